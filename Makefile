@@ -1,0 +1,29 @@
+BIN := .venv/bin
+RANKS ?= 8
+
+.PHONY: setup run test lint bench
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@test -x $(BIN)/pip || { python=$$(sh scripts/find-python) && "$$python" -m venv .venv; }
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dolfinx,test]'
+	@touch $@
+
+# mpirun hides the terminal from the ranks, so tell them when there is one.
+run: setup
+	@if [ -t 1 ] && [ -t 2 ]; then export TTY_COMPATIBLE=1; fi; \
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m paper_problems.langer2023 $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/python -m pytest
+	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest
+
+bench: setup
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python benchmarks/against_ngsolve.py

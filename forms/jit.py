@@ -1,0 +1,52 @@
+"""Compile forms and expressions through a cache that a killed run cannot block."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import ufl
+from dolfinx import fem, jit
+from mpi4py import MPI
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+
+def compile_form(form: ufl.Form, **options: Any) -> fem.Form:
+    """`dolfinx.fem.form`, collective."""
+    with _exclusive_cache(form.ufl_domain().ufl_cargo().comm) as jit_options:
+        return fem.form(form, jit_options=jit_options, **options)
+
+
+def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem.Expression:
+    """`dolfinx.fem.Expression`, collective."""
+    with _exclusive_cache(comm) as jit_options:
+        return fem.Expression(expression, points, comm=comm, jit_options=jit_options)
+
+
+@contextmanager
+def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+    """Hold a lock that the system releases when its process dies.
+
+    FFCx's own lock is a C file without its `.cached` mark. Whoever holds ours knows that such a
+    file is left over, and that no rank or other job can time out on a slow compile.
+    """
+    folder = Path(jit.get_options()["cache_dir"]) / "paper-problems"
+    comm.Barrier()
+    with ExitStack() as stack:
+        if comm.rank == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((folder / "lock").open("w"))
+            with suppress(OSError):  # some cluster file systems have no locks
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                _remove_unfinished(folder)
+        yield {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
+
+
+def _remove_unfinished(folder: Path) -> None:
+    names = set(os.listdir(folder))
+    for name in names:
+        if name.endswith(".c") and f"{name}.cached" not in names:
+            (folder / name).unlink()

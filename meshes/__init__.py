@@ -1,0 +1,21 @@
+"""Build, read, refine and distribute simplex meshes, and move functions between them."""
+
+from mpi4py import MPI  # noqa: F401  (MPI must load before DOLFINx and PETSc)
+
+from meshes.domain import Domain, MeshError
+from meshes.refinement import refine
+from meshes.shapes import ball, cube, disc, interval, l_shape, square
+from meshes.transfer import transfer
+
+__all__ = [
+    "Domain",
+    "MeshError",
+    "ball",
+    "cube",
+    "disc",
+    "interval",
+    "l_shape",
+    "refine",
+    "square",
+    "transfer",
+]

@@ -1,0 +1,182 @@
+"""A simplex mesh together with its named regions and boundary parts."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import la
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+type Names = Mapping[str, tuple[int, ...]]
+type Selection = str | int | Iterable[str | int]
+
+#: The label of a cell's side that is not on the boundary.
+INTERIOR = -1
+
+
+class MeshError(ValueError):
+    """A mesh, or a name in it, that cannot be used. Raised on all ranks."""
+
+
+@dataclass(eq=False)
+class Domain:
+    """A mesh with labels that survive refinement. All arrays cover the owned cells only.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        comm: Its ranks. Unlike `mesh.comm`, this outlives the mesh and is shared by its
+            refinements, so PETSc objects of several levels can be combined.
+        regions: A label per cell.
+        boundary: A row (cell, corner, label) per boundary facet, which lies opposite that corner.
+            Finding these in DOLFINx needs all facets, which costs more than a solve.
+        region_names, boundary_names: The labels behind each name. Named groups may overlap.
+        coarser: The domain that this one was refined from, if it is kept.
+        parents: For each cell, the global number of the cell of `coarser` that holds it.
+    """
+
+    mesh: dmesh.Mesh
+    comm: MPI.Intracomm
+    regions: NDArray[np.int32]
+    boundary: NDArray[np.int32]
+    region_names: Names = field(default_factory=dict)
+    boundary_names: Names = field(default_factory=dict)
+    coarser: Domain | None = None
+    parents: NDArray[np.int64] | None = None
+
+    @classmethod
+    def from_mesh(
+        cls,
+        mesh: dmesh.Mesh | Domain,
+        cell_tags: dmesh.MeshTags | None = None,
+        facet_tags: dmesh.MeshTags | None = None,
+    ) -> Domain:
+        """Wrap a DOLFINx mesh. Its tags become regions and boundary parts, named by number."""
+        if isinstance(mesh, Domain):
+            return mesh
+        _require_flat_simplices(mesh)
+        dim, comm = mesh.topology.dim, _lasting(mesh.comm)
+        cells, corners, facets = _boundary_facets(mesh)
+        owned_cells = np.arange(mesh.topology.index_map(dim).size_local)
+        regions, region_names = _labels(mesh, dim, cell_tags, owned_cells)
+        parts, boundary_names = _labels(mesh, dim - 1, facet_tags, facets)
+        boundary = np.column_stack([cells, corners, parts]).astype(np.int32)
+        return cls(mesh, comm, regions, boundary, region_names, boundary_names)
+
+    @property
+    def dim(self) -> int:
+        return self.mesh.topology.dim
+
+    @property
+    def num_cells(self) -> int:
+        """Cells on all ranks."""
+        return self.mesh.topology.index_map(self.dim).size_global
+
+    @property
+    def num_vertices(self) -> int:
+        """Vertices on all ranks, the boundary's too."""
+        return self.mesh.topology.index_map(0).size_global
+
+    @property
+    def cell_nodes(self) -> NDArray[np.int32]:
+        """The rows of `points` that are each owned cell's corners."""
+        return self.mesh.geometry.dofmaps[0][: len(self.regions)]
+
+    @property
+    def points(self) -> NDArray[np.float64]:
+        """The coordinates of this rank's vertices, ghosts included."""
+        return self.mesh.geometry.x[:, : self.dim]
+
+    def hierarchy(self) -> list[Domain]:
+        """The kept coarser domains and this one, coarsest first."""
+        return [*self.coarser.hierarchy(), self] if self.coarser else [self]
+
+    def forget_coarser(self) -> None:
+        """Free the coarser domains."""
+        self.coarser = self.parents = None
+
+    def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:
+        """The owned cells of the named regions; all of them for None."""
+        if selection is None:
+            return np.arange(len(self.regions), dtype=np.int32)
+        labels = labels_of(self.region_names, selection, "region")
+        return np.flatnonzero(np.isin(self.regions, labels)).astype(np.int32)
+
+    def facets_in(self, selection: Selection | None) -> NDArray[np.int32]:
+        """(cell, local facet) pairs of the named boundary parts; all of them for None."""
+        rows = self.boundary
+        if selection is not None:
+            rows = rows[np.isin(rows[:, 2], labels_of(self.boundary_names, selection, "boundary"))]
+        return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
+
+
+def opposite(dim: int, index: NDArray) -> NDArray:
+    """The local facet opposite a corner, or the reverse. Basix numbers them alike, but not in 1D."""
+    return 1 - index if dim == 1 else index
+
+
+def labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
+    """The labels behind one or several names or numbers."""
+    labels: list[int] = []
+    for name in map(str, selection if _is_several(selection) else [selection]):  # type: ignore[arg-type]
+        if name not in names:
+            nearest = difflib.get_close_matches(name.lower(), names, n=1)
+            hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+            known = ", ".join(list(names)[:20]) or "none"
+            raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
+        labels += names[name]
+    return labels
+
+
+def _is_several(selection: Selection) -> bool:
+    return isinstance(selection, Iterable) and not isinstance(selection, str)
+
+
+def _require_flat_simplices(mesh: dmesh.Mesh) -> None:
+    if not isinstance(mesh, dmesh.Mesh):
+        raise MeshError(f"expected a DOLFINx mesh or a Domain, got {type(mesh).__name__}")
+    dim = mesh.topology.dim
+    if mesh.geometry.dofmaps[0].shape[1] != dim + 1:
+        raise MeshError("the mesh must consist of straight intervals, triangles or tetrahedra")
+    if mesh.geometry.dim != dim:
+        raise MeshError(f"the mesh has {dim}D cells in {mesh.geometry.dim}D space; they must agree")
+
+
+def _lasting(comm: MPI.Comm) -> MPI.Intracomm:
+    for standard in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        if comm.Compare(standard) in (MPI.IDENT, MPI.CONGRUENT):
+            return standard
+    return MPI.Intracomm(comm.Dup())
+
+
+def _boundary_facets(mesh: dmesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:
+    """The cell, opposite corner and facet number of the owned cells' boundary facets."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    facet_map = topology.index_map(dim - 1)
+    sides = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    sides = sides[: topology.index_map(dim).size_local]
+    neighbours = la.vector(facet_map, dtype=np.int32)
+    neighbours.array[:] = np.bincount(sides.ravel(), minlength=len(neighbours.array))
+    neighbours.scatter_reverse(la.InsertMode.add)
+    neighbours.scatter_forward()
+    cells, local = np.nonzero(neighbours.array[sides] == 1)
+    return cells, opposite(dim, local), sides[cells, local]
+
+
+def _labels(
+    mesh: dmesh.Mesh, dim: int, tags: dmesh.MeshTags | None, entities: NDArray
+) -> tuple[NDArray[np.int32], Names]:
+    """The tags of `entities` as labels from 1 on, with 0 for none, and their names."""
+    if tags is None:
+        return np.zeros(len(entities), np.int32), {}
+    numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    index_map = mesh.topology.index_map(dim)
+    labels = np.zeros(index_map.size_local + index_map.num_ghosts, np.int32)
+    labels[tags.indices] = 1 + np.searchsorted(numbers, tags.values)
+    return labels[entities], {str(number): (i + 1,) for i, number in enumerate(numbers)}

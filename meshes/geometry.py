@@ -1,0 +1,55 @@
+"""Sizes and coordinates of many simplices at once."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meshes.domain import Domain
+
+
+def chunks(count: int, size: int = 1 << 15) -> Iterator[slice]:
+    """Slices that cover range(count), so that temporary arrays stay small."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def determinants(edges: NDArray) -> NDArray:
+    """Determinants of a stack of matrices up to 3 x 3, several times faster than LAPACK's."""
+    match edges.shape[-1]:
+        case 1:
+            return edges[:, 0, 0]
+        case 2:
+            return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+    return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
+
+
+def simplex_volumes(points: NDArray, cells: NDArray) -> NDArray:
+    volumes = np.empty(len(cells))
+    for part in chunks(len(cells)):
+        corners = points.take(cells[part], axis=0)
+        volumes[part] = np.abs(determinants(corners[:, 1:] - corners[:, :1]))
+    return volumes / math.factorial(points.shape[1])
+
+
+def volumes(domain: Domain) -> NDArray:
+    """The volume of each owned cell."""
+    return simplex_volumes(np.ascontiguousarray(domain.points), domain.cell_nodes)
+
+
+def spacings(domain: Domain) -> NDArray:
+    """(n! |τ|)^(1/n) for each owned cell τ: the grid spacing, if τ was cut from a cube."""
+    return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)
+
+
+def barycentric(corners: NDArray, points: NDArray) -> NDArray:
+    """Coordinates of points (cell, point, axis) in simplices (cell, corner, axis)."""
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    rest = np.linalg.solve(edges, (points - corners[:, :1]).transpose(0, 2, 1)).transpose(0, 2, 1)
+    return np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+
+
+def mapped_points(domain: Domain, cells: NDArray | slice, reference: NDArray) -> NDArray:
+    """Images (cell, point, axis) of points of the reference cell, always with three axes."""
+    weights = np.column_stack([1 - reference.sum(axis=1), reference])
+    return weights @ domain.mesh.geometry.x[domain.cell_nodes[cells]]

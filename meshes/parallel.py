@@ -1,0 +1,59 @@
+"""Array exchanges between ranks. Every function here is collective."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+
+def on_root[T](comm: MPI.Intracomm, action: Callable[[], T]) -> T | None:
+    """Run `action` on rank 0 and return its result there. Its exception is raised on all ranks."""
+    result, failure = None, None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except Exception as error:
+            failure = error
+    # A blocking barrier spins, and would take the cores from rank 0.
+    barrier = comm.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.001)
+    shared = comm.bcast(failure)
+    if shared is not None:
+        raise failure or shared
+    return result
+
+
+def exchange(comm: MPI.Intracomm, rows: NDArray, counts: NDArray) -> tuple[NDArray, NDArray]:
+    """Send the first counts[0] rows to rank 0, and so on. Returns what arrives, and its counts."""
+    arriving = np.array(comm.alltoall(counts.tolist()))
+    width = int(np.prod(rows.shape[1:]))
+    received = np.empty((arriving.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), counts * width], [received, arriving * width])
+    return received, arriving
+
+
+def fetch(comm: MPI.Intracomm, owned: NDArray, wanted: NDArray) -> NDArray:
+    """Rows `wanted` of the array that is made of every rank's `owned` rows, in rank order."""
+    starts = np.cumsum([0, *comm.allgather(len(owned))])
+    first, end = starts[comm.rank : comm.rank + 2]
+    is_local = wanted.size == 0 or (wanted.min() >= first and wanted.max() < end)
+    if comm.allreduce(bool(is_local), MPI.LAND):
+        return owned[wanted - first]
+    owner = np.searchsorted(starts, wanted, side="right") - 1
+    order = np.argsort(owner, kind="stable")
+    counts = np.bincount(owner, minlength=comm.size)
+    asked, asked_counts = exchange(comm, wanted[order].astype(np.int64), counts)
+    answers, _ = exchange(comm, owned[asked - first], asked_counts)
+    rows = np.empty_like(answers)
+    rows[order] = answers
+    return rows
+
+
+def extrema(comm: MPI.Intracomm, values: NDArray) -> tuple[float, float]:
+    """The smallest and the largest of all ranks' values. A rank may have none."""
+    local = np.array([-np.min(values, initial=np.inf), np.max(values, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
+    return -float(local[0]), float(local[1])

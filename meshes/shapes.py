@@ -1,0 +1,136 @@
+"""Simple domains. Each call is collective."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from meshes.distribution import MeshArrays, distribute, from_root
+from meshes.domain import Domain, MeshError
+
+# How a square or cube is cut, with corner (x, y, z) numbered 2x + y or 4x + 2y + z.
+_INTERVAL = [(0, 1)]
+_TRIANGLES = [(0, 2, 3), (0, 1, 3)]
+_CRISS_CROSS = [(0, 2, 4), (2, 3, 4), (3, 1, 4), (1, 0, 4)]  # 4 is the centre
+_TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 3, 4, 6), (1, 3, 4, 5), (3, 5, 6, 7)]
+
+
+def interval(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """(0, 1), with the ends `xmin` and `xmax`."""
+    return _grid(comm, 1, cells, _INTERVAL)
+
+
+def square(
+    cells: int,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    *,
+    pattern: Literal["diagonal", "criss-cross"] = "diagonal",
+    extent: tuple[float, float] = (0, 1),
+) -> Domain:
+    """(0, 1)² or extent², with `cells` squares per side and the sides `xmin` to `ymax`."""
+    cut = {"diagonal": _TRIANGLES, "criss-cross": _CRISS_CROSS}[pattern]
+    return _grid(comm, 2, cells, cut, extent)
+
+
+def cube(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """(0, 1)³, cut as in Langer et al., with the sides `xmin` to `zmax`."""
+    return _grid(comm, 3, cells, _TETRAHEDRA)
+
+
+def l_shape(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """(0, 1)² without its upper right quarter. `cells` counts along a long side."""
+    if cells % 2:
+        raise MeshError(f"an L-shape needs an even number of cells per side, not {cells}")
+    return _grid(comm, 2, cells, _TRIANGLES, keep=lambda box: (box < cells // 2).any(axis=1))
+
+
+def disc(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """The unit disc, meshed by Gmsh with edges of about this size."""
+    return from_root(comm, lambda: _round(2, size))
+
+
+def ball(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """The unit ball, meshed by Gmsh with edges of about this size."""
+    return from_root(comm, lambda: _round(3, size))
+
+
+def _grid(
+    comm: MPI.Intracomm,
+    dim: int,
+    n: int,
+    cut: list[Any],
+    extent: tuple[float, float] = (0, 1),
+    keep: Callable[[NDArray], NDArray] | None = None,
+) -> Domain:
+    """Each rank makes a slab of the boxes and of the points."""
+    if n < 1:
+        raise MeshError(f"the number of cells per side must be at least 1, not {n}")
+
+    def share(count: int) -> NDArray:
+        return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+    def position(numbers: NDArray) -> NDArray:
+        """In grid units. The boxes' centres are numbered after the corners."""
+        corner = np.stack(np.unravel_index(numbers % lattice, (n + 1,) * dim), axis=-1)
+        centre = np.stack(np.unravel_index(numbers % lattice % n**dim, (n,) * dim), axis=-1) + 0.5
+        return np.where(numbers[..., None] < lattice, corner, centre)
+
+    lattice = (n + 1) ** dim
+    boxes = share(n**dim)
+    origins = np.stack(np.unravel_index(boxes, (n,) * dim), axis=-1)
+    if keep is not None:
+        boxes, origins = boxes[keep(origins)], origins[keep(origins)]
+    strides = (n + 1) ** np.arange(dim)[::-1]
+    corners = (origins @ strides)[:, None] + np.indices((2,) * dim).reshape(dim, -1).T @ strides
+    cells = np.column_stack([corners, lattice + boxes])[:, cut].reshape(-1, dim + 1)
+    points = position(share(lattice + (n**dim if cut is _CRISS_CROSS else 0))) / n
+
+    low, high = extent
+    domain = distribute(comm, MeshArrays.unlabelled(low + (high - low) * points, cells))
+    _name_sides(domain, extent)
+    return domain
+
+
+def _name_sides(domain: Domain, extent: tuple[float, float]) -> None:
+    cells, corner, _ = domain.boundary.T
+    corners = domain.points[domain.cell_nodes[cells]]
+    midpoints = (corners.sum(axis=1) - corners[np.arange(len(cells)), corner]) / domain.dim
+    names: dict[str, tuple[int, ...]] = {}
+    for axis, letter in enumerate("xyz"[: domain.dim]):
+        for end, coordinate in zip(("min", "max"), extent, strict=True):
+            label = len(names) + 1
+            names[letter + end] = (label,)
+            domain.boundary[np.abs(midpoints[:, axis] - coordinate) < 1e-12, 2] = label
+    domain.boundary_names = names
+
+
+def _round(dim: int, size: float) -> MeshArrays:
+    if not size > 0:
+        raise MeshError(f"the mesh size must be positive, not {size}")
+    try:
+        import gmsh
+    except OSError as error:
+        raise MeshError(
+            f"Gmsh cannot start ({error}). On Debian or Ubuntu: apt install libglu1-mesa libgl1 "
+            "libxcursor1 libxft2 libxinerama1 libgomp1"
+        ) from None
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        if dim == 2:
+            gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        else:
+            gmsh.model.occ.addSphere(0, 0, 0, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(dim)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        nodes = gmsh.model.mesh.getElements(dim)[2][0]
+    finally:
+        gmsh.finalize()
+    order = np.argsort(tags)
+    cells = order[np.searchsorted(tags, nodes, sorter=order)].reshape(-1, dim + 1)
+    return MeshArrays.unlabelled(coordinates.reshape(-1, 3)[:, :dim], cells)

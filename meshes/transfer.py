@@ -1,0 +1,54 @@
+"""Move functions from a mesh to its refinement, wherever the cells have gone."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from meshes.domain import Domain, MeshError
+from meshes.geometry import barycentric, chunks, mapped_points
+from meshes.parallel import fetch
+
+
+def transfer(function: fem.Function, fine: Domain) -> fem.Function:
+    """The same Lagrange function, continuous or not, on a refinement of its mesh."""
+    coarse = fine.coarser
+    if coarse is None:
+        raise MeshError("the function's mesh is not one that this mesh was refined from")
+    if function.function_space.mesh is not coarse.mesh:
+        function = transfer(function, coarse)
+    element = function.function_space.ufl_element()
+    if element.is_quadrature or element.is_mixed or element.element_family != basix.ElementFamily.P:
+        raise MeshError(f"only Lagrange functions can follow a refinement, not {element}")
+
+    coarse_space, space = function.function_space, fem.functionspace(fine.mesh, element)
+    width = space.dofmap.bs
+    coarse_values = function.x.array.reshape(-1, width)[coarse_space.dofmap.list[: len(coarse.regions)]]
+    weights, parents = interpolation_weights(space, fine)
+    result = fem.Function(space, name=function.name)
+    values = np.einsum("dj,djb->db", weights, fetch(fine.comm, coarse_values, parents))
+    result.x.array[: values.size] = values.ravel()
+    result.x.scatter_forward()
+    return result
+
+
+def interpolation_weights(space: fem.FunctionSpace, fine: Domain) -> tuple[NDArray, NDArray]:
+    """For each owned dof: the basis of a coarse cell at its point, and that cell's global number."""
+    assert fine.coarser is not None and fine.parents is not None
+    coarse, element = fine.coarser, space.element.basix_element
+    dofs = space.dofmap.list[: len(fine.regions)]
+    index_map = space.dofmap.index_map
+    place = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
+    place[dofs.ravel()] = np.arange(dofs.size)
+    cells, local = np.divmod(place[: index_map.size_local], dofs.shape[1])
+
+    parents = fine.parents[cells]
+    corners = fetch(fine.comm, coarse.points[coarse.cell_nodes], parents)
+    weights = np.empty((len(cells), dofs.shape[1]))
+    for part in chunks(len(cells)):
+        points = mapped_points(fine, cells[part], element.points)
+        points = np.take_along_axis(points, local[part, None, None], axis=1)[:, :, : fine.dim]
+        reference = barycentric(corners[part], points)[:, 0, 1:]
+        weights[part] = element.tabulate(0, reference)[0, :, :, 0]
+    weights[np.abs(weights) < 1e-7] = 0
+    return weights, parents

@@ -1,0 +1,29 @@
+"""Five papers on PDE-constrained optimal control, as solvers and as reproductions."""
+
+import importlib
+import os
+from typing import Any
+
+__version__ = "0.1.0"
+
+#: Each paper's package and its problem class.
+PAPERS = {
+    "langer2023": "Tracking",
+}
+
+# Under mpirun, threaded BLAS would fight the other ranks for the same cores.
+if {"PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+_HOMES = {name: f"{paper}.problem" for paper, name in PAPERS.items()}
+_HOMES |= {"InputError": "errors", "ConvergenceError": "errors"}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `--help` does not wait for DOLFINx."""
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    importlib.import_module("mpi4py.MPI")  # must load before DOLFINx and PETSc
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

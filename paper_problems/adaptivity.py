@@ -1,0 +1,144 @@
+"""The adaptive loop: solve, estimate, mark, refine, carry the solution over."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meshes import Domain, refine
+from meshes.geometry import spacings
+from meshes.parallel import extrema
+from paper_problems import memory
+from paper_problems.errors import InputError, positive
+from paper_problems.problem import Problem, Solution
+
+log = logging.getLogger(__name__)
+
+#: Below this share of the coordinates' size, cells drown in rounding.
+_SMALLEST_SPACING = 1e-8
+
+
+@dataclass(frozen=True)
+class Level:
+    """One pass of the loop. Levels count from 1."""
+
+    number: int
+    cells: int
+    dofs: int
+    error: float
+    iterations: int
+    seconds: float
+
+
+@dataclass(kw_only=True, eq=False)
+class EstimatedSolution(Solution):
+    """A solution with an error indicator.
+
+    Attributes:
+        indicators: The indicator of each owned cell, and `error` the root of their squares' sum.
+        history: After `adapt`, all levels up to this one.
+        stopped_by: After `adapt`: goal, max_dofs, max_levels, memory or rounding.
+    """
+
+    indicators: NDArray
+    error: float
+    history: list[Level] = field(default_factory=list)
+    stopped_by: str | None = None
+
+
+class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
+    def adapt(
+        self,
+        *,
+        goal: float | None = None,
+        max_dofs: int | None = None,
+        max_levels: int | None = None,
+        theta: float = 0.5,
+        on_level: Callable[[S], None] | None = None,
+    ) -> S:
+        """Refine until a limit is met, and return the last solution.
+
+        Args:
+            goal: Stop at this error.
+            max_dofs: Solve on no refined mesh with more vertices than this.
+            max_levels: Stop after this many solves.
+            theta: Refine the cells whose indicator exceeds this share of the largest.
+                With 0, refine all cells.
+            on_level: Called on all ranks with each level's solution.
+        """
+        limits = {"goal": goal, "max_dofs": max_dofs, "max_levels": max_levels}
+        if not [positive(key, limit) for key, limit in limits.items() if limit is not None]:
+            raise InputError("adapt: needs a goal, max_dofs or max_levels")
+        if not 0 <= theta < 1:
+            raise InputError(f"theta: must be at least 0 and below 1, not {theta}")
+
+        problem, history = self, list[Level]()
+        while True:
+            solution = problem.solve()
+            history.append(_record(len(history) + 1, solution))
+            solution.history = list(history)
+            if on_level:
+                on_level(solution)
+            if goal is not None and solution.error <= goal:
+                return _stopped(solution, "goal")
+            if max_levels is not None and len(history) >= max_levels:
+                return _stopped(solution, "max_levels")
+            marked = _mark(solution, theta)
+            if obstacle := problem._obstacle(marked, len(history) + 1):
+                return _stopped(solution, obstacle)
+            fine = refine(problem.domain, marked)
+            if max_dofs is not None and fine.num_vertices > max_dofs:
+                return _stopped(solution, "max_dofs")
+            problem = problem._continued(fine, solution)
+            fine.forget_coarser()
+            del solution  # frees the coarse mesh before the fine solve
+
+    @abstractmethod
+    def _continued(self, fine: Domain, solution: S) -> Self:
+        """The problem on `fine`, started from `solution`. It must not keep the coarse mesh."""
+
+    @abstractmethod
+    def _bytes_per_cell(self, cells: float) -> float:
+        """The peak memory of refining to, and solving on, a mesh of this size."""
+
+    def _obstacle(self, marked: NDArray, level: int) -> str | None:
+        """Say why the next level cannot be computed, before trying."""
+        domain, comm = self.domain, self.domain.comm
+        count = comm.allreduce(len(marked))
+        smallest, _ = extrema(comm, spacings(domain)[marked])
+        if count == 0 or smallest < _SMALLEST_SPACING * extrema(comm, np.abs(domain.points))[1]:
+            log.warning("stopping before level %d: nothing is left to refine above rounding", level)
+            return "rounding"
+        # A marked cell gets 2^n children, and its neighbours about as many again in all.
+        children = 2**domain.dim
+        cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
+        if reason := memory.shortage(comm, cells, self._bytes_per_cell(cells)):
+            log.warning("stopping before level %d, which would not fit: %s", level, reason)
+            return "memory"
+        return None
+
+
+def _mark(solution: EstimatedSolution, theta: float) -> NDArray:
+    if theta == 0:
+        return np.arange(len(solution.indicators))
+    _, largest = extrema(solution.domain.comm, solution.indicators)
+    return np.flatnonzero(solution.indicators > theta * largest)
+
+
+def _record(number: int, solution: EstimatedSolution) -> Level:
+    cells = solution.domain.num_cells
+    level = Level(number, cells, solution.dofs, solution.error, solution.iterations, solution.seconds)
+    log.info(
+        "%s, level %d: %d dofs, error %.6g, %d iterations",
+        *(solution.method, number, level.dofs, level.error, level.iterations),
+    )
+    return level
+
+
+def _stopped[S: EstimatedSolution](solution: S, reason: str) -> S:
+    solution.stopped_by = reason
+    return solution

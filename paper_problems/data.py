@@ -1,0 +1,168 @@
+"""Turn a user's data into UFL, and carry it to refined meshes.
+
+A datum is a number; a UFL expression or Function; a function of x, written for UFL or for NumPy
+arrays of shape (3, points); a dict from region names to data; or nested lists of these.
+"""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.classes import GeometricQuantity
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from meshes import Domain, MeshError, transfer
+from meshes.geometry import chunks, mapped_points
+from paper_problems.errors import InputError
+
+type Datum = Any
+
+
+def as_ufl(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
+    """`datum` on this mesh. A NumPy function is valid only under the cell rule of `degree`."""
+    mesh = domain.mesh
+    if isinstance(datum, Expr):
+        if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(datum)):
+            raise InputError(f"{key}: is defined on another mesh than the problem's")
+        return datum
+    if isinstance(datum, Mapping):
+        return _by_region(key, datum, domain, degree)
+    if isinstance(datum, Real):
+        if not np.isfinite(float(datum)):
+            raise InputError(f"{key}: must be finite, not {datum}")
+        return fem.Constant(mesh, float(datum))
+    if isinstance(datum, list | tuple | np.ndarray):
+        parts = [as_ufl(key, part, domain, degree) for part in datum]
+        if len({part.ufl_shape for part in parts}) != 1:
+            raise InputError(f"{key}: its rows must all have the same length")
+        return ufl.as_tensor(parts)
+    if callable(datum):
+        written = symbolic(datum, domain)
+        if written is None:
+            return _at_quadrature_points(key, datum, domain, degree)
+        return as_ufl(key, written, domain, degree)
+    raise InputError(f"{key}: expected a number, a function of x or UFL, got {datum!r}")
+
+
+def shaped(key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()) -> Expr:
+    """`as_ufl` for a datum of known shape, a scalar by default."""
+    expression = as_ufl(key, datum, domain, degree)
+    if expression.ufl_shape != shape:
+        wanted = f"shape {shape}" if shape else "a scalar"
+        raise InputError(f"{key}: expected {wanted}, got shape {expression.ufl_shape}")
+    return expression
+
+
+def symbolic(function: Callable[..., Any], domain: Domain) -> Expr | None:
+    """function(x) in UFL, which is exact and needs no storage; None if it is written for NumPy."""
+    try:
+        value = function(ufl.SpatialCoordinate(domain.mesh))
+        expression = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except Exception:
+        return None
+    if isinstance(expression, ufl.classes.Condition):
+        return ufl.conditional(expression, 1.0, 0.0)
+    if isinstance(expression, ufl.classes.Zero):  # UFL would drop the whole integral
+        return fem.Constant(domain.mesh, np.zeros(expression.ufl_shape))
+    return expression
+
+
+def sample(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
+    """A NumPy function at points (cell, point, 3), as an array (cell, point, *its shape)."""
+    flat = points.reshape(-1, 3)
+    try:
+        values = np.asarray(function(flat.T.copy()), dtype=np.float64)
+        values = np.broadcast_to(values, (*values.shape[:-1], len(flat)))
+    except Exception as error:
+        raise InputError(f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}") from error
+    return np.moveaxis(values, -1, 0).reshape(*points.shape[:2], *values.shape[:-1])
+
+
+def carry(datum: Datum, fine: Domain) -> Datum:
+    """The datum for a refinement of the mesh that it was written for."""
+    if isinstance(datum, Expr):
+        terminals = sorted(traverse_unique_terminals(datum), key=lambda t: (_count(t), str(type(t))))
+        moved = {terminal: _carry_terminal(terminal, fine) for terminal in terminals}
+        return _substituted(datum, moved)
+    if isinstance(datum, Mapping):
+        return {name: carry(part, fine) for name, part in datum.items()}
+    if isinstance(datum, list | tuple):
+        return [carry(part, fine) for part in datum]
+    return datum
+
+
+def cellwise(domain: Domain, values: NDArray) -> fem.Function:
+    """The piecewise constant with these values on the owned cells."""
+    function = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    fill_cells(function, slice(len(values)), values)
+    function.x.scatter_forward()
+    return function
+
+
+def fill_cells(function: fem.Function, cells: NDArray | slice, values: NDArray) -> None:
+    """Set the dofs of a discontinuous function from an array (cell, dof, *shape)."""
+    dofmap = function.function_space.dofmap
+    dofs = dofmap.list[cells].ravel()
+    function.x.array.reshape(-1, dofmap.bs)[dofs] = values.reshape(len(dofs), dofmap.bs)
+
+
+def _count(terminal: Expr) -> int:
+    """Transfers are collective, so all ranks must take the Functions in one order."""
+    return terminal.count() if isinstance(terminal, fem.Function) else -1
+
+
+def _carry_terminal(terminal: Expr, fine: Domain) -> Expr:
+    if isinstance(terminal, fem.Function):
+        return transfer(terminal, fine)
+    if isinstance(terminal, fem.Constant):
+        return fem.Constant(fine.mesh, terminal.value)
+    if isinstance(terminal, GeometricQuantity):
+        return type(terminal)(fine.mesh.ufl_domain())
+    return terminal
+
+
+def _substituted(expression: Expr, known: dict[Expr, Expr]) -> Expr:
+    if expression not in known:
+        operands = (_substituted(operand, known) for operand in expression.ufl_operands)
+        known[expression] = expression._ufl_expr_reconstruct_(*operands)
+    return known[expression]
+
+
+def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, degree: int) -> Expr:
+    """Where regions overlap, the later one counts."""
+    index = np.full(len(domain.regions), -1.0)
+    for number, name in enumerate(parts):
+        try:
+            index[domain.cells_in(name)] = number
+        except MeshError as error:
+            raise InputError(f"{key}: {error}") from None
+    if missing := domain.comm.allreduce(int((index < 0).sum())):
+        raise InputError(f"{key}: {missing} cells lie in none of the regions {list(parts)}")
+    which = cellwise(domain, index)
+    first, *others = (as_ufl(key, part, domain, degree) for part in parts.values())
+    for number, other in enumerate(others, start=1):
+        if other.ufl_shape != first.ufl_shape:
+            raise InputError(f"{key}: must have the same shape in all regions")
+        first = ufl.conditional(which > number - 0.5, other, first)
+    return first
+
+
+def _at_quadrature_points(key: str, function: Callable[..., Any], domain: Domain, degree: int) -> Expr:
+    cell = domain.mesh.basix_cell()
+    points, _ = basix.make_quadrature(cell, degree)
+    # Ranks without cells must learn the shape too.
+    somewhere = mapped_points(domain, slice(1), points[:1])
+    shape = sample(key, function, np.concatenate(domain.comm.allgather(somewhere))[:1]).shape[2:]
+    element = basix.ufl.quadrature_element(cell, shape, degree=degree)
+    values = fem.Function(fem.functionspace(domain.mesh, element))
+    for part in chunks(len(domain.regions)):
+        fill_cells(values, part, sample(key, function, mapped_points(domain, part, points)))
+    values.x.scatter_forward()
+    return values

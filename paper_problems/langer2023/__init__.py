@@ -1,0 +1,1 @@
+"""Langer, Löscher, Steinbach and Yang (2023): adaptive tracking. See `paper_problems.Tracking`."""

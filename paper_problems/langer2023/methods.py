@@ -1,0 +1,184 @@
+"""The solvers of Section 5.3 for the optimality system, and the one-field solver.
+
+Each has the options prefix `tracking_`, and the solver of its K_ρ block `tracking_adjoint_`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from petsc4py import PETSc
+
+from paper_problems.langer2023.bramble_pasciak import BramblePasciak
+from paper_problems.solvers.blocks import (
+    block_matrix,
+    diagonal_matrix,
+    join,
+    merged,
+    scaled,
+    split,
+)
+from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Options
+from paper_problems.solvers.multigrid import Hierarchy
+from paper_problems.solvers.options import nested
+
+PREFIX = "tracking_"
+_INNER_PREFIX = PREFIX + "adjoint_"
+#: Up to this size, one factorisation of K_ρ beats a multigrid solve in each Schur product.
+_FACTORISED = 150_000
+
+#: The number of iterations, and why the solver failed, if it did.
+type Outcome = tuple[int, str | None]
+
+
+@dataclass
+class System:
+    """The blocks of (5.5). `adjoint` and `state` hold the first guess, and then the solution."""
+
+    weighted: PETSc.Mat
+    stiffness: PETSc.Mat
+    mass: PETSc.Mat
+    load: PETSc.Vec
+    adjoint: PETSc.Vec
+    state: PETSc.Vec
+    hierarchy: Hierarchy
+    tolerance: float
+
+    def symmetric(self) -> list[list[PETSc.Mat]]:
+        """The matrix of (5.6), whose load is (0, −f)."""
+        return [[self.weighted, self.stiffness], [self.stiffness, scaled(-1, self.mass)]]
+
+    def solve(self, solver: LinearSolver, load_sign: float) -> Outcome:
+        solution = join(self.adjoint, self.state)
+        failure = solver.attempt(join(0 * self.load, load_sign * self.load), solution)
+        split(solution, self.adjoint, self.state)
+        return solver.iterations, failure
+
+    def adjoint_solver(self, options: Options) -> LinearSolver:
+        """A solver for K_ρ that is preconditioned by multigrid."""
+        options = {**self.hierarchy.options(self.weighted), **options}
+        return LinearSolver(
+            self.weighted, _INNER_PREFIX, options, prepare=lambda ksp: self.hierarchy.attach(ksp.pc)
+        )
+
+
+def _krylov(method: str, tolerance: float) -> Options:
+    """The tolerance is relative to the preconditioned load, whatever the first guess."""
+    return {
+        "ksp_type": method,
+        "ksp_rtol": tolerance,
+        "ksp_max_it": 20_000,
+        "ksp_initial_guess_nonzero": True,
+    }
+
+
+def direct(system: System) -> Outcome:
+    return system.solve(LinearSolver(merged(system.symmetric()), PREFIX, LU), -1)
+
+
+class _SchurComplement:
+    """M + K K_ρ⁻¹ K of (4.17), as a PETSc shell matrix."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.failure = system, None
+        self.image, self.solved = system.load.duplicate(), system.load.duplicate()
+        if system.load.getSize() <= _FACTORISED:
+            self.inner = LinearSolver(system.weighted, _INNER_PREFIX, CHOLESKY)
+        else:
+            self.inner = system.adjoint_solver({"ksp_type": "cg", "ksp_rtol": 1e-12})
+
+    def mult(self, _: PETSc.Mat, state: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.system.mass.mult(state, result)
+        self.system.stiffness.multAdd(self.minus_adjoint(state), result, result)
+
+    def minus_adjoint(self, state: PETSc.Vec) -> PETSc.Vec:
+        self.system.stiffness.mult(state, self.image)
+        self.failure = self.inner.attempt(self.image, self.solved) or self.failure
+        return self.solved
+
+
+def schur_cg(system: System, preconditioner: Options) -> Outcome:
+    """CG on the Schur complement, preconditioned from M."""
+    complement = _SchurComplement(system)
+    shell = PETSc.Mat().createPython(system.mass.getSizes(), complement, comm=system.mass.comm)
+    options = {**_krylov("cg", system.tolerance), "ksp_norm_type": "natural", **preconditioner}
+    solver = LinearSolver(shell, PREFIX, options, preconditioner=system.mass)
+    failure = solver.attempt(system.load, system.state)
+    system.adjoint.axpby(-1, 0, complement.minus_adjoint(system.state))
+    return solver.iterations, complement.failure or failure
+
+
+def _block_diagonal(system: System, blocks: list[list[PETSc.Mat]], options: Options) -> LinearSolver:
+    """A Krylov solver preconditioned by diag(one cycle for K_ρ, lump M), as a PCFIELDSPLIT."""
+    lumped = diagonal_matrix(system.mass.getRowSum())
+    preconditioner = block_matrix([[system.weighted, None], [None, lumped]])
+
+    def prepare(ksp: PETSc.KSP) -> None:
+        if ksp.pc.getType() == "fieldsplit":
+            ksp.pc.setFieldSplitIS(*zip(("adjoint", "state"), preconditioner.getNestISs()[0], strict=True))
+            ksp.pc.setUp()
+            system.hierarchy.attach(ksp.pc.getFieldSplitSubKSP()[0].pc)
+
+    options = {
+        **options,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "additive",
+        **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted)),
+        "fieldsplit_state_pc_type": "jacobi",
+    }
+    return LinearSolver(block_matrix(blocks), PREFIX, options, preconditioner=preconditioner, prepare=prepare)
+
+
+def gmres(system: System) -> Outcome:
+    """GMRES on (5.5), preconditioned from the left. The paper's counts need it unrestarted."""
+    blocks = [[system.weighted, system.stiffness], [scaled(-1, system.stiffness), system.mass]]
+    options = {**_krylov("gmres", system.tolerance), "ksp_gmres_restart": 200}
+    return system.solve(_block_diagonal(system, blocks, options), 1)
+
+
+def minres(system: System) -> Outcome:
+    """MINRES on (5.6)."""
+    options = _krylov("minres", system.tolerance)
+    return system.solve(_block_diagonal(system, system.symmetric(), options), -1)
+
+
+def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
+    """With δ = 0.5 as in the paper, and 12 cycles unless the options say otherwise."""
+    cycles = system.adjoint_solver(
+        {"ksp_type": "richardson", "ksp_max_it": 12, "ksp_norm_type": "none", "ksp_rtol": 0}
+    )
+    delta = PETSc.Options(PREFIX).getReal("bramble_pasciak_delta", 0.5)
+    method = BramblePasciak(cycles, system.mass.getRowSum(), delta, relative_to_guess)
+    options = {**_krylov("python", system.tolerance), "pc_type": "none"}
+    matrix = block_matrix(system.symmetric())
+    solver = LinearSolver(matrix, PREFIX, options, prepare=lambda ksp: ksp.setPythonContext(method))
+    return system.solve(solver, -1)
+
+
+def one_field(
+    matrix: PETSc.Mat, load: PETSc.Vec, state: PETSc.Vec, hierarchy: Hierarchy | None, tolerance: float
+) -> Outcome:
+    """CG on (K^ρ + M) u = f, which is not the paper's system unless ρ is constant.
+
+    With ρ = h² the matrix is close to its diagonal, and needs no `hierarchy`.
+    """
+    options = {**_krylov("cg", tolerance), "pc_type": "jacobi"}
+    if hierarchy is None:
+        solver = LinearSolver(matrix, PREFIX, options)
+    else:
+        options |= hierarchy.options(matrix)
+        solver = LinearSolver(matrix, PREFIX, options, prepare=lambda ksp: hierarchy.attach(ksp.pc))
+    failure = solver.attempt(load, state)
+    return solver.iterations, failure
+
+
+COUPLED: dict[str, Callable[[System], Outcome]] = {
+    "direct": direct,
+    "schur-lumped": partial(schur_cg, preconditioner={"pc_type": "jacobi", "pc_jacobi_type": "rowsum"}),
+    "schur-diagonal": partial(schur_cg, preconditioner={"pc_type": "jacobi"}),
+    "schur-plain": partial(schur_cg, preconditioner={"pc_type": "none"}),
+    "gmres": gmres,
+    "minres": minres,
+    "bramble-pasciak": bramble_pasciak,
+    "nested": partial(bramble_pasciak, relative_to_guess=True),
+}

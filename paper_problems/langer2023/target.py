@@ -1,0 +1,86 @@
+"""Integrals of a target that may jump inside cells."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from forms import langer2023 as forms
+from meshes import Domain
+from meshes.geometry import chunks, mapped_points, volumes
+from paper_problems import data
+from paper_problems.errors import InputError
+from paper_problems.solvers.assembly import Unknowns, assemble_array
+
+#: A cell with more than this share of the domain gets the dense rule, so that a coarse mesh does
+#: not step over a small feature. The number of such cells, and so the cost, is bounded.
+_LARGE_SHARE = 1 / 8000
+_DEGREE = 5
+_DENSE_DEGREE = {1: 59, 2: 30, 3: 15}
+
+
+class Target:
+    """ū on one mesh."""
+
+    def __init__(self, datum: data.Datum, domain: Domain) -> None:
+        self.domain = domain
+        sizes = volumes(domain)
+        is_large = sizes > _LARGE_SHARE * domain.comm.allreduce(sizes.sum())
+        self._rules = [
+            (_DEGREE, np.flatnonzero(~is_large).astype(np.int32)),
+            (_DENSE_DEGREE[domain.dim], np.flatnonzero(is_large).astype(np.int32)),
+        ]
+        self._remainder: NDArray | float = 0.0
+        if callable(datum) and not isinstance(datum, Expr) and data.symbolic(datum, domain) is None:
+            self.expression, remainder = self._project(datum)
+            self._remainder = remainder * sizes
+        else:
+            self.expression = data.shaped("target", datum, domain, _DEGREE)
+        if any(element.is_quadrature for element in ufl.algorithms.extract_elements(self.expression * ufl.dx(domain.mesh))):
+            self._rules = [(_DEGREE, domain.cells_in(None))]  # a NumPy function for one region
+
+    def load(self, unknowns: Unknowns) -> PETSc.Vec:
+        vector = unknowns.vector(sum(forms.load(unknowns.space, self.expression, dx) for dx in self._measures()))
+        if not np.isfinite(vector.norm()):
+            raise InputError("target: is NaN or infinite somewhere in the domain")
+        return vector
+
+    def squared_distances(self, state: fem.Function) -> NDArray:
+        """‖u − ū‖² on each owned cell."""
+        constants = fem.functionspace(self.domain.mesh, ("DG", 0))
+        form = sum(forms.squared_indicator(constants, state, self.expression, dx) for dx in self._measures())
+        cells = constants.dofmap.list[: len(self.domain.regions), 0]
+        return assemble_array(form)[cells] + self._remainder
+
+    def _measures(self) -> list[ufl.Measure]:
+        cells = [(number, cells) for number, (_, cells) in enumerate(self._rules)]
+        dx = ufl.Measure("dx", self.domain.mesh, subdomain_data=cells)
+        return [dx(number, degree=degree) for number, (degree, _) in enumerate(self._rules)]
+
+    def _project(self, function: Callable[..., Any]) -> tuple[fem.Function, NDArray]:
+        """A NumPy target's cellwise P1 projection Πū, and the mean of (ū − Πū)² on each cell.
+
+        The state is P1, so these give the load and the indicator without storing any samples.
+        """
+        projection = fem.Function(fem.functionspace(self.domain.mesh, ("DG", 1)))
+        remainder = np.zeros(len(self.domain.regions))
+        for degree, cells in self._rules:
+            points, weights = basix.make_quadrature(self.domain.mesh.basix_cell(), degree)
+            weights = weights / weights.sum()
+            basis = projection.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+            fit = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)
+            for part in chunks(len(cells), (1 << 19) // len(points)):
+                values = data.sample("target", function, mapped_points(self.domain, cells[part], points))
+                if values.ndim != 2:
+                    raise InputError(f"target: expected a scalar, got shape {values.shape[2:]}")
+                coefficients = values @ fit.T
+                data.fill_cells(projection, cells[part], coefficients)
+                remainder[cells[part]] = (values - coefficients @ basis.T) ** 2 @ weights
+        projection.x.scatter_forward()
+        return projection, remainder

@@ -1,0 +1,47 @@
+"""Whether a mesh of a given size still fits on the machines that run it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+#: Matrix entries and connectivities are counted in 32 bits, with up to 16 for each cell.
+MAX_CELLS_PER_RANK = 2**31 // 16
+
+
+def available_bytes() -> float:
+    """What this machine, or its container, can still give. Infinite where that is unknown."""
+    limits = [float("inf")]
+    with suppress(OSError, ValueError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, ValueError, IndexError):
+        group = Path("/sys/fs/cgroup")
+        used = int((group / "memory.stat").read_text().split("anon ")[1].split()[0])
+        limits.append(int((group / "memory.max").read_text()) - used)
+    return min(limits)
+
+
+def resident_bytes() -> int:
+    """What this process holds now."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return 0
+
+
+def shortage(comm: MPI.Intracomm, cells: float, bytes_per_cell: float) -> str | None:
+    """Why a problem with this many cells would not fit, or None if it would. Collective."""
+    if cells / comm.size > MAX_CELLS_PER_RANK:
+        return f"{cells:.3g} cells on {comm.size} ranks exceed 32-bit indices"
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = cells * bytes_per_cell * machine.size / comm.size
+    # What the ranks hold now is mostly the previous level, and is part of the estimate.
+    offered = available_bytes() + machine.allreduce(max(resident_bytes() - _AT_START, 0))
+    machine.Free()
+    needed, offered = max(comm.allgather((needed, offered)), key=lambda pair: pair[0] - pair[1])
+    if needed <= offered:
+        return None
+    return f"about {cells:.3g} cells need {needed / 2**30:.1f} GiB, and {offered / 2**30:.1f} GiB are free"
+
+
+_AT_START = resident_bytes()

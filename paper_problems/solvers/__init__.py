@@ -1,0 +1,1 @@
+"""PETSc pieces that the papers share."""

@@ -1,0 +1,144 @@
+"""PETSc matrices and vectors over the unknowns of a space, without its fixed dofs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from forms.jit import compile_form
+from meshes import Domain
+
+
+class Unknowns:
+    """A parallel numbering of the dofs that are solved for. All others are zero.
+
+    Leaving them out, rather than giving them identity rows, keeps Galerkin coarse matrices
+    regular and iteration counts those of the papers.
+
+    Attributes:
+        owned: This rank's unknowns, as local dofs of the space.
+        numbers: For each local dof, ghosts included, its global unknown or -1.
+    """
+
+    def __init__(self, domain: Domain, space: fem.FunctionSpace, fixed: NDArray | None = None):
+        """`fixed` lists local dofs. One rank that holds a shared dof is enough to fix it."""
+        self.comm, self.space = domain.comm, space
+        index_map = space.dofmap.index_map
+        is_fixed = on_any_rank(space, np.empty(0, int) if fixed is None else fixed)
+        self.owned = np.flatnonzero(~is_fixed[: index_map.size_local])
+        counts = self.comm.allgather(len(self.owned))
+        self.sizes = (len(self.owned), sum(counts))
+        numbers = la.vector(index_map, dtype=np.int32)
+        numbers.array[:] = -1
+        numbers.array[self.owned] = sum(counts[: self.comm.rank]) + np.arange(len(self.owned))
+        numbers.scatter_forward()
+        self.numbers = numbers.array.copy()
+
+    def zeros(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI(self.sizes, comm=self.comm)
+
+    def restrict(self, values: NDArray) -> PETSc.Vec:
+        """The unknowns among an array over the space's local dofs."""
+        vector = self.zeros()
+        vector.array[:] = values[self.owned]
+        return vector
+
+    def function(self, vector: PETSc.Vec, name: str) -> fem.Function:
+        function = fem.Function(self.space, name=name)
+        function.x.array[self.owned] = vector.array_r
+        function.x.scatter_forward()
+        return function
+
+    def vector(self, form: ufl.Form) -> PETSc.Vec:
+        return self.restrict(assemble_array(form))
+
+    def matrix(self, form: ufl.Form, columns: "Unknowns | None" = None) -> PETSc.Mat:
+        return self.matrices([form], columns)[0]
+
+    def matrices(self, forms: Sequence[ufl.Form], columns: "Unknowns | None" = None) -> list[PETSc.Mat]:
+        """Assemble bilinear forms into the sparsity pattern of the first."""
+        columns = columns or self
+        compiled = [compile_form(form) for form in forms]
+        pattern = fem.create_sparsity_pattern(compiled[0])
+        pattern.finalize()
+        work = la.matrix_csr(pattern)
+        del pattern
+
+        # The pattern has more ghost columns than the space.
+        numbers = la.vector(work.index_map(1), dtype=np.int32)
+        owned = work.index_map(1).size_local
+        numbers.array[:owned] = columns.numbers[:owned]
+        numbers.scatter_forward()
+        # Do the bookkeeping once, on a matrix of positions in `work`.
+        positions = np.arange(1, len(work.indices) + 1, dtype=np.int32)
+        layout = sparse.csr_array((positions, work.indices, work.indptr))[self.owned] if len(positions) else None
+        layout = _renumbered(layout, numbers.array, (self.sizes[0], columns.sizes[1]))
+
+        matrices = []
+        for form in compiled:
+            work.data[:] = 0
+            fem.assemble_matrix(work, form)
+            work.scatter_reverse()
+            rows = sparse.csr_array((work.data[layout.data - 1], layout.indices, layout.indptr), layout.shape)
+            matrices.append(from_rows(self.comm, rows, columns.sizes))
+        return matrices
+
+
+def _renumbered(rows: sparse.csr_array | None, numbers: NDArray, shape: tuple[int, int]) -> sparse.csr_array:
+    """The rows with column j moved to numbers[j], or dropped where that is -1."""
+    if rows is None or 0 in shape:
+        return sparse.csr_array(shape, dtype=np.int32)
+    columns = numbers[rows.indices]
+    moved = sparse.csr_array((rows.data * (columns >= 0), np.maximum(columns, 0), rows.indptr), shape)
+    moved.eliminate_zeros()
+    moved.sort_indices()
+    return moved
+
+
+def from_rows(comm: MPI.Intracomm, rows: sparse.csr_array, column_sizes: tuple[int, int]) -> PETSc.Mat:
+    """A distributed matrix from each rank's rows, whose sorted columns are global."""
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), column_sizes), csr=csr, comm=comm)
+
+
+def from_entries(columns: NDArray, values: NDArray, unknowns: Unknowns) -> PETSc.Mat:
+    """A matrix with equally many entries in each row. Zeros and column -1 are dropped."""
+    row, place = np.nonzero((columns >= 0) & (values != 0))
+    entries = (values[row, place], (row, columns[row, place]))
+    rows = sparse.csr_array(entries, shape=(len(columns), unknowns.sizes[1]))
+    rows.sort_indices()
+    return from_rows(unknowns.comm, rows, unknowns.sizes)
+
+
+def on_any_rank(space: fem.FunctionSpace, dofs: NDArray) -> NDArray[np.bool_]:
+    """A mask over the local dofs, true where some rank lists the dof."""
+    marks = la.vector(space.dofmap.index_map, dtype=np.int32)
+    marks.array[dofs] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array > 0
+
+
+def boundary_dofs(domain: Domain, space: fem.FunctionSpace) -> NDArray:
+    """The local dofs on the owned cells' boundary facets."""
+    cells, facets = domain.facets_in(None).T
+    on_facet = np.array(space.element.basix_element.entity_closure_dofs[domain.dim - 1])
+    return space.dofmap.list[cells[:, None], on_facet[facets]].ravel()
+
+
+def assemble_array(form: ufl.Form) -> NDArray:
+    """A linear form over the local dofs. Only the owned ones are complete."""
+    vector = fem.assemble_vector(compile_form(form))
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array
+
+
+def integrate(form: ufl.Form) -> float:
+    """A functional, summed over all ranks."""
+    compiled = compile_form(form)
+    return float(compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled)))

@@ -1,0 +1,76 @@
+"""A PETSc KSP with an options prefix, defaults that the user can override, and a checked result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.solvers.options import petsc_options
+
+type Options = Mapping[str, Any]
+
+#: In parallel, MUMPS runs out of its default workspace on indefinite systems.
+LU: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
+
+
+class LinearSolver:
+    """Solves with `matrix`, which is factorised or preconditioned once.
+
+    `prepare` is called with the KSP once its options are read, for what options cannot express.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        defaults: Options,
+        *,
+        preconditioner: PETSc.Mat | None = None,
+        prepare: Callable[[PETSc.KSP], None] | None = None,
+    ) -> None:
+        self.prefix, self._defaults = prefix, defaults
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix, preconditioner)
+        self._used = False
+        with petsc_options(defaults, prefix):
+            try:
+                self.ksp.setFromOptions()
+            except PETSc.Error as error:
+                cause = str(error).strip().splitlines()[-1]
+                raise InputError(f"PETSc options '{prefix}...': {cause}") from None
+            if prepare:
+                prepare(self.ksp)
+
+    @property
+    def iterations(self) -> int:
+        return self.ksp.getIterationNumber()
+
+    def attempt(self, load: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+        """Solve into `solution`. Returns why that failed, or None."""
+        # Inner solvers read their options as late as the first solve.
+        with petsc_options({} if self._used else self._defaults, self.prefix):
+            self.ksp.solve(load, solution)
+        self._used = True
+        if (reason := self.ksp.getConvergedReason()) > 0:
+            return None
+        name = reason_name(PETSc.KSP.ConvergedReason, reason)
+        return f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
+
+    def __call__(self, load: PETSc.Vec) -> PETSc.Vec:
+        solution = load.duplicate()
+        solution.zeroEntries()
+        if failure := self.attempt(load, solution):
+            raise ConvergenceError(failure)
+        return solution

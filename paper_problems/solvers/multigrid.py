@@ -1,0 +1,77 @@
+"""Geometric multigrid for P1 on a hierarchy of refined meshes, with Galerkin coarse matrices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from petsc4py import PETSc
+
+from meshes import Domain
+from meshes.parallel import fetch
+from meshes.transfer import interpolation_weights
+from paper_problems.solvers.assembly import Unknowns, from_entries
+from paper_problems.solvers.linear import Options
+from paper_problems.solvers.options import nested
+
+#: Smaller levels cost more in messages than a factorisation on every rank does.
+_COARSEST = 500
+#: A larger coarsest mesh, such as a user's own fine one, gets algebraic multigrid.
+_FACTORISED = 10_000
+
+
+def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc.Mat:
+    """The matrix that interpolates Lagrange unknowns on a refinement."""
+    assert fine_domain.coarser is not None
+    weights, parents = interpolation_weights(fine.space, fine_domain)
+    by_cell = coarse.numbers[coarse.space.dofmap.list[: len(fine_domain.coarser.regions)]]
+    return from_entries(fetch(fine.comm, by_cell, parents[fine.owned]), weights[fine.owned], coarse)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Prolongations, coarsest first. It holds no mesh, so old levels can be freed."""
+
+    prolongations: tuple[PETSc.Mat, ...] = ()
+
+    @classmethod
+    def of(cls, domain: Domain, finest: Unknowns, unknowns_on: Callable[[Domain], Unknowns]) -> "Hierarchy":
+        """From the coarser meshes that `domain` remembers."""
+        domains = domain.hierarchy()
+        levels = [*map(unknowns_on, domains[:-1]), finest]
+        hierarchy = cls()
+        for (coarse, fine), fine_domain in zip(pairwise(levels), domains[1:], strict=True):
+            hierarchy = hierarchy.extended(prolongation(coarse, fine, fine_domain))
+        return hierarchy
+
+    def extended(self, step: PETSc.Mat) -> "Hierarchy":
+        """With one finer level."""
+        fine, coarse = step.getSize()
+        if fine <= _COARSEST or coarse == 0:
+            return Hierarchy()
+        # Drop a level that is hardly finer than the one below, or a cycle would not be O(n).
+        if self.prolongations and coarse < 1.5 * self.prolongations[-1].getSize()[1]:
+            return Hierarchy((*self.prolongations[:-1], step.matMult(self.prolongations[-1])))
+        return Hierarchy((*self.prolongations, step))
+
+    def options(self, matrix: PETSc.Mat) -> Options:
+        """A symmetric cycle for `matrix`. Pass the PC to `attach` once it has read these."""
+        coarsest = (self.prolongations[0] if self.prolongations else matrix).getSize()[1]
+        coarse: Options = {"pc_type": "redundant", "redundant_pc_type": "lu"}
+        if coarsest > _FACTORISED:
+            coarse = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
+        if not self.prolongations:
+            return coarse
+        return {
+            "pc_type": "mg",
+            "pc_mg_levels": len(self.prolongations) + 1,
+            "pc_mg_galerkin": "both",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 2,
+            "mg_levels_pc_type": "sor",
+            **nested("mg_coarse_", {"ksp_type": "preonly", **coarse}),
+        }
+
+    def attach(self, pc: PETSc.PC) -> None:
+        if pc.getType() == "mg":  # the user may have chosen another
+            for level, step in enumerate(self.prolongations, start=1):
+                pc.setMGInterpolation(level, step)
