@@ -84,7 +84,9 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
 
     origins = mesh.topology.original_cell_index
     boundary = Domain.from_mesh(mesh).boundary
-    boundary[:, 2] = fetch(comm, arrays.sides.ravel(), origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1])
+    boundary[:, 2] = fetch(
+        comm, arrays.sides.ravel(), origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1]
+    )
     regions = fetch(comm, arrays.regions, origins)
     return Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
 

@@ -23,7 +23,9 @@ def transfer(function: fem.Function, fine: Domain) -> fem.Function:
 
     coarse_space, space = function.function_space, fem.functionspace(fine.mesh, element)
     width = space.dofmap.bs
-    coarse_values = function.x.array.reshape(-1, width)[coarse_space.dofmap.list[: len(coarse.regions)]]
+    coarse_values = function.x.array.reshape(-1, width)[
+        coarse_space.dofmap.list[: len(coarse.regions)]
+    ]
     weights, parents = interpolation_weights(space, fine)
     result = fem.Function(space, name=function.name)
     values = np.einsum("dj,djb->db", weights, fetch(fine.comm, coarse_values, parents))

@@ -131,7 +131,9 @@ def _mark(solution: EstimatedSolution, theta: float) -> NDArray:
 
 def _record(number: int, solution: EstimatedSolution) -> Level:
     cells = solution.domain.num_cells
-    level = Level(number, cells, solution.dofs, solution.error, solution.iterations, solution.seconds)
+    level = Level(
+        number, cells, solution.dofs, solution.error, solution.iterations, solution.seconds
+    )
     log.info(
         "%s, level %d: %d dofs, error %.6g, %d iterations",
         *(solution.method, number, level.dofs, level.error, level.iterations),

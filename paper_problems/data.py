@@ -51,7 +51,9 @@ def as_ufl(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
     raise InputError(f"{key}: expected a number, a function of x or UFL, got {datum!r}")
 
 
-def shaped(key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()) -> Expr:
+def shaped(
+    key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()
+) -> Expr:
     """`as_ufl` for a datum of known shape, a scalar by default."""
     expression = as_ufl(key, datum, domain, degree)
     if expression.ufl_shape != shape:
@@ -81,14 +83,18 @@ def sample(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
         values = np.asarray(function(flat.T.copy()), dtype=np.float64)
         values = np.broadcast_to(values, (*values.shape[:-1], len(flat)))
     except Exception as error:
-        raise InputError(f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}") from error
+        raise InputError(
+            f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
+        ) from error
     return np.moveaxis(values, -1, 0).reshape(*points.shape[:2], *values.shape[:-1])
 
 
 def carry(datum: Datum, fine: Domain) -> Datum:
     """The datum for a refinement of the mesh that it was written for."""
     if isinstance(datum, Expr):
-        terminals = sorted(traverse_unique_terminals(datum), key=lambda t: (_count(t), str(type(t))))
+        terminals = sorted(
+            traverse_unique_terminals(datum), key=lambda t: (_count(t), str(type(t)))
+        )
         moved = {terminal: _carry_terminal(terminal, fine) for terminal in terminals}
         return _substituted(datum, moved)
     if isinstance(datum, Mapping):
@@ -154,7 +160,9 @@ def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, degree: int
     return first
 
 
-def _at_quadrature_points(key: str, function: Callable[..., Any], domain: Domain, degree: int) -> Expr:
+def _at_quadrature_points(
+    key: str, function: Callable[..., Any], domain: Domain, degree: int
+) -> Expr:
     cell = domain.mesh.basix_cell()
     points, _ = basix.make_quadrature(cell, degree)
     # Ranks without cells must learn the shape too.

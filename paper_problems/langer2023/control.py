@@ -22,7 +22,9 @@ def interior_unknowns(domain: Domain, space: fem.FunctionSpace | None = None) ->
 def nodal_control(domain: Domain, state: fem.Function) -> fem.Function:
     """The z in V_h whose discrete state is exactly u: M z = K u."""
     unknowns = interior_unknowns(domain, state.function_space)
-    stiffness, mass = unknowns.matrices([forms.stiffness(unknowns.space), forms.mass(unknowns.space)])
+    stiffness, mass = unknowns.matrices(
+        [forms.stiffness(unknowns.space), forms.mass(unknowns.space)]
+    )
     solve = LinearSolver(mass, _PREFIX, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
     return unknowns.function(solve(product(stiffness, unknowns.restrict(state.x.array))), "control")
 

@@ -108,14 +108,18 @@ def schur_cg(system: System, preconditioner: Options) -> Outcome:
     return solver.iterations, complement.failure or failure
 
 
-def _block_diagonal(system: System, blocks: list[list[PETSc.Mat]], options: Options) -> LinearSolver:
+def _block_diagonal(
+    system: System, blocks: list[list[PETSc.Mat]], options: Options
+) -> LinearSolver:
     """A Krylov solver preconditioned by diag(one cycle for K_ρ, lump M), as a PCFIELDSPLIT."""
     lumped = diagonal_matrix(system.mass.getRowSum())
     preconditioner = block_matrix([[system.weighted, None], [None, lumped]])
 
     def prepare(ksp: PETSc.KSP) -> None:
         if ksp.pc.getType() == "fieldsplit":
-            ksp.pc.setFieldSplitIS(*zip(("adjoint", "state"), preconditioner.getNestISs()[0], strict=True))
+            ksp.pc.setFieldSplitIS(
+                *zip(("adjoint", "state"), preconditioner.getNestISs()[0], strict=True)
+            )
             ksp.pc.setUp()
             system.hierarchy.attach(ksp.pc.getFieldSplitSubKSP()[0].pc)
 
@@ -126,19 +130,27 @@ def _block_diagonal(system: System, blocks: list[list[PETSc.Mat]], options: Opti
         **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted)),
         "fieldsplit_state_pc_type": "jacobi",
     }
-    return LinearSolver(block_matrix(blocks), PREFIX, options, preconditioner=preconditioner, prepare=prepare)
+    return LinearSolver(
+        block_matrix(blocks), PREFIX, options, preconditioner=preconditioner, prepare=prepare
+    )
 
 
 def gmres(system: System) -> Outcome:
     """GMRES on (5.5), preconditioned from the left. The paper's counts need it unrestarted."""
     blocks = [[system.weighted, system.stiffness], [scaled(-1, system.stiffness), system.mass]]
     options = {**_krylov("gmres", system.tolerance), "ksp_gmres_restart": 200}
+    # Plain classical Gram-Schmidt loses orthogonality on graded meshes, and GMRES stalls.
+    options["ksp_gmres_cgs_refinement_type"] = "refine_always"
     return system.solve(_block_diagonal(system, blocks, options), 1)
 
 
 def minres(system: System) -> Outcome:
     """MINRES on (5.6)."""
-    options = _krylov("minres", system.tolerance)
+    # PETSc measures the load in another norm than MINRES's residual, and would stop too early.
+    options = {
+        **_krylov("minres", system.tolerance),
+        "ksp_converged_use_initial_residual_norm": True,
+    }
     return system.solve(_block_diagonal(system, system.symmetric(), options), -1)
 
 
@@ -156,7 +168,11 @@ def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
 
 
 def one_field(
-    matrix: PETSc.Mat, load: PETSc.Vec, state: PETSc.Vec, hierarchy: Hierarchy | None, tolerance: float
+    matrix: PETSc.Mat,
+    load: PETSc.Vec,
+    state: PETSc.Vec,
+    hierarchy: Hierarchy | None,
+    tolerance: float,
 ) -> Outcome:
     """CG on (K^ρ + M) u = f, which is not the paper's system unless ρ is constant.
 
@@ -174,7 +190,9 @@ def one_field(
 
 COUPLED: dict[str, Callable[[System], Outcome]] = {
     "direct": direct,
-    "schur-lumped": partial(schur_cg, preconditioner={"pc_type": "jacobi", "pc_jacobi_type": "rowsum"}),
+    "schur-lumped": partial(
+        schur_cg, preconditioner={"pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+    ),
     "schur-diagonal": partial(schur_cg, preconditioner={"pc_type": "jacobi"}),
     "schur-plain": partial(schur_cg, preconditioner={"pc_type": "none"}),
     "gmres": gmres,

@@ -88,7 +88,9 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         self.method = method and one_of("method", method, (*methods.COUPLED, "one-field"))
         self.warm_start = warm_start or method == "nested"
         if weight is not None and regularization == "variable":
-            raise InputError("weight: needs regularization 'energy' or 'l2'; 'variable' sets its own")
+            raise InputError(
+                "weight: needs regularization 'energy' or 'l2'; 'variable' sets its own"
+            )
         if method == "one-field" and regularization == "l2":
             raise InputError("method: 'one-field' does not apply to regularization 'l2'")
         self._start: _Discretisation | None = None
@@ -120,9 +122,15 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
             iterations, failure = methods.one_field(matrix, load, state, hierarchy, self.tolerance)
             regularization = integrate(forms.energy(unknowns.function(state, "state"), rho))
         else:
-            weighted = forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
-            blocks = unknowns.matrices([weighted(space, rho), forms.stiffness(space), forms.mass(space)])
-            system = methods.System(*blocks, load, adjoint, state, start.hierarchy, self._tolerance(start))
+            weighted = (
+                forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
+            )
+            blocks = unknowns.matrices(
+                [weighted(space, rho), forms.stiffness(space), forms.mass(space)]
+            )
+            system = methods.System(
+                *blocks, load, adjoint, state, start.hierarchy, self._tolerance(start)
+            )
             iterations, failure = methods.COUPLED[method](system)
             regularization = adjoint.dot(product(system.weighted, adjoint))
 

@@ -42,11 +42,16 @@ class Target:
             self._remainder = remainder * sizes
         else:
             self.expression = data.shaped("target", datum, domain, _DEGREE)
-        if any(element.is_quadrature for element in ufl.algorithms.extract_elements(self.expression * ufl.dx(domain.mesh))):
+        if any(
+            element.is_quadrature
+            for element in ufl.algorithms.extract_elements(self.expression * ufl.dx(domain.mesh))
+        ):
             self._rules = [(_DEGREE, domain.cells_in(None))]  # a NumPy function for one region
 
     def load(self, unknowns: Unknowns) -> PETSc.Vec:
-        vector = unknowns.vector(sum(forms.load(unknowns.space, self.expression, dx) for dx in self._measures()))
+        vector = unknowns.vector(
+            sum(forms.load(unknowns.space, self.expression, dx) for dx in self._measures())
+        )
         if not np.isfinite(vector.norm()):
             raise InputError("target: is NaN or infinite somewhere in the domain")
         return vector
@@ -54,7 +59,10 @@ class Target:
     def squared_distances(self, state: fem.Function) -> NDArray:
         """‖u − ū‖² on each owned cell."""
         constants = fem.functionspace(self.domain.mesh, ("DG", 0))
-        form = sum(forms.squared_indicator(constants, state, self.expression, dx) for dx in self._measures())
+        form = sum(
+            forms.squared_indicator(constants, state, self.expression, dx)
+            for dx in self._measures()
+        )
         cells = constants.dofmap.list[: len(self.domain.regions), 0]
         return assemble_array(form)[cells] + self._remainder
 
@@ -76,7 +84,9 @@ class Target:
             basis = projection.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
             fit = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)
             for part in chunks(len(cells), (1 << 19) // len(points)):
-                values = data.sample("target", function, mapped_points(self.domain, cells[part], points))
+                values = data.sample(
+                    "target", function, mapped_points(self.domain, cells[part], points)
+                )
                 if values.ndim != 2:
                     raise InputError(f"target: expected a scalar, got shape {values.shape[2:]}")
                 coefficients = values @ fit.T

@@ -60,7 +60,9 @@ class Unknowns:
     def matrix(self, form: ufl.Form, columns: "Unknowns | None" = None) -> PETSc.Mat:
         return self.matrices([form], columns)[0]
 
-    def matrices(self, forms: Sequence[ufl.Form], columns: "Unknowns | None" = None) -> list[PETSc.Mat]:
+    def matrices(
+        self, forms: Sequence[ufl.Form], columns: "Unknowns | None" = None
+    ) -> list[PETSc.Mat]:
         """Assemble bilinear forms into the sparsity pattern of the first."""
         columns = columns or self
         compiled = [compile_form(form) for form in forms]
@@ -76,7 +78,11 @@ class Unknowns:
         numbers.scatter_forward()
         # Do the bookkeeping once, on a matrix of positions in `work`.
         positions = np.arange(1, len(work.indices) + 1, dtype=np.int32)
-        layout = sparse.csr_array((positions, work.indices, work.indptr))[self.owned] if len(positions) else None
+        layout = (
+            sparse.csr_array((positions, work.indices, work.indptr))[self.owned]
+            if len(positions)
+            else None
+        )
         layout = _renumbered(layout, numbers.array, (self.sizes[0], columns.sizes[1]))
 
         matrices = []
@@ -84,23 +90,31 @@ class Unknowns:
             work.data[:] = 0
             fem.assemble_matrix(work, form)
             work.scatter_reverse()
-            rows = sparse.csr_array((work.data[layout.data - 1], layout.indices, layout.indptr), layout.shape)
+            rows = sparse.csr_array(
+                (work.data[layout.data - 1], layout.indices, layout.indptr), layout.shape
+            )
             matrices.append(from_rows(self.comm, rows, columns.sizes))
         return matrices
 
 
-def _renumbered(rows: sparse.csr_array | None, numbers: NDArray, shape: tuple[int, int]) -> sparse.csr_array:
+def _renumbered(
+    rows: sparse.csr_array | None, numbers: NDArray, shape: tuple[int, int]
+) -> sparse.csr_array:
     """The rows with column j moved to numbers[j], or dropped where that is -1."""
     if rows is None or 0 in shape:
         return sparse.csr_array(shape, dtype=np.int32)
     columns = numbers[rows.indices]
-    moved = sparse.csr_array((rows.data * (columns >= 0), np.maximum(columns, 0), rows.indptr), shape)
+    moved = sparse.csr_array(
+        (rows.data * (columns >= 0), np.maximum(columns, 0), rows.indptr), shape
+    )
     moved.eliminate_zeros()
     moved.sort_indices()
     return moved
 
 
-def from_rows(comm: MPI.Intracomm, rows: sparse.csr_array, column_sizes: tuple[int, int]) -> PETSc.Mat:
+def from_rows(
+    comm: MPI.Intracomm, rows: sparse.csr_array, column_sizes: tuple[int, int]
+) -> PETSc.Mat:
     """A distributed matrix from each rank's rows, whose sorted columns are global."""
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createAIJ(((rows.shape[0], None), column_sizes), csr=csr, comm=comm)

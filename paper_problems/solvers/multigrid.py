@@ -34,7 +34,9 @@ class Hierarchy:
     prolongations: tuple[PETSc.Mat, ...] = ()
 
     @classmethod
-    def of(cls, domain: Domain, finest: Unknowns, unknowns_on: Callable[[Domain], Unknowns]) -> "Hierarchy":
+    def of(
+        cls, domain: Domain, finest: Unknowns, unknowns_on: Callable[[Domain], Unknowns]
+    ) -> "Hierarchy":
         """From the coarser meshes that `domain` remembers."""
         domains = domain.hierarchy()
         levels = [*map(unknowns_on, domains[:-1]), finest]

@@ -1,0 +1,1 @@
+"""Compare with the print, and show the result."""

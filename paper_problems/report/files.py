@@ -1,0 +1,54 @@
+"""Result files, which are either whole or not there."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from paper_problems.errors import InputError
+
+FORMAT = 1
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to, which takes the place of `path` if the block ends well."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def saved_studies(path: Path) -> dict[str, Any]:
+    """The studies in an earlier results.json. One that is not ours is never overwritten."""
+    if not path.exists():
+        return {}
+    try:
+        results = json.loads(path.read_text("utf-8"))
+        if results["format"] != FORMAT:
+            raise ValueError(f"format {results['format']}, not {FORMAT}")
+        return dict(results["studies"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"cannot add to {path} ({error}); move it, or choose another --out"
+        ) from None
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        json.dump({"format": FORMAT, **content}, file, indent=1, allow_nan=False)
+        file.flush()
+        os.fsync(file.fileno())

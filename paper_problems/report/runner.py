@@ -1,0 +1,96 @@
+"""Run a paper's studies, and save and show each as it ends."""
+
+import importlib
+import logging
+import platform
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from meshes.parallel import on_root
+from paper_problems import __version__
+from paper_problems.errors import ConvergenceError
+from paper_problems.report import files, terminal
+from paper_problems.report.drawing import draw
+from paper_problems.report.study import Sheet, Study
+from paper_problems.report.verdicts import Printed, published
+
+log = logging.getLogger("paper_problems")
+
+
+def run_studies(paper: str, names: Sequence[str], size: str, out: Path) -> int:
+    """Returns the exit status. Saved studies that are not run again stay in results.json."""
+    comm, folder, tables = MPI.COMM_WORLD, out / paper, published(paper)
+    on_root(comm, lambda: files.require_writable(folder))
+    results = _Results(
+        paper, folder, on_root(comm, lambda: files.saved_studies(folder / "results.json"))
+    )
+    studies: dict[str, Study] = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
+    log.addHandler(results.progress if comm.rank == 0 else logging.NullHandler())
+    log.setLevel(logging.INFO)
+
+    records = []
+    for name in names:
+        results.progress.study = name
+        log.info("starting")
+        sheet = Sheet(size, Printed(tables, name))
+        records.append({"title": tables[name]["title"], **_run(studies[name], sheet)})
+        on_root(comm, lambda name=name, sheet=sheet: results.add(name, records[-1], sheet))  # type: ignore[misc]
+
+    entries = [entry for record in records for entry in record["entries"]]
+    if comm.rank == 0:
+        print(f"\n{paper}: {terminal.tally(entries) or 'done'}. Saved in {folder}", flush=True)
+    failed = any("error" in record for record in records)
+    return int(failed or any(entry["verdict"] == "failed" for entry in entries))
+
+
+def _run(study: Study, sheet: Sheet) -> dict[str, Any]:
+    start, record = time.perf_counter(), dict[str, Any]()
+    try:
+        study(sheet)
+    except ConvergenceError as error:  # raised on all ranks, so the next study can still run
+        record["error"] = str(error)
+    return record | {
+        "size": sheet.size,
+        "ranks": MPI.COMM_WORLD.size,
+        "seconds": time.perf_counter() - start,
+        "figures": [],
+        "entries": sheet.printed.judge(sheet.numbers),
+    }
+
+
+class _Results:
+    """Rank 0's view of results.json."""
+
+    def __init__(self, paper: str, folder: Path, saved: dict[str, Any] | None) -> None:
+        self.paper, self.folder, self.studies = paper, folder, saved or {}
+        self.progress = terminal.Progress()
+
+    def add(self, name: str, record: dict[str, Any], sheet: Sheet) -> None:
+        self.studies[name] = record
+        self._save()  # before drawing, which may be slow or impossible
+        if sheet.figures:
+            log.info("drawing")
+            record["figures"] = draw(sheet.figures, self.folder)
+            self._save()
+        self.progress.clear()
+        terminal.show(name, record)
+
+    def _save(self) -> None:
+        content = {
+            "paper": self.paper,
+            "versions": _versions(),
+            "ranks": MPI.COMM_WORLD.size,
+            "seconds": sum(study.get("seconds", 0) for study in self.studies.values()),
+            "studies": self.studies,
+        }
+        files.write_json(self.folder / "results.json", content)
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy")
+    versions = {name: importlib.import_module(name).__version__ for name in libraries}
+    return {"paper-problems": __version__, "python": platform.python_version(), **versions}

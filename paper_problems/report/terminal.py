@@ -1,0 +1,84 @@
+"""Tables on stdout, and progress on stderr."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from paper_problems.report.verdicts import VERDICTS, Entry
+
+_STYLES = dict(zip(VERDICTS, ("green", "cyan", "yellow", "bold red", "dim"), strict=True))
+
+
+class Progress(logging.Handler):
+    """On a terminal, one line that rewrites itself. Elsewhere, a line for each step."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.console, self.study = Console(stderr=True), ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_warning = record.levelno >= logging.WARNING
+        line = f"{'warning: ' * is_warning}{self.study}: {record.getMessage()}"
+        self.clear()
+        if self.console.is_terminal and not is_warning:
+            self._write(line[: self.console.width - 1])
+        else:
+            self._write(line + "\n")
+
+    def clear(self) -> None:
+        if self.console.is_terminal:
+            self._write("\r\x1b[K")
+
+    def _write(self, text: str) -> None:
+        self.console.file.write(text)
+        self.console.file.flush()
+
+
+def tally(entries: Iterable[Entry]) -> str:
+    counts = Counter(entry["verdict"] for entry in entries)
+    return ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if counts[verdict])
+
+
+def show(name: str, study: dict[str, Any]) -> None:
+    """Print a study as results.json holds it. Entries that were not run are only counted."""
+    notes: dict[str, int] = {}
+    table = Table("", "", "computed", "printed", "deviation", "verdict", box=box.SIMPLE_HEAD)
+    for column in table.columns[2:5]:
+        column.justify = "right"
+    previous_row = None
+    for entry in study["entries"]:
+        if entry["verdict"] == "not-run":
+            continue
+        computed, published = entry["computed"], entry["published"]
+        remarks = [entry[key] for key in ("reason", "reading") if key in entry]
+        marks = "".join(f" [{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks)
+        table.add_row(
+            Text(entry["row"] if entry["row"] != previous_row else ""),
+            Text(entry["column"]),
+            _number(computed),
+            _number(published),
+            "" if None in (computed, published) else f"{computed / published - 1:+.2%}",
+            Text((entry["verdict"] or "") + marks, _STYLES.get(entry["verdict"], "")),
+        )
+        previous_row = entry["row"]
+
+    console = Console(highlight=False, markup=False, width=110)
+    console.print(f"\n{name}: {study['title']}", style="bold")
+    if table.rows:
+        console.print(table)
+    for remark, number in notes.items():
+        console.print(f"  [{number}] {remark}", style="dim")
+    if "error" in study:
+        console.print(f"  stopped early: {study['error']}", style=_STYLES["failed"])
+    summary = [tally(study["entries"]), *study["figures"], f"{study['seconds']:.1f} s"]
+    console.print("  " + "; ".join(filter(None, summary)))
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else str(value) if isinstance(value, int) else f"{value:.6g}"
