@@ -1,7 +1,6 @@
 """Compile forms and expressions through a cache that a killed run cannot block."""
 
 import fcntl
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -46,7 +45,7 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
 
 
 def _remove_unfinished(folder: Path) -> None:
-    names = set(os.listdir(folder))
+    names = {path.name for path in folder.iterdir()}
     for name in names:
         if name.endswith(".c") and f"{name}.cached" not in names:
             (folder / name).unlink()

@@ -115,7 +115,7 @@ class Domain:
 
 
 def opposite(dim: int, index: NDArray) -> NDArray:
-    """The local facet opposite a corner, or the reverse. Basix numbers them alike, but not in 1D."""
+    """The local facet opposite a corner, or the reverse. Their numbers differ only in 1D."""
     return 1 - index if dim == 1 else index
 
 

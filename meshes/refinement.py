@@ -42,7 +42,10 @@ def refine(mesh: Domain | dmesh.Mesh, cells: NDArray | None = None) -> Domain:
 
 def _tolerated_imbalance(domain: Domain) -> float:
     """Rebalancing costs as much as refining, so be strict while that is cheap."""
-    return 1.05 if domain.num_cells < 100_000 * domain.comm.size else 1.3
+    cells_per_rank = domain.num_cells / domain.comm.size
+    if cells_per_rank < 250:  # no work to share yet
+        return np.inf
+    return 1.05 if cells_per_rank < 100_000 else 1.3
 
 
 def _inherited_boundary(coarse: Domain, refined: dmesh.Mesh, parents: NDArray) -> NDArray:

@@ -35,7 +35,7 @@ def transfer(function: fem.Function, fine: Domain) -> fem.Function:
 
 
 def interpolation_weights(space: fem.FunctionSpace, fine: Domain) -> tuple[NDArray, NDArray]:
-    """For each owned dof: the basis of a coarse cell at its point, and that cell's global number."""
+    """For each owned dof: the basis of a coarse cell at its point, and that cell's number."""
     assert fine.coarser is not None and fine.parents is not None
     coarse, element = fine.coarser, space.element.basix_element
     dofs = space.dofmap.list[: len(fine.regions)]

@@ -43,7 +43,8 @@ def shortage(comm: MPI.Intracomm, cells: float, bytes_per_cell: float) -> str | 
     needed, offered = max(comm.allgather((needed, offered)), key=lambda pair: pair[0] - pair[1])
     if needed <= offered:
         return None
-    return f"about {cells:.3g} cells need {needed / 2**30:.1f} GiB, and {offered / 2**30:.1f} GiB are free"
+    needed, offered = needed / 2**30, offered / 2**30
+    return f"about {cells:.3g} cells need {needed:.1f} GiB, and {offered:.1f} GiB are free"
 
 
 _AT_START = resident_bytes()

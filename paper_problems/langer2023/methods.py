@@ -72,6 +72,10 @@ def _krylov(method: str, tolerance: float) -> Options:
     }
 
 
+def _cycles(count: int) -> Options:
+    return {"ksp_type": "richardson", "ksp_max_it": count, "ksp_norm_type": "none", "ksp_rtol": 0}
+
+
 def direct(system: System) -> Outcome:
     return system.solve(LinearSolver(merged(system.symmetric()), PREFIX, LU), -1)
 
@@ -111,7 +115,7 @@ def schur_cg(system: System, preconditioner: Options) -> Outcome:
 def _block_diagonal(
     system: System, blocks: list[list[PETSc.Mat]], options: Options
 ) -> LinearSolver:
-    """A Krylov solver preconditioned by diag(one cycle for K_ρ, lump M), as a PCFIELDSPLIT."""
+    """A Krylov solver preconditioned by diag(multigrid for K_ρ, lump M), as a PCFIELDSPLIT."""
     lumped = diagonal_matrix(system.mass.getRowSum())
     preconditioner = block_matrix([[system.weighted, None], [None, lumped]])
 
@@ -141,6 +145,8 @@ def gmres(system: System) -> Outcome:
     options = {**_krylov("gmres", system.tolerance), "ksp_gmres_restart": 200}
     # Plain classical Gram-Schmidt loses orthogonality on graded meshes, and GMRES stalls.
     options["ksp_gmres_cgs_refinement_type"] = "refine_always"
+    # Its norm is more sensitive to an inexact K_ρ block than MINRES's, so take two cycles.
+    options |= nested("fieldsplit_adjoint_", _cycles(2))
     return system.solve(_block_diagonal(system, blocks, options), 1)
 
 
@@ -156,9 +162,7 @@ def minres(system: System) -> Outcome:
 
 def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
     """With δ = 0.5 as in the paper, and 12 cycles unless the options say otherwise."""
-    cycles = system.adjoint_solver(
-        {"ksp_type": "richardson", "ksp_max_it": 12, "ksp_norm_type": "none", "ksp_rtol": 0}
-    )
+    cycles = system.adjoint_solver(_cycles(12))
     delta = PETSc.Options(PREFIX).getReal("bramble_pasciak_delta", 0.5)
     method = BramblePasciak(cycles, system.mass.getRowSum(), delta, relative_to_guess)
     options = {**_krylov("python", system.tolerance), "pc_type": "none"}

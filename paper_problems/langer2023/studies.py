@@ -131,8 +131,8 @@ def figure_3(sheet: Sheet) -> None:
 
 #: By dimension and size: the levels of the adaptive and of the uniform runs.
 _LEVELS = {
-    1: ((10, 8), (18, 13), (22, 17)),
-    2: ((8, 5), (11, 6), (15, 9)),
+    1: ((8, 6), (12, 8), (22, 17)),
+    2: ((8, 4), (10, 6), (15, 9)),
     3: ((4, 3), (5, 4), (8, 5)),
 }
 
@@ -190,6 +190,7 @@ def errata(sheet: Sheet) -> None:
         "corrected": example(3),
         "h as printed": example(3, regularization="energy", weight=volume ** (2 / 3)),
         "Kuhn's split": Tracking(kuhn, box),
+        "both": Tracking(kuhn, box, regularization="energy", weight=volume ** (2 / 3)),
     }
     for name, problem in readings.items():
         sheet.record(name, {"error": problem.solve().error})

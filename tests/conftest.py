@@ -1,0 +1,31 @@
+import os
+import sys
+
+import pytest
+
+import paper_problems  # noqa: F401  (limits BLAS threads before NumPy loads)
+
+from mpi4py import MPI  # isort: skip
+
+WORLD = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("launches")]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    if WORLD.rank > 0:
+        reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+        reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115, PTH123
+
+
+def pytest_runtest_logreport(report):
+    """A test that fails on one rank would leave the others waiting."""
+    if report.failed and WORLD.size > 1:
+        print(
+            f"\nrank {WORLD.rank}: {report.nodeid}\n{report.longrepr}", file=sys.stderr, flush=True
+        )
+        WORLD.Abort(1)

@@ -1,0 +1,29 @@
+"""Irregular meshes and norms for the tests."""
+
+import math
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+import meshes
+from paper_problems.solvers.assembly import integrate
+
+WORLD = MPI.COMM_WORLD
+
+
+def irregular(dim, cells, comm=WORLD):
+    """The unit box with its inner vertices moved, alike on any number of ranks."""
+    domain = (meshes.interval, meshes.square, meshes.cube)[dim - 1](cells, comm)
+    x = domain.points
+    phase = x @ np.array([[91.7, 37.1, 53.3], [47.9, 83.1, 29.7], [61.3, 23.9, 97.1]])[:dim, :dim]
+    x += 0.15 / cells * np.sin(cells * phase) * (np.abs(x - 0.5) < 0.5 - 1e-9)
+    return domain
+
+
+def norm(expression, domain, measure=ufl.dx):
+    return math.sqrt(integrate(ufl.inner(expression, expression) * measure(domain.mesh, degree=8)))
+
+
+def sines(x):
+    return math.prod(ufl.sin(ufl.pi * coordinate) for coordinate in x)

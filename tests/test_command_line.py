@@ -1,0 +1,105 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from paper_problems import PAPERS
+
+pytestmark = pytest.mark.launches
+MPIRUN = Path(sys.executable).with_name("mpirun")
+LANGER = ["-m", "paper_problems.langer2023"]
+
+
+def run(*arguments, ranks=1, **environment):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *arguments]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=400, env=os.environ | environment
+    )
+
+
+def studies(folder, paper="langer2023"):
+    return json.loads((folder / paper / "results.json").read_text())["studies"]
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_quick_size_holds(paper, tmp_path):
+    result = run("-m", f"paper_problems.{paper}", "--size", "quick", "--out", tmp_path, ranks=2)
+    assert result.returncode == 0, result.stdout + result.stderr
+    verdicts = {
+        e["verdict"] for study in studies(tmp_path, paper).values() for e in study["entries"]
+    }
+    assert {"reproduced", "differs", "not-run"} <= verdicts
+    assert list((tmp_path / paper).glob("figure-*.png")) or "could not be drawn" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "arguments", [["tabel-1"], ["--size", "huge"], ["--out", f"{os.devnull}/x"]]
+)
+def test_bad_input_gives_one_message(arguments):
+    result = run(*LANGER, *arguments, ranks=3)
+    assert result.returncode == 2
+    assert len(result.stderr.splitlines()) == 1
+
+
+def test_an_error_on_one_rank_ends_all():
+    script = """
+from mpi4py import MPI
+from paper_problems.failure import guarded
+def job():
+    if MPI.COMM_WORLD.rank > 0:
+        raise OSError("disk full")
+    MPI.COMM_WORLD.Barrier()
+raise SystemExit(guarded(job))
+"""
+    result = run("-c", script, ranks=3)
+    assert result.returncode != 0
+    assert result.stderr.count("disk full") == 1
+
+
+def test_a_failed_study_keeps_the_others(tmp_path):
+    arguments = [*LANGER, "--size", "quick", "--out", tmp_path]
+    assert (
+        run(*arguments, "table-2", "errata", PETSC_OPTIONS="-tracking_ksp_max_it 5").returncode == 1
+    )
+    assert "DIVERGED" in studies(tmp_path)["table-2"]["error"]
+    assert run(*arguments, "table-2").returncode == 0
+    assert studies(tmp_path)["errata"]["entries"][0]["verdict"] == "reproduced"
+
+
+def test_interrupt_loses_only_the_running_study(tmp_path):
+    command = [sys.executable, *LANGER, "errata", "table-3", "--out", tmp_path]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as job:
+        next(line for line in job.stderr if line.startswith("table-3"))
+        job.send_signal(signal.SIGINT)
+        assert "interrupted" in job.stderr.read()
+    assert job.returncode == 130
+    assert list(studies(tmp_path)) == ["errata"]
+
+
+def test_a_stale_compiler_lock_does_not_block(tmp_path):
+    script = (
+        "import meshes, ufl, forms.jit; forms.jit.compile_form(1 * ufl.dx(meshes.interval(2).mesh))"
+    )
+    assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
+    (mark,) = tmp_path.rglob("*.c.cached")
+    mark.unlink()
+    assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
+
+
+def test_the_documented_code_runs():
+    root = Path(__file__).parents[1]
+    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    blocks = [
+        b for page in pages for b in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    ]
+    result = run("-c", "\n".join(blocks))
+    assert blocks
+    assert result.returncode == 0, result.stderr

@@ -1,0 +1,35 @@
+import importlib
+
+import pytest
+
+from paper_problems import PAPERS
+from paper_problems.report.verdicts import Printed, published
+
+
+@pytest.mark.parametrize(
+    ("check", "computed", "verdict"),
+    [
+        ({"tolerance": 0.01}, 2.01, "reproduced"),
+        ({"tolerance": 0.01}, 2.03, "failed"),
+        ({"tolerance": 0.01, "cause": "known"}, 2.03, "differs"),
+        ({"tolerance": 0.01, "cause": "known"}, float("nan"), "failed"),
+        ({"tolerance": 0.05, "reason": "mesh"}, 2.0, "consistent"),
+        ({"absolute": 0.1, "reason": "fit"}, 2.11, "failed"),
+        ({"tolerance": 0.01}, None, "not-run"),
+    ],
+)
+def test_verdict(check, computed, verdict):
+    printed = Printed({"t": {"columns": ["c"], "rows": {"r": [2.0]}, "checks": [check]}}, "t")
+    (entry,) = printed.judge({} if computed is None else {("r", "c"): computed})
+    assert entry["verdict"] == verdict
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_every_printed_value_has_a_study_and_a_justified_check(paper):
+    tables = published(paper)
+    studies = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
+    assert set(tables) == {"citation", *studies}
+    for name in studies:
+        printed = Printed(tables, name)
+        for entry in printed.judge(printed.values):
+            assert entry["tolerance"] <= 0.01 or entry["reason"]
