@@ -41,7 +41,7 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 _remove_unfinished(folder)
-        yield {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
+        yield {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 
 
 def _remove_unfinished(folder: Path) -> None:

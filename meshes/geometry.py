@@ -24,17 +24,14 @@ def determinants(edges: NDArray) -> NDArray:
     return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
 
 
-def simplex_volumes(points: NDArray, cells: NDArray) -> NDArray:
-    volumes = np.empty(len(cells))
-    for part in chunks(len(cells)):
-        corners = points.take(cells[part], axis=0)
-        volumes[part] = np.abs(determinants(corners[:, 1:] - corners[:, :1]))
-    return volumes / math.factorial(points.shape[1])
-
-
 def volumes(domain: Domain) -> NDArray:
     """The volume of each owned cell."""
-    return simplex_volumes(np.ascontiguousarray(domain.points), domain.cell_nodes)
+    points, cells = np.ascontiguousarray(domain.points), domain.cell_nodes
+    sizes = np.empty(len(cells))
+    for part in chunks(len(cells), 1 << 12):
+        corners = points.take(cells[part], axis=0)
+        sizes[part] = np.abs(determinants(corners[:, 1:] - corners[:, :1]))
+    return sizes / math.factorial(domain.dim)
 
 
 def spacings(domain: Domain) -> NDArray:

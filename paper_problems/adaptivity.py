@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 #: Below this share of the coordinates' size, cells drown in rounding.
 _SMALLEST_SPACING = 1e-8
+#: On a coarser mesh, an error of exactly zero may mean that all quadrature points miss the data.
+_TRUSTED_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,12 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             solution.history = list(history)
             if on_level:
                 on_level(solution)
-            if goal is not None and solution.error <= goal:
+            is_blind = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
+            if goal is not None and solution.error <= goal and not is_blind:
                 return _stopped(solution, "goal")
             if max_levels is not None and len(history) >= max_levels:
                 return _stopped(solution, "max_levels")
-            marked = _mark(solution, theta)
+            marked = _mark(solution, 0 if is_blind else theta)
             if obstacle := problem._obstacle(marked, len(history) + 1):
                 return _stopped(solution, obstacle)
             fine = refine(problem.domain, marked)

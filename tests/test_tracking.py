@@ -10,7 +10,6 @@ import meshes
 from paper_problems import ConvergenceError, InputError, Tracking, memory
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.methods import COUPLED
-from paper_problems.report.rates import fitted_rate
 
 
 @pytest.mark.parametrize(("cells", "error"), [(4, 0.301923), (8, 0.226453), (16, 0.161919)])
@@ -86,10 +85,8 @@ def test_every_kind_of_target_follows_the_refinement(kind):
     assert solution.error == pytest.approx(reference.error, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("dim", "radius", "rate"), [(2, 0.3, 0.5), (2, 0.01, 0.5), (3, 0.03, 0.25)]
-)
-def test_converges_for_a_ball_that_the_mesh_does_not_follow(dim, radius, rate):
+@pytest.mark.parametrize(("dim", "radius"), [(2, 0.3), (2, 0.01), (3, 0.03)])
+def test_converges_for_a_ball_that_the_mesh_does_not_follow(dim, radius):
     centre = np.array([0.31, 0.43, 0.57])[:dim, None]
     problem = Tracking(
         irregular(dim, 4), lambda x: np.linalg.norm(x[:dim] - centre, axis=0) < radius
@@ -99,7 +96,8 @@ def test_converges_for_a_ball_that_the_mesh_does_not_follow(dim, radius, rate):
     last = solution.history[-4:]
     assert solution.stopped_by == "max_dofs"
     assert solution.error < 0.4 * size
-    assert 0.7 < -fitted_rate([s.cells for s in last], [s.error for s in last]) / rate < 1.5
+    # Each level halves h along the jump, where the error is of order h^(1/2).
+    assert 0.35 < np.log2(last[0].error / last[-1].error) / 3 < 0.65
 
 
 def test_more_ranks_than_cells():

@@ -84,7 +84,8 @@ class _SchurComplement:
     """M + K K_ρ⁻¹ K of (4.17), as a PETSc shell matrix."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.failure = system, None
+        self.system = system
+        self.failure: str | None = None
         self.image, self.solved = system.load.duplicate(), system.load.duplicate()
         if system.load.getSize() <= _FACTORISED:
             self.inner = LinearSolver(system.weighted, _INNER_PREFIX, CHOLESKY)

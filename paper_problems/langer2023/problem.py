@@ -125,11 +125,18 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
             weighted = (
                 forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
             )
-            blocks = unknowns.matrices(
+            first, stiffness, mass = unknowns.matrices(
                 [weighted(space, rho), forms.stiffness(space), forms.mass(space)]
             )
             system = methods.System(
-                *blocks, load, adjoint, state, start.hierarchy, self._tolerance(start)
+                first,
+                stiffness,
+                mass,
+                load,
+                adjoint,
+                state,
+                start.hierarchy,
+                self._tolerance(start),
             )
             iterations, failure = methods.COUPLED[method](system)
             regularization = adjoint.dot(product(system.weighted, adjoint))
@@ -179,6 +186,12 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
     def _continued(self, fine: Domain, solution: TrackingSolution) -> Self:
         problem, previous = self._on(fine), solution._discretisation
         unknowns = interior_unknowns(fine)
+        if self.method == "one-field" and self.weight is None:
+            # It needs no multigrid, and a first guess costs more than the iterations it saves.
+            problem._start = _Discretisation(
+                unknowns, Hierarchy(), unknowns.zeros(), unknowns.zeros()
+            )
+            return problem
         step = prolongation(previous.unknowns, unknowns, fine)
         state, adjoint = (
             product(step, vector) if self.warm_start else unknowns.zeros()

@@ -190,7 +190,7 @@ def errata(sheet: Sheet) -> None:
         "corrected": example(3),
         "h as printed": example(3, regularization="energy", weight=volume ** (2 / 3)),
         "Kuhn's split": Tracking(kuhn, box),
-        "both": Tracking(kuhn, box, regularization="energy", weight=volume ** (2 / 3)),
+        "both of these": Tracking(kuhn, box, regularization="energy", weight=volume ** (2 / 3)),
     }
     for name, problem in readings.items():
         sheet.record(name, {"error": problem.solve().error})

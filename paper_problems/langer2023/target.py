@@ -21,8 +21,18 @@ from paper_problems.solvers.assembly import Unknowns, assemble_array
 #: A cell with more than this share of the domain gets the dense rule, so that a coarse mesh does
 #: not step over a small feature. The number of such cells, and so the cost, is bounded.
 _LARGE_SHARE = 1 / 8000
-_DEGREE = 5
+_DEGREE = 4
+#: For a NumPy function that is given by region, and so stored at the points of one default rule.
+_STORED_DEGREE = 6
 _DENSE_DEGREE = {1: 59, 2: 30, 3: 15}
+
+
+def _interior_rule(domain: Domain, degree: int) -> tuple[NDArray, NDArray]:
+    """Basix's default rules for tetrahedra have points on the facets, where a target may jump."""
+    kind = (
+        basix.QuadratureType.xiao_gimbutas if domain.dim > 1 else basix.QuadratureType.gauss_jacobi
+    )
+    return basix.make_quadrature(domain.mesh.basix_cell(), degree, kind)
 
 
 class Target:
@@ -33,20 +43,18 @@ class Target:
         sizes = volumes(domain)
         is_large = sizes > _LARGE_SHARE * domain.comm.allreduce(sizes.sum())
         self._rules = [
-            (_DEGREE, np.flatnonzero(~is_large).astype(np.int32)),
-            (_DENSE_DEGREE[domain.dim], np.flatnonzero(is_large).astype(np.int32)),
+            (_interior_rule(domain, _DEGREE), np.flatnonzero(~is_large).astype(np.int32)),
+            (
+                _interior_rule(domain, _DENSE_DEGREE[domain.dim]),
+                np.flatnonzero(is_large).astype(np.int32),
+            ),
         ]
         self._remainder: NDArray | float = 0.0
         if callable(datum) and not isinstance(datum, Expr) and data.symbolic(datum, domain) is None:
             self.expression, remainder = self._project(datum)
             self._remainder = remainder * sizes
         else:
-            self.expression = data.shaped("target", datum, domain, _DEGREE)
-        if any(
-            element.is_quadrature
-            for element in ufl.algorithms.extract_elements(self.expression * ufl.dx(domain.mesh))
-        ):
-            self._rules = [(_DEGREE, domain.cells_in(None))]  # a NumPy function for one region
+            self.expression = data.shaped("target", datum, domain, _STORED_DEGREE)
 
     def load(self, unknowns: Unknowns) -> PETSc.Vec:
         vector = unknowns.vector(
@@ -67,9 +75,22 @@ class Target:
         return assemble_array(form)[cells] + self._remainder
 
     def _measures(self) -> list[ufl.Measure]:
-        cells = [(number, cells) for number, (_, cells) in enumerate(self._rules)]
-        dx = ufl.Measure("dx", self.domain.mesh, subdomain_data=cells)
-        return [dx(number, degree=degree) for number, (degree, _) in enumerate(self._rules)]
+        mesh = self.domain.mesh
+        stored = ufl.algorithms.extract_coefficients(self.expression)
+        if any(function.ufl_element().is_quadrature for function in stored):
+            return [ufl.dx(mesh, degree=_STORED_DEGREE)]
+        dx = ufl.Measure("dx", mesh, subdomain_data=list(enumerate(c for _, c in self._rules)))
+        return [
+            dx(
+                number,
+                metadata={
+                    "quadrature_rule": "custom",
+                    "quadrature_points": points,
+                    "quadrature_weights": weights,
+                },
+            )
+            for number, ((points, weights), _) in enumerate(self._rules)
+        ]
 
     def _project(self, function: Callable[..., Any]) -> tuple[fem.Function, NDArray]:
         """A NumPy target's cellwise P1 projection Πū, and the mean of (ū − Πū)² on each cell.
@@ -78,8 +99,7 @@ class Target:
         """
         projection = fem.Function(fem.functionspace(self.domain.mesh, ("DG", 1)))
         remainder = np.zeros(len(self.domain.regions))
-        for degree, cells in self._rules:
-            points, weights = basix.make_quadrature(self.domain.mesh.basix_cell(), degree)
+        for (points, weights), cells in self._rules:
             weights = weights / weights.sum()
             basis = projection.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
             fit = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _draw_plot(plot: Plot, path: Path) -> None:
     index = -1
     for curve in plot.curves:
         index += not curve.printed
-        style = {
+        style: dict[str, Any] = {
             "color": _COLOURS[index % len(_COLOURS)],
             "marker": _MARKERS[index % len(_MARKERS)],
         }
@@ -92,7 +93,7 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
             plotter.add_mesh(grid, style="wireframe", color="#003A5D", line_width=1, lighting=False)
         else:
             # Scalar bars with equal titles would share one range.
-            bar = {"title": " " * (column + 1), "n_labels": 3, "fmt": "%.3g", "label_font_size": 18}
+            bar = {"title": " " * (column + 1), "n_labels": 3, "fmt": "%.4g", "label_font_size": 18}
             bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
             plotter.add_mesh(
                 grid,
@@ -109,7 +110,7 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
             plotter.view_vector((-1, -1.6, 1.2), viewup=(0, 0, 1))
         else:
             plotter.view_xy()
-        plotter.camera.zoom(1.08)
+        plotter.camera.zoom(1.0 if field.raised else 1.2)
     imsave(path, plotter.screenshot(return_img=True), format="png")
     plotter.close()
 
