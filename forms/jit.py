@@ -1,6 +1,7 @@
 """Compile forms and expressions through a cache that a killed run cannot block."""
 
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -45,7 +46,7 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
 
 
 def _remove_unfinished(folder: Path) -> None:
-    names = {path.name for path in folder.iterdir()}
+    names = set(os.listdir(folder))  # noqa: PTH208  (Path.iterdir is ten times slower)
     for name in names:
         if name.endswith(".c") and f"{name}.cached" not in names:
             (folder / name).unlink()

@@ -17,9 +17,9 @@ def on_root[T](comm: MPI.Intracomm, action: Callable[[], T]) -> T | None:
         except Exception as error:
             failure = error
     # A blocking barrier spins, and would take the cores from rank 0.
-    barrier = comm.Ibarrier()
+    barrier, start = comm.Ibarrier(), time.monotonic()
     while not barrier.Test():
-        time.sleep(0.001)
+        time.sleep(min((time.monotonic() - start) / 100, 0.02))
     shared = comm.bcast(failure)
     if shared is not None:
         raise failure or shared

@@ -131,9 +131,9 @@ def figure_3(sheet: Sheet) -> None:
 
 #: By dimension and size: the levels of the adaptive and of the uniform runs.
 _LEVELS = {
-    1: ((8, 6), (12, 8), (22, 17)),
-    2: ((8, 4), (10, 6), (15, 9)),
-    3: ((4, 3), (5, 4), (8, 5)),
+    1: ((8, 4), (10, 5), (22, 17)),
+    2: ((7, 4), (9, 5), (15, 9)),
+    3: ((4, 3), (5, 3), (8, 5)),
 }
 
 
@@ -148,7 +148,7 @@ def convergence(sheet: Sheet, dim: int, name: str) -> None:
     ):
         method = "minres" if dim == 3 and regularization == "l2" else None
         levels = (
-            example(dim, regularization=regularization, method=method)
+            example(dim, regularization=regularization, method=method, tolerance=1e-6)
             .adapt(max_levels=count, theta=theta)
             .history
         )
