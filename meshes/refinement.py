@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from meshes.distribution import imbalance, rebalance, side_labels
+from meshes.distribution import MeshArrays, distribute, imbalance, rebalance, side_labels
 from meshes.domain import INTERIOR, Domain
 from meshes.geometry import barycentric
 
@@ -38,6 +38,17 @@ def refine(mesh: Domain | dmesh.Mesh, cells: NDArray | None = None) -> Domain:
         parents=parents + np.int64(topology.index_map(dim).local_range[0]),
     )
     return rebalance(fine) if imbalance(fine) > _tolerated_imbalance(fine) else fine
+
+
+def refine_red(coarse: Domain) -> Domain:
+    """Cut each triangle into four similar ones. The result has no labels, and no parents."""
+    coarse.mesh.topology.create_entities(1)
+    mesh = dmesh.uniform_refine(coarse.mesh)
+    # DOLFINx gives this mesh three coordinates whatever its dimension, so build it again.
+    cells = mesh.topology.index_map(coarse.dim).size_local
+    bare = Domain(mesh, coarse.comm, np.zeros(cells, np.int32), coarse.boundary[:0])
+    arrays = MeshArrays.of(bare)
+    return distribute(coarse.comm, MeshArrays.unlabelled(arrays.points, arrays.cells))
 
 
 def _tolerated_imbalance(domain: Domain) -> float:

@@ -18,48 +18,63 @@ from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from forms.jit import compile_expression
 from meshes import Domain, MeshError, transfer
 from meshes.geometry import chunks, mapped_points
 from paper_problems.errors import InputError
 
 type Datum = Any
+#: Where a NumPy function is sampled: at the points of the cell rule of this degree, which is then
+#: the only one that can integrate it, or at the nodes of this element.
+type Sampling = int | tuple[str, int]
 
 
-def as_ufl(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
-    """`datum` on this mesh. A NumPy function is valid only under the cell rule of `degree`."""
+def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
+    """`datum` on this mesh."""
     mesh = domain.mesh
     if isinstance(datum, Expr):
         if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(datum)):
             raise InputError(f"{key}: is defined on another mesh than the problem's")
         return datum
     if isinstance(datum, Mapping):
-        return _by_region(key, datum, domain, degree)
+        return _by_region(key, datum, domain, sampling)
     if isinstance(datum, Real):
         if not np.isfinite(float(datum)):
             raise InputError(f"{key}: must be finite, not {datum}")
         return fem.Constant(mesh, float(datum))
     if isinstance(datum, list | tuple | np.ndarray):
-        parts = [as_ufl(key, part, domain, degree) for part in datum]
+        parts = [as_ufl(key, part, domain, sampling) for part in datum]
         if len({part.ufl_shape for part in parts}) != 1:
             raise InputError(f"{key}: its rows must all have the same length")
         return ufl.as_tensor(parts)
     if callable(datum):
         written = symbolic(datum, domain)
         if written is None:
-            return _at_quadrature_points(key, datum, domain, degree)
-        return as_ufl(key, written, domain, degree)
+            return _sampled(key, datum, domain, sampling)
+        return as_ufl(key, written, domain, sampling)
     raise InputError(f"{key}: expected a number, a function of x or UFL, got {datum!r}")
 
 
 def shaped(
-    key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()
+    key: str, datum: Datum, domain: Domain, sampling: Sampling, shape: tuple[int, ...] = ()
 ) -> Expr:
     """`as_ufl` for a datum of known shape, a scalar by default."""
-    expression = as_ufl(key, datum, domain, degree)
+    expression = as_ufl(key, datum, domain, sampling)
     if expression.ufl_shape != shape:
         wanted = f"shape {shape}" if shape else "a scalar"
         raise InputError(f"{key}: expected {wanted}, got shape {expression.ufl_shape}")
     return expression
+
+
+def interpolated(key: str, datum: Datum, domain: Domain, space: fem.FunctionSpace) -> fem.Function:
+    """A scalar datum in a Lagrange space."""
+    expression = shaped(key, datum, domain, ("DG", space.ufl_element().degree))
+    function = fem.Function(space, name=key)
+    function.interpolate(
+        compile_expression(expression, space.element.interpolation_points, domain.comm)
+    )
+    function.x.scatter_forward()
+    return function
 
 
 def symbolic(function: Callable[..., Any], domain: Domain) -> Expr | None:
@@ -141,7 +156,7 @@ def _substituted(expression: Expr, known: dict[Expr, Expr]) -> Expr:
     return known[expression]
 
 
-def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, degree: int) -> Expr:
+def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, sampling: Sampling) -> Expr:
     """Where regions overlap, the later one counts."""
     index = np.full(len(domain.regions), -1.0)
     for number, name in enumerate(parts):
@@ -152,7 +167,7 @@ def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, degree: int
     if missing := domain.comm.allreduce(int((index < 0).sum())):
         raise InputError(f"{key}: {missing} cells lie in none of the regions {list(parts)}")
     which = cellwise(domain, index)
-    first, *others = (as_ufl(key, part, domain, degree) for part in parts.values())
+    first, *others = (as_ufl(key, part, domain, sampling) for part in parts.values())
     for number, other in enumerate(others, start=1):
         if other.ufl_shape != first.ufl_shape:
             raise InputError(f"{key}: must have the same shape in all regions")
@@ -160,16 +175,17 @@ def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, degree: int
     return first
 
 
-def _at_quadrature_points(
-    key: str, function: Callable[..., Any], domain: Domain, degree: int
-) -> Expr:
+def _sampled(key: str, function: Callable[..., Any], domain: Domain, sampling: Sampling) -> Expr:
     cell = domain.mesh.basix_cell()
-    points, _ = basix.make_quadrature(cell, degree)
     # Ranks without cells must learn the shape too.
-    somewhere = mapped_points(domain, slice(1), points[:1])
+    somewhere = mapped_points(domain, slice(1), np.full((1, domain.dim), 0.25))
     shape = sample(key, function, np.concatenate(domain.comm.allgather(somewhere))[:1]).shape[2:]
-    element = basix.ufl.quadrature_element(cell, shape, degree=degree)
+    if isinstance(sampling, int):
+        element = basix.ufl.quadrature_element(cell, shape, degree=sampling)
+    else:
+        element = basix.ufl.element(sampling[0], cell, sampling[1], shape=shape or None)
     values = fem.Function(fem.functionspace(domain.mesh, element))
+    points = values.function_space.element.interpolation_points
     for part in chunks(len(domain.regions)):
         fill_cells(values, part, sample(key, function, mapped_points(domain, part, points)))
     values.x.scatter_forward()

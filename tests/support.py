@@ -7,7 +7,7 @@ import ufl
 from mpi4py import MPI
 
 import meshes
-from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers import assembly
 
 WORLD = MPI.COMM_WORLD
 
@@ -21,8 +21,8 @@ def irregular(dim, cells, comm=WORLD):
     return domain
 
 
-def norm(expression, domain, measure=ufl.dx):
-    return math.sqrt(integrate(ufl.inner(expression, expression) * measure(domain.mesh, degree=8)))
+def norm(expression, domain):
+    return assembly.norm(expression, ufl.dx(domain.mesh, degree=8))
 
 
 def sines(x):

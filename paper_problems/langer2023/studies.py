@@ -1,6 +1,5 @@
 """The tables and figures of Section 5."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -17,7 +16,7 @@ from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
 from paper_problems.report.rates import error_at, fitted_rate
 from paper_problems.report.study import Sheet, Study
-from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers.assembly import norm
 
 ADAPTIVE, UNIFORM = 0.5, 0.0  # the marking thresholds
 
@@ -175,7 +174,7 @@ def figure_6(sheet: Sheet) -> None:
         smallest, largest = extrema(domain.comm, control.x.array)
         values = {"cells": domain.num_cells, "min": smallest, "max": largest}
         row = "uniform, coarser" if (name, sheet.size) == ("uniform", "quick") else name
-        sheet.record(row, values | {"L2 norm": math.sqrt(integrate(control**2 * dx))})
+        sheet.record(row, values | {"L2 norm": norm(control, dx)})
         fields.append(
             gather(f"Control, {name}, {domain.num_cells} cells", domain, control, edges=True)
         )

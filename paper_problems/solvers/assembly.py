@@ -1,5 +1,6 @@
 """PETSc matrices and vectors over the unknowns of a space, without its fixed dofs."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
+from ufl.core.expr import Expr
 
 from forms.jit import compile_form
 from meshes import Domain
@@ -156,3 +158,8 @@ def integrate(form: ufl.Form) -> float:
     """A functional, summed over all ranks."""
     compiled = compile_form(form)
     return float(compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
+
+
+def norm(expression: Expr, measure: ufl.Measure) -> float:
+    """The L² norm."""
+    return math.sqrt(integrate(ufl.inner(expression, expression) * measure))

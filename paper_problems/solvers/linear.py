@@ -57,20 +57,20 @@ class LinearSolver:
     def iterations(self) -> int:
         return self.ksp.getIterationNumber()
 
-    def attempt(self, load: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+    def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
         """Solve into `solution`. Returns why that failed, or None."""
         # Inner solvers read their options as late as the first solve.
         with petsc_options({} if self._used else self._defaults, self.prefix):
-            self.ksp.solve(load, solution)
+            (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
         self._used = True
         if (reason := self.ksp.getConvergedReason()) > 0:
             return None
         name = reason_name(PETSc.KSP.ConvergedReason, reason)
         return f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
 
-    def __call__(self, load: PETSc.Vec) -> PETSc.Vec:
+    def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
         solution = load.duplicate()
         solution.zeroEntries()
-        if failure := self.attempt(load, solution):
+        if load.norm() != 0 and (failure := self.attempt(load, solution, transpose)):
             raise ConvergenceError(failure)
         return solution

@@ -1,0 +1,58 @@
+"""What the problems with bounds on the control share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from meshes import Domain
+from paper_problems.data import Datum, interpolated
+from paper_problems.errors import InputError
+from paper_problems.problem import Solution
+from paper_problems.solvers.assembly import Unknowns
+from paper_problems.solvers.bounded import Optimum
+
+
+@dataclass(kw_only=True, eq=False)
+class BoundedSolution(Solution):
+    """
+    Attributes:
+        optimality: The norm of the projected gradient, relative to the gradient at zero.
+        inner_iterations: The Krylov iterations of each Newton step.
+    """
+
+    control: fem.Function
+    adjoint: fem.Function
+    optimality: float
+    inner_iterations: list[int]
+
+
+def progress_of(optimum: Optimum) -> dict[str, Any]:
+    """The fields of a `BoundedSolution` that say how the optimiser fared."""
+    return {
+        key: getattr(optimum, key)
+        for key in ("method", "iterations", "inner_iterations", "failure")
+    }
+
+
+def nodal_bounds(
+    lower: Datum, upper: Datum, domain: Domain, controls: Unknowns
+) -> tuple[NDArray, NDArray]:
+    """The bounds at this rank's unknowns. None, or an infinite number, is no bound."""
+
+    def values(key: str, bound: Datum, absent: float) -> NDArray:
+        if bound is None or (isinstance(bound, float) and bound == absent):
+            return np.full(len(controls.owned), absent)
+        at_dofs = interpolated(key, bound, domain, controls.space).x.array[controls.owned]
+        if domain.comm.allreduce(int(np.isnan(at_dofs).sum())):
+            raise InputError(f"{key}: is NaN somewhere in the domain")
+        return at_dofs
+
+    low, high = values("lower", lower, -np.inf), values("upper", upper, np.inf)
+    if crossed := domain.comm.allreduce(int((low > high).sum())):
+        raise InputError(
+            f"lower: exceeds upper at {crossed} of the control's {controls.sizes[1]} nodes"
+        )
+    return low, high

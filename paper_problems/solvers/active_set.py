@@ -1,0 +1,135 @@
+"""A semismooth Newton method for `BoundedProblem`, driven by PETSc's SNES.
+
+SNES solves R(w) = w − project(−s(w)/ν) = 0. With full steps that is the primal-dual active set
+method, which can cycle for small ν. But its step is also Newton's for the dual problem, whose
+cost is convex and differentiable, with the derivative (Hδ)·R(w) along δ. A line search on that
+cost makes the method converge from anywhere, and solves no PDE, because s is affine.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError
+from paper_problems.solvers.blocks import product
+from paper_problems.solvers.bounded import BoundedProblem, Optimum
+from paper_problems.solvers.inactive_system import InactiveSystem
+from paper_problems.solvers.linear import reason_name
+from paper_problems.solvers.options import petsc_options
+
+_REASON = PETSc.SNES.ConvergedReason
+_DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
+#: Below this share of ‖H‖, the weight is approached from above, in factors of ten.
+_SMALL_WEIGHT = 1e-4
+
+
+def solve_by_newton(
+    problem: BoundedProblem, method: str | None, tolerance: float, prefix: str
+) -> Optimum:
+    """`method` is `fieldsplit`, `direct`, or None for the first as long as CG is fast."""
+    newton = _Newton(problem, InactiveSystem(problem, method, prefix), prefix)
+    for weight in _larger_weights(problem):
+        newton.run(weight, 1e-2)  # only a start: a failure here decides nothing
+    failure = newton.run(problem.weight, tolerance)
+    counts = newton.system.iterations
+    return Optimum(problem.clip(newton.control), newton.system.method, len(counts), counts, failure)
+
+
+def _larger_weights(problem: BoundedProblem) -> list[float]:
+    is_bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
+    if not problem.mass.comm.tompi4py().allreduce(int(is_bounded)):
+        return []
+    ones = problem.lumped / problem.lumped
+    small = _SMALL_WEIGHT * problem.curvature(ones).sum() / problem.lumped.sum()
+    count = math.ceil(math.log10(small / problem.weight)) if small > problem.weight else 0
+    return [problem.weight * 10.0**power for power in range(count, 0, -1)]
+
+
+class _Newton:
+    """SNES's callbacks. This is also the Jacobian's inverse, as a PC of type `python`."""
+
+    def __init__(self, problem: BoundedProblem, system: InactiveSystem, prefix: str) -> None:
+        self.problem, self.system, self.prefix = problem, system, prefix
+        self.weight, self.control = problem.weight, 0 * problem.lumped
+        # s is updated along the steps, which saves solves and keeps their rounding out of R.
+        self.slope, self.slope_point = problem.slope_at_zero.copy(), self.control.copy()
+        self.projected, self.step_curvature = self.control.copy(), self.control.copy()
+        self.failure: str | None = None
+
+    def run(self, weight: float, tolerance: float) -> str | None:
+        self.weight, self.failure = weight, None
+        comm = self.control.comm
+        snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(self.prefix)
+        snes.setFunction(self._residual, self.control.duplicate())
+        snes.setJacobian(lambda *_: None, self.problem.mass)  # `apply` needs no matrix
+        snes.ksp.setOptionsPrefix(self.prefix + "snes_")
+        snes.ksp.setType("preonly")
+        snes.ksp.pc.setType("python")
+        snes.ksp.pc.setPythonContext(self)
+        snes.setLineSearchPreCheck(self._damp)
+        snes.setConvergenceTest(lambda snes, step, _: self._test(snes, step, tolerance))
+        with petsc_options(_DEFAULTS, self.prefix):
+            snes.setFromOptions()
+        snes.solve(None, self.control)
+        reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
+        snes.destroy()
+        if reason > 0:
+            return None
+        name = reason_name(_REASON, reason)
+        return self.failure or f"SNES '{self.prefix}' stopped with {name} after {steps} steps"
+
+    def _residual(self, _: PETSc.SNES, control: PETSc.Vec, residual: PETSc.Vec) -> None:
+        if (control - self.slope_point).norm() > 1e-14 * control.norm():  # another line search
+            self.slope, self.slope_point = self.problem.slope(control), control.copy()
+        self.projected = self.problem.project(self.slope / -self.weight)
+        residual.waxpy(-1, self.projected, control)
+
+    def _test(self, snes: PETSc.SNES, step: int, tolerance: float) -> int:
+        PETSc.garbage_cleanup(snes.comm)
+        defect = self.problem.norm(self.slope_point - self.projected)
+        if self.problem.is_solved(defect, self.slope_point, self.weight, tolerance):
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        if self.failure:
+            return _REASON.DIVERGED_LINEAR_SOLVE
+        return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        """δ = R on the active set, and ((νM + H) δ − νM R) = 0 on the rest."""
+        problem, values = self.problem, self.projected.array_r
+        inactive = residual.duplicate()
+        inactive.array[:] = (values > problem.lower) & (values < problem.upper)
+        on_active = residual - inactive * residual
+        try:
+            curvature = problem.curvature(on_active)
+            load = self.weight * product(problem.mass, inactive * residual) - curvature
+            on_inactive, more_curvature = self.system.solve(inactive, self.weight, load)
+        except ConvergenceError as error:  # it must not pass through PETSc
+            self.failure = str(error)
+            step.zeroEntries()
+            self.step_curvature.zeroEntries()
+            return
+        step.waxpy(1, on_active, on_inactive)
+        self.step_curvature = curvature + more_curvature
+
+    def _damp(self, control: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Shorten the step, which SNES subtracts, to near the minimum of the dual cost."""
+
+        def descent(length: float) -> float:
+            slope = self.slope - length * self.step_curvature
+            projected = self.problem.project(slope / -self.weight)
+            return self.step_curvature.dot(control - length * step - projected)
+
+        length, initial = 1.0, self.step_curvature.dot(control - self.projected)
+        # The descent falls with the length, so the full step gains at least the mean of these two.
+        if initial > 0 and (final := descent(1)) < 0 and descent(0.5) + final < 1e-4 * initial:
+            short, long = 0.0, 1.0
+            while long - short > 0.1 * long and long > 1e-12:
+                middle = (short + long) / 2
+                short, long = (middle, long) if descent(middle) > 0 else (short, middle)
+            length = short or long
+        step.scale(length)
+        self.slope.axpy(-length, self.step_curvature)
+        self.slope_point = control - step
+        return True

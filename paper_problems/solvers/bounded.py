@@ -1,0 +1,119 @@
+"""A linear-quadratic control problem with bounds on the control, as matrices.
+
+    minimise ½ yᵀQ y − qᵀy + (ν/2) uᵀM u   subject to   A y = f + B u,   lower ≤ u ≤ upper
+
+The adjoint solves Aᵀp = Q y − q. The misfit's gradient is s = Bᵀp, and its Hessian is
+H = BᵀA⁻ᵀQ A⁻¹B. The optimum is the fixed point u = project(−s/ν).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError
+from paper_problems.solvers.blocks import product
+from paper_problems.solvers.linear import LinearSolver
+
+
+@dataclass
+class Optimum:
+    """What an optimiser returns. `inner_iterations` has the Krylov count of each step."""
+
+    control: PETSc.Vec
+    method: str
+    iterations: int
+    inner_iterations: list[int]
+    failure: str | None
+
+
+@dataclass
+class BoundedProblem:
+    """The control is P0 or P1, and the bounds hold at its dofs. They may be infinite.
+
+    With `clipping`, the matrix lump(M) M⁻¹, the projection clips the unconstrained minimiser.
+    That is another scheme, whose fixed point does not minimise the cost.
+    """
+
+    operator: PETSc.Mat  # A
+    load: PETSc.Vec  # f
+    coupling: PETSc.Mat  # B
+    observation: PETSc.Mat  # Q
+    observed: PETSc.Vec  # q
+    mass: PETSc.Mat  # M
+    weight: float  # ν
+    lower: NDArray
+    upper: NDArray
+    solver: LinearSolver  # for A and Aᵀ
+    clipping: PETSc.Mat | None = None
+
+    @cached_property
+    def lumped(self) -> PETSc.Vec:
+        return self.mass.getRowSum()
+
+    def state_and_adjoint(self, control: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        state = self.solver(self.load + product(self.coupling, control))
+        return state, self.solver(product(self.observation, state) - self.observed, transpose=True)
+
+    def slope(self, control: PETSc.Vec) -> PETSc.Vec:
+        """s, the gradient of the misfit."""
+        return self.on_control(self.state_and_adjoint(control)[1])
+
+    def curvature(self, direction: PETSc.Vec) -> PETSc.Vec:
+        """H times a direction."""
+        state = self.solver(product(self.coupling, direction))
+        return self.on_control(self.solver(product(self.observation, state), transpose=True))
+
+    def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
+        result = self.lumped.duplicate()
+        self.coupling.multTranspose(adjoint, result)
+        return result
+
+    def norm(self, control: PETSc.Vec) -> float:
+        """Equivalent to the L² norm."""
+        return math.sqrt(control.dot(control * self.lumped))
+
+    def clip(self, control: PETSc.Vec) -> PETSc.Vec:
+        np.clip(control.array_r, self.lower, self.upper, out=control.array)
+        return control
+
+    def project(self, load: PETSc.Vec) -> PETSc.Vec:
+        """The admissible control nearest to M⁻¹ load, in L²."""
+        if self.clipping is not None:
+            return self.clip(product(self.clipping, load) / self.lumped)
+        # A projected Richardson iteration. On any simplex mesh, lump(M)⁻¹M has its eigenvalues
+        # in [1/5, 1] by Langer et al.'s (5.4), so each sweep gains a factor of 2/3 or better.
+        control, step = self.clip(load / self.lumped), (5 / 3) / self.lumped
+        work = control.duplicate()
+        for _ in range(30):
+            before = control.copy()
+            for _ in range(10):
+                self.mass.mult(control, work)
+                control.array += step.array_r * (load.array_r - work.array_r)
+                self.clip(control)
+            if self.norm(control - before) <= 1e-13 * self.norm(control):
+                return control
+        raise ConvergenceError("the projection onto the bounds did not converge")
+
+    @cached_property
+    def slope_at_zero(self) -> PETSc.Vec:
+        return self.slope(0 * self.lumped)
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the gradient at zero, which rounding errors in s are relative to."""
+        return self.norm(self.slope_at_zero / self.lumped)
+
+    def is_solved(self, defect: float, control: PETSc.Vec, weight: float, tolerance: float) -> bool:
+        """Whether ‖u − project(−s/ν)‖ is small against u, or down to rounding."""
+        return defect <= tolerance * self.norm(control) + 1e-14 * self.scale / weight
+
+    def optimality(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> float:
+        """The norm of the projected gradient, over that of the gradient's terms."""
+        defect = control - self.project(self.on_control(adjoint) / -self.weight)
+        return (
+            self.weight * self.norm(defect) / (self.scale + self.weight * self.norm(control) or 1)
+        )
