@@ -9,6 +9,8 @@ __version__ = "0.1.0"
 #: Each paper's package and its problem class.
 PAPERS = {
     "langer2023": "Tracking",
+    "gong2008": "SourceRecovery",
+    "hou2014": "ControlConstrained",
 }
 
 # Under mpirun, threaded BLAS would fight the other ranks for the same cores.

@@ -51,7 +51,7 @@ def _run_paper(paper: str) -> int:
     names = [one_of("study", name, tables) for name in dict.fromkeys(arguments.studies or tables)]
     if arguments.list:
         if MPI.COMM_WORLD.rank == 0:
-            print("\n".join(f"{name:<18}{tables[name]['title']}" for name in names))
+            print("\n".join(f"{name:<22}{tables[name]['title']}" for name in names))
         return 0
 
     from paper_problems.report.runner import run_studies  # loads DOLFINx

@@ -34,7 +34,7 @@ def test_quick_size_holds(paper, tmp_path):
     verdicts = {
         e["verdict"] for study in studies(tmp_path, paper).values() for e in study["entries"]
     }
-    assert {"reproduced", "differs", "not-run"} <= verdicts
+    assert {"consistent", "differs", "not-run"} <= verdicts
     assert list((tmp_path / paper).glob("figure-*.png")) or "could not be drawn" in result.stderr
 
 

@@ -1,0 +1,1 @@
+"""Gong, Li, Yan and Zhao (2008): bioluminescence. See `paper_problems.SourceRecovery`."""
