@@ -169,7 +169,9 @@ class SourceRecovery(Problem[BoundedSolution]):
         if callable(region):  # as UFL expressions are
             constants = fem.functionspace(domain.mesh, ("DG", 0))
             values = interpolated("region", region, domain, constants).x.array
-            cells = np.flatnonzero(values[constants.dofmap.list[: len(domain.regions), 0]] > 0)
+            cells: NDArray = np.flatnonzero(
+                values[constants.dofmap.list[: len(domain.regions), 0]] > 0
+            )
         else:
             cells = domain.cells_in(region)
         if domain.comm.allreduce(len(cells)) == 0:

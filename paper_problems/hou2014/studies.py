@@ -58,7 +58,7 @@ def table(sheet: Sheet, scheme: str) -> None:
             "Newton steps": solution.iterations,
             "Krylov per step": max(solution.inner_iterations),
         }
-        sheet.record(f"n={cells}", errors | steps)
+        sheet.record(f"n={cells}", {**errors, **steps})
     for key in rows[0]:
         for cells, order in zip(sizes[1:], orders([row[key] for row in rows]), strict=True):
             sheet.record(f"n={cells}", {f"{key} order": order})
