@@ -1,0 +1,46 @@
+"""The Crouzeix-Raviart element, and the bubble that the cell boundary element method adds to it."""
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.fem import Function, FunctionSpace, functionspace
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+
+def crouzeix_raviart(mesh: Mesh) -> FunctionSpace:
+    """Linear on each triangle, and continuous at the edges' midpoints."""
+    corners = basix.geometry(basix.CellType.triangle)
+    midpoints = [(corners.sum(axis=0) - corner)[None] / 2 for corner in corners]
+    no_point, no_functional, value = np.zeros((0, 2)), np.zeros((0, 1, 0, 1)), np.ones((1, 1, 1, 1))
+    element = basix.ufl.custom_element(
+        basix.CellType.triangle,
+        [],
+        np.eye(3),  # all of P1
+        [[no_point] * 3, midpoints, [no_point]],
+        [[no_functional] * 3, [value] * 3, [no_functional]],
+        0,
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        False,
+        1,
+        1,
+    )
+    return functionspace(mesh, element)
+
+
+def bubble(mesh: Mesh, a: Expr) -> Expr:
+    """G_h(1) = F − I_h F with F = −|x|²/(2 tr a): −div(a∇G) = 1, and G = 0 at the edges' midpoints.
+
+    The paper prints F without its minus sign. G is no element of its own, because the span of
+    1, x, y and |x|² is not affine invariant.
+    """
+    shape = Function(functionspace(mesh, ("DG", 2)))
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    # At a corner with edges e and f, I_h|x|² − |x|² = −e·f/2, wherever the origin is.
+    products = np.sum(
+        (np.roll(corners, 1, 1) - corners) * (np.roll(corners, 2, 1) - corners), axis=2
+    )
+    shape.x.array[shape.function_space.dofmap.list[:, :3]] = -products / 2
+    return shape / (2 * ufl.tr(a))
