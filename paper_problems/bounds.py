@@ -52,7 +52,5 @@ def nodal_bounds(
 
     low, high = values("lower", lower, -np.inf), values("upper", upper, np.inf)
     if crossed := domain.comm.allreduce(int((low > high).sum())):
-        raise InputError(
-            f"lower: exceeds upper at {crossed} of the control's {controls.sizes[1]} nodes"
-        )
+        raise InputError(f"lower: exceeds upper at {crossed} of {controls.sizes[1]} nodes")
     return low, high

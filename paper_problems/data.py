@@ -20,6 +20,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from forms.jit import compile_expression
 from meshes import Domain, MeshError, transfer
+from meshes.domain import Selection
 from meshes.geometry import chunks, mapped_points
 from paper_problems.errors import InputError
 
@@ -69,12 +70,34 @@ def shaped(
 def interpolated(key: str, datum: Datum, domain: Domain, space: fem.FunctionSpace) -> fem.Function:
     """A scalar datum in a Lagrange space."""
     expression = shaped(key, datum, domain, ("DG", space.ufl_element().degree))
-    function = fem.Function(space, name=key)
+    return evaluated(expression, domain, space, key)
+
+
+def evaluated(
+    expression: Expr, domain: Domain, space: fem.FunctionSpace, name: str
+) -> fem.Function:
+    """A UFL expression, interpolated."""
+    function = fem.Function(space, name=name)
     function.interpolate(
         compile_expression(expression, space.element.interpolation_points, domain.comm)
     )
     function.x.scatter_forward()
     return function
+
+
+def region_cells(region: Selection | Datum, domain: Domain) -> NDArray[np.int32]:
+    """The owned cells of named regions, or those at whose midpoint a datum is positive."""
+    if callable(region):  # as UFL expressions are
+        constants = fem.functionspace(domain.mesh, ("DG", 0))
+        values = interpolated("region", region, domain, constants).x.array
+        cells = np.flatnonzero(values[constants.dofmap.list[: len(domain.regions), 0]] > 0).astype(
+            np.int32
+        )
+    else:
+        cells = domain.cells_in(region)
+    if domain.comm.allreduce(len(cells)) == 0:
+        raise InputError("region: holds no cell")
+    return cells
 
 
 def symbolic(function: Callable[..., Any], domain: Domain) -> Expr | None:

@@ -15,7 +15,7 @@ from meshes import Domain
 from meshes.domain import Selection
 from paper_problems import coefficients
 from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
-from paper_problems.data import Datum, fill_cells, interpolated, shaped
+from paper_problems.data import Datum, fill_cells, region_cells, shaped
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import solve_by_newton
@@ -81,7 +81,7 @@ class SourceRecovery(Problem[BoundedSolution]):
 
     def _solve(self) -> BoundedSolution:
         domain, mesh, data = self.domain, self.domain.mesh, self._data
-        cells = self._permitted_cells()
+        cells = region_cells(data["region"], domain)
         states = Unknowns(domain, fem.functionspace(mesh, ("Lagrange", 1)))
         controls = self._controls(cells)
         dx_region = ufl.Measure("dx", mesh, subdomain_data=[(1, cells)])(1)
@@ -163,20 +163,6 @@ class SourceRecovery(Problem[BoundedSolution]):
         parts = [(1, measured.ravel()), (2, dark.ravel())]
         ds = ufl.Measure("ds", domain.mesh, subdomain_data=parts)
         return ds(1, degree=_DEGREE), ds(2, degree=_DEGREE)
-
-    def _permitted_cells(self) -> NDArray[np.int32]:
-        domain, region = self.domain, self._data["region"]
-        if callable(region):  # as UFL expressions are
-            constants = fem.functionspace(domain.mesh, ("DG", 0))
-            values = interpolated("region", region, domain, constants).x.array
-            cells: NDArray = np.flatnonzero(
-                values[constants.dofmap.list[: len(domain.regions), 0]] > 0
-            )
-        else:
-            cells = domain.cells_in(region)
-        if domain.comm.allreduce(len(cells)) == 0:
-            raise InputError("region: holds no cell")
-        return cells.astype(np.int32)
 
     def _controls(self, cells: NDArray) -> Unknowns:
         element = ("DG", 0) if self.control_space == "P0" else ("Lagrange", 1)

@@ -18,7 +18,7 @@ from paper_problems.solvers.blocks import (
     scaled,
     split,
 )
-from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Options
+from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Options, Outcome
 from paper_problems.solvers.multigrid import Hierarchy
 from paper_problems.solvers.options import nested
 
@@ -26,9 +26,6 @@ PREFIX = "tracking_"
 _INNER_PREFIX = PREFIX + "adjoint_"
 #: Up to this size, one factorisation of K_ρ beats a multigrid solve in each Schur product.
 _FACTORISED = 150_000
-
-#: The number of iterations, and why the solver failed, if it did.
-type Outcome = tuple[int, str | None]
 
 
 @dataclass

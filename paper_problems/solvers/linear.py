@@ -9,6 +9,8 @@ from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.solvers.options import petsc_options
 
 type Options = Mapping[str, Any]
+#: The number of iterations, and why the solver failed, if it did.
+type Outcome = tuple[int, str | None]
 
 #: In parallel, MUMPS runs out of its default workspace on indefinite systems.
 LU: Options = {

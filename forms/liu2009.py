@@ -1,0 +1,56 @@
+"""Liu, Gong and Yan (2009): bounds on the state.
+
+Minimise ½‖y − y₀‖² + (α/2)‖u − u₀‖² over bounded y, subject to −Δy = u, with y = 0 on the
+boundary. Eliminating u gives the fourth-order variational inequality (3.5), on Morley elements.
+"""
+
+from dolfinx.fem import FunctionSpace
+from ufl import Form, Measure, TestFunction, TrialFunction, div, dx, grad, inner
+from ufl.core.expr import Expr
+
+
+def hessian(y: Expr) -> Expr:
+    return grad(grad(y))
+
+
+def control(y: Expr) -> Expr:
+    """u_h = −Δy_h, cell by cell."""
+    return -div(grad(y))
+
+
+def plate(space: FunctionSpace, alpha: Expr) -> Form:
+    """ã_h of (3.4). ∫|D²y|² equals ∫|Δy|² on convex polygons, and on no curved domain."""
+    y, w = TrialFunction(space), TestFunction(space)
+    return (alpha * inner(hessian(y), hessian(w)) + y * w) * dx
+
+
+def plate_load(space: FunctionSpace, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
+    """The right side of (2.17). The paper omits α."""
+    w = TestFunction(space)
+    return (y0 * w + alpha * u0 * control(w)) * dx
+
+
+def plate_cost(y: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
+    """J_h of Section 5.1, with the control's target."""
+    return (
+        ((y - y0) ** 2 + alpha * (inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2))
+        / 2
+        * dx
+    )
+
+
+def mass(space: FunctionSpace) -> Form:
+    return TrialFunction(space) * TestFunction(space) * dx
+
+
+def stiffness(space: FunctionSpace) -> Form:
+    """The state equation, for the P1 method, which keeps u."""
+    return inner(grad(TrialFunction(space)), grad(TestFunction(space))) * dx
+
+
+def load(space: FunctionSpace, datum: Expr, dx: Measure) -> Form:
+    return datum * TestFunction(space) * dx
+
+
+def cost(y: Expr, u: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
+    return ((y - y0) ** 2 + alpha * (u - u0) ** 2) / 2 * dx

@@ -1,0 +1,154 @@
+"""Solvers of a variational inequality A x = b, lower ≤ x ≤ upper. Prefix: `state_constrained_`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from paper_problems.solvers.blocks import product
+from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Outcome, reason_name
+from paper_problems.solvers.options import petsc_options
+
+PREFIX = "state_constrained_"
+_REASON = PETSc.SNES.ConvergedReason
+
+
+@dataclass
+class Inequality:
+    """`unknowns` holds the first guess, and then the solution."""
+
+    matrix: PETSc.Mat
+    load: PETSc.Vec
+    lower: NDArray
+    upper: NDArray
+    unknowns: PETSc.Vec
+
+    def multiplier(self) -> PETSc.Vec:
+        return self.load - product(self.matrix, self.unknowns)
+
+    def like_load(self, values: NDArray) -> PETSc.Vec:
+        vector = self.load.duplicate()
+        vector.array[:] = values
+        return vector
+
+    def optimality(self) -> float:
+        """The projected residual over the load, both scaled by the diagonal."""
+        diagonal, x = np.abs(self.matrix.getDiagonal().array_r), self.unknowns.array_r
+        step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
+        size = self.like_load(self.load.array_r / np.sqrt(diagonal)).norm()
+        return self.like_load(step * np.sqrt(diagonal)).norm() / (size or 1)
+
+
+def newton(problem: Inequality, tolerance: float) -> Outcome:
+    """PETSc's reduced-space active set method, on the system scaled to a unit diagonal."""
+    scale = problem.like_load(np.abs(problem.matrix.getDiagonal().array_r) ** -0.5)
+    matrix, load, x = problem.matrix.copy(), scale * problem.load, problem.unknowns / scale
+    matrix.diagonalScale(scale, scale)
+    rounding, wanted = 1e-15 * matrix.norm(PETSc.NormType.INFINITY), tolerance * load.norm()
+
+    def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        matrix.mult(x, result)
+        result.axpy(-1, load)
+
+    def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+        if norms[2] <= max(wanted, rounding * x.norm()):
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
+
+    snes = PETSc.SNES().create(matrix.comm)
+    snes.setOptionsPrefix(PREFIX)
+    snes.setFunction(residual, load.duplicate())
+    snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
+    defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
+    with petsc_options({**defaults, "snes_vi_zero_tolerance": 0, **LU}, PREFIX):
+        snes.setFromOptions()
+        snes.setConvergenceTest(test)
+        bounds = (
+            np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY)
+            for bound in (problem.lower, problem.upper)
+        )
+        snes.setVariableBounds(*map(problem.like_load, bounds))
+        snes.solve(None, x)
+    reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
+    snes.destroy()
+    problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
+    if reason > 0:
+        return steps, None
+    return steps, f"SNES '{PREFIX}' stopped with {reason_name(_REASON, reason)} after {steps} steps"
+
+
+def projected_sor(
+    problem: Inequality, mass: PETSc.Mat, tolerance: float, printed_rule: bool
+) -> Outcome:
+    """Algorithm 5.1, over all unknowns. Those of one colour are not coupled, and move at once."""
+    options, x = PETSc.Options(PREFIX), problem.unknowns
+    limit, omega = options.getInt("max_it", 50_000), options.getReal("sor_omega", 1.5)
+    steps, first = omega / problem.matrix.getDiagonal().array_r, x.owner_range[0]
+    colours = []
+    for rows in _independent_sets(problem.matrix):
+        block = problem.matrix.createSubMatrix(PETSc.IS().createGeneral(rows + first, x.comm))
+        colours.append((rows, block, block.createVecLeft()))
+    x.array[:] = np.clip(x.array_r, problem.lower, problem.upper)
+    for sweep in range(1, limit + 1):
+        before = x.copy()
+        for rows, block, image in colours:
+            block.mult(x, image)
+            moved = x.array_r[rows] + steps[rows] * (problem.load.array_r[rows] - image.array_r)
+            x.array[rows] = np.clip(moved, problem.lower[rows], problem.upper[rows])
+        if (_norm(x - before, mass) if printed_rule else problem.optimality()) <= tolerance:
+            return sweep, None
+        PETSc.garbage_cleanup(x.comm)
+    return limit, f"no convergence in {limit} sweeps"
+
+
+def uzawa(
+    problem: Inequality, mass: PETSc.Mat, areas: NDArray, tolerance: float, printed_rule: bool
+) -> Outcome:
+    """Algorithm 5.2, with a multiplier at each vertex, whose share of the domain is `areas`.
+
+    The multipliers of (5.8) would impose the bound in the mean, which is not (3.5).
+    """
+    options, x = PETSc.Options(PREFIX), problem.unknowns
+    limit, rho = options.getInt("max_it", 50_000), options.getReal("uzawa_rho", 0.9)
+    solve, multiplier = LinearSolver(problem.matrix, PREFIX, CHOLESKY), np.zeros(len(areas))
+    for step in range(1, limit + 1):
+        before = x.copy()
+        solve(problem.load - problem.like_load(areas * multiplier)).copy(x)
+        shifted = x.array_r + multiplier / rho
+        change = rho * (shifted - np.clip(shifted, problem.lower, problem.upper)) - multiplier
+        multiplier += change
+        if printed_rule:
+            defect = _norm(x - before, mass) + problem.like_load(change * np.sqrt(areas)).norm()
+        else:
+            defect = problem.optimality()
+        if defect <= tolerance:
+            return step, None
+        PETSc.garbage_cleanup(x.comm)
+    return limit, f"no convergence in {limit} steps"
+
+
+def _norm(vector: PETSc.Vec, mass: PETSc.Mat) -> float:
+    return math.sqrt(vector.dot(product(mass, vector)))
+
+
+def _independent_sets(matrix: PETSc.Mat) -> list[NDArray]:
+    """Jones and Plassmann's colouring: take the rows whose priority beats all their neighbours'."""
+    pattern, priority = matrix.copy(), matrix.createVecLeft()
+    starts, columns, _ = matrix.getValuesCSR()
+    pattern.setValuesCSR(starts, columns, np.ones(len(columns)))
+    pattern.assemble()
+    # Distinct and scattered, since the multiplier is coprime to 2³².
+    priority.array[:] = 1 + np.arange(*priority.owner_range) * 2654435761 % 2**32
+    sets = []
+    while priority.max()[1] > 0:
+        weighted = pattern.copy()
+        weighted.diagonalScale(R=priority)
+        highest = (
+            np.maximum.reduceat(weighted.getValuesCSR()[2], starts[:-1]) if len(columns) else 0
+        )
+        rows = np.flatnonzero((priority.array_r > 0) & (priority.array_r == highest))
+        priority.array[rows] = 0
+        sets.append(rows.astype(PETSc.IntType))
+    return sets

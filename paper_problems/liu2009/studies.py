@@ -1,0 +1,152 @@
+"""The examples, tables and figures of Section 5.2, and the three algorithms compared."""
+
+import logging
+import math
+from functools import partial
+
+from ufl import SpatialCoordinate, dx
+
+from forms.liu2009 import hessian
+from meshes.parallel import extrema
+from paper_problems.liu2009.example import (
+    ALPHA,
+    criss_cross,
+    exact_control,
+    exact_state,
+    example,
+    example_5_4,
+)
+from paper_problems.liu2009.problem import StateConstrainedSolution
+from paper_problems.report.fields import gather
+from paper_problems.report.figures import Field
+from paper_problems.report.rates import error_at
+from paper_problems.report.study import Sheet, Study
+from paper_problems.solvers.assembly import norm
+
+log = logging.getLogger(__name__)
+_EXTENT = (-2, 2)
+
+
+def _pictures(solution: StateConstrainedSolution) -> list[Field]:
+    return [
+        gather(name.title(), solution.domain, getattr(solution, name), raised=True)
+        for name in ("state", "control")
+    ]
+
+
+def without_solution(sheet: Sheet, number: int) -> None:
+    cells = sheet.by_size(8, 32, 32)
+    solution = example(number, criss_cross(cells)).solve()
+    comm, contact = solution.domain.comm, solution.contact
+    owned = contact.x.array[: contact.function_space.dofmap.index_map.size_local]
+    smallest, largest = extrema(comm, solution.control.x.array)
+    values = {
+        "cells": solution.domain.num_cells,
+        "J_h": solution.objective,
+        "u min": smallest,
+        "u max": largest,
+    }
+    values |= {
+        "active vertices": comm.allreduce(int((owned > 0.5).sum())),
+        "Newton steps": solution.iterations,
+    }
+    sheet.record(f"n={cells}", values)
+    sheet.figures[f"figure-5.{number}"] = _pictures(solution)
+
+
+def errors(solution: StateConstrainedSolution) -> dict[str, float]:
+    """`y` and `u` are the norms that the tables seem to use, and the others the stated ones."""
+    x, measure = SpatialCoordinate(solution.domain.mesh), dx(solution.domain.mesh, degree=10)
+    error = solution.state - exact_state(x)
+    state, control = norm(error, measure), norm(solution.control - exact_control(x), measure)
+    return {
+        "y": math.sqrt(ALPHA * control**2 + state**2),
+        "u": math.sqrt(ALPHA) * control,
+        "y, L2": state,
+        "y, stated norm": math.sqrt(ALPHA * norm(hessian(error), measure) ** 2 + state**2),
+        "u, stated norm": control,
+    }
+
+
+def table_5_1(sheet: Sheet) -> None:
+    """On the criss-cross meshes whose sizes are nearest to the paper's. Also Figure 5.4."""
+    meshes = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
+    for nodes, cells in list(meshes.items())[: sheet.by_size(2, 6, 6)]:
+        solution = example_5_4(criss_cross(cells, _EXTENT)).solve()
+        log.info("n = %d: %d steps", cells, solution.iterations)
+        sheet.record(f"N={nodes}", {**errors(solution), "our nodes": solution.domain.num_vertices})
+    domain, x = solution.domain, SpatialCoordinate(solution.domain.mesh)
+    exact = [
+        gather("Exact state", domain, exact_state(x), raised=True),
+        gather("Exact control", domain, exact_control(x), raised=True),
+    ]
+    sheet.figures["figure-5.4"] = [*exact, *_pictures(solution)]
+
+
+def table_5_2(sheet: Sheet) -> None:
+    """Our adaptive errors, read at the printed sizes. Also Figure 5.5."""
+    levels: dict[int, dict[str, float]] = {}
+
+    def record(solution: StateConstrainedSolution) -> None:
+        levels[solution.domain.num_vertices] = errors(solution)
+        values = {"nodes": solution.domain.num_vertices, "indicator": solution.error}
+        sheet.record(f"level {len(levels)}", values | levels[solution.domain.num_vertices])
+
+    problem = example_5_4(criss_cross(8, _EXTENT))
+    solution = problem.adapt(max_dofs=sheet.by_size(600, 8000, 100_000), theta=0.3, on_level=record)
+    for row, column in sheet.printed.values:
+        curve = [level[column] for level in levels.values()]
+        sheet.record(row, {column: error_at(int(row.removeprefix("N=")), list(levels), curve)})
+    sheet.figures["figure-5.5"] = [gather("Adaptive mesh", solution.domain), *_pictures(solution)]
+
+
+def algorithms(sheet: Sheet) -> None:
+    """Example 5.2 from zero, with the distance of each state from the solution of (3.5)."""
+    domain = criss_cross(sheet.by_size(4, 8, 16))
+    reference = example(2, domain).solve()
+    sheet.record("newton", {"steps": reference.iterations, "optimality": reference.optimality})
+    for algorithm in ("sor", "uzawa"):
+        for stopping in ("printed", "residual"):
+            log.info("%s, %s rule", algorithm, stopping)
+            solution = example(
+                2,
+                domain,
+                algorithm=algorithm,
+                stopping=stopping,
+                tolerance=1e-3 if stopping == "printed" else 1e-2,
+            ).solve()
+            distance = norm(solution.state - reference.state, dx) / norm(reference.state, dx)
+            values = {
+                "steps": solution.iterations,
+                "optimality": solution.optimality,
+                "distance": distance,
+            }
+            sheet.record(f"{algorithm}, {stopping} rule", values)
+
+
+def errata(sheet: Sheet) -> None:
+    """An entry of Table 5.1 under each reading, and Algorithm 5.1 with its printed tolerance."""
+    nodes, cells = sheet.by_size((417, 14), (6273, 56), (6273, 56))
+    domain = criss_cross(cells, _EXTENT)
+    corrected = errors(example_5_4(domain).solve())
+    sheet.record(
+        f"N={nodes}", {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
+    )
+    for misprint in ("16/9", "no alpha"):
+        sheet.record(
+            f"N={nodes}", {misprint: errors(example_5_4(domain, misprint=misprint).solve())["u"]}
+        )
+    domain = criss_cross(16)
+    reference = example(2, domain).solve().state
+    early = example(2, domain, algorithm="sor", stopping="printed", tolerance=1e-3).solve()
+    distance = norm(early.state - reference, dx) / norm(reference, dx)
+    sheet.record("Algorithm 5.1", {"sweeps": early.iterations, "distance": distance})
+
+
+STUDIES: dict[str, Study] = {
+    **{f"example-5.{number}": partial(without_solution, number=number) for number in (1, 2, 3)},
+    "table-5.1": table_5_1,
+    "table-5.2": table_5_2,
+    "algorithms": algorithms,
+    "errata": errata,
+}
