@@ -99,7 +99,7 @@ class Morley:
         clamped: bool = True,
         boundary: Expr | None = None,
     ) -> fem.Function:
-        """Solve with the boundary values of `boundary`, zero by default. Options prefix: `morley_`."""
+        """Solve with the boundary values of `boundary`, or zero. Options prefix: `morley_`."""
         matrix, load = self.matrix(bilinear), self.vector(linear)
         unknowns = 0 * load if boundary is None else self.interpolate(boundary)
         matrix.zeroRowsColumns(self.boundary_dofs(clamped) + load.owner_range[0], 1, unknowns, load)

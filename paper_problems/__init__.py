@@ -11,6 +11,8 @@ PAPERS = {
     "langer2023": "Tracking",
     "gong2008": "SourceRecovery",
     "hou2014": "ControlConstrained",
+    "liu2009": "StateConstrained",
+    "jeon2013": "FluxControl",
 }
 
 # Under mpirun, threaded BLAS would fight the other ranks for the same cores.

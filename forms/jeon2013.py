@@ -1,0 +1,52 @@
+"""Jeon and Lee (2013): flux control by cell boundary elements.
+
+Minimise ½∫ a∇(u − u_d)·∇(u − u_d) + (δ/2)‖p‖² subject to −div(a∇u) + F(u) = p, with u = 0 on the
+boundary. With w = u + δp and f_d = −div(a∇u_d), the optimality system (5.5) to (5.7) is
+
+    −div(a∇w) = g,    −δ div(a∇p) + p = g + F(u),    g = f_d − δ F′(u) p.
+
+g is constant on each cell. w = v + g G, with the bubble G, and v and p are Crouzeix-Raviart.
+"""
+
+from dolfinx.fem import FunctionSpace
+from ufl import FacetNormal, Form, Measure, TestFunction, div, dot, grad, inner
+from ufl.core.expr import Expr
+
+
+def source(
+    cells: FunctionSpace, g: Expr, f_d: Expr, dF: Expr, p: Expr, delta: Expr, dx: Measure
+) -> Form:
+    """g is the cell mean of the right side of (5.5)."""
+    return (g - f_d + delta * dF * p) * TestFunction(cells) * dx
+
+
+def stiffness(space: FunctionSpace, v: Expr, a: Expr, dx: Measure) -> Form:
+    """The left side of (3.11), which is Crouzeix-Raviart's by Theorem 3.1."""
+    return inner(a * grad(v), grad(TestFunction(space))) * dx
+
+
+def flux_jumps(space: FunctionSpace, flux: Expr, dx: Measure) -> Form:
+    """Σ q(m_e) ∫_e [[flux]], for a flux whose normal component is constant on each edge."""
+    return div(flux * TestFunction(space)) * dx
+
+
+def cell_boundary(space: FunctionSpace, v: Expr, bubble_flux: Expr, a: Expr, dx: Measure) -> Form:
+    """(3.11): the flux of w is continuous in the mean. `bubble_flux` has a∇G(g)'s edge means."""
+    return stiffness(space, v, a, dx) + flux_jumps(space, bubble_flux, dx)
+
+
+def reaction_diffusion(
+    space: FunctionSpace, p: Expr, load: Expr, a: Expr, delta: Expr, dx: Measure
+) -> Form:
+    """(5.6) for p = λ/δ, with the load g + F(u)."""
+    q = TestFunction(space)
+    return (delta * inner(a * grad(p), grad(q)) + (p - load) * q) * dx
+
+
+def cost(error_gradient: Expr, p: Expr, a: Expr, delta: Expr, dx: Measure) -> Form:
+    """(5.1)."""
+    return (inner(a * error_gradient, error_gradient) + delta * p**2) / 2 * dx
+
+
+def outflow(flux: Expr, ds: Measure) -> Form:
+    return dot(flux, FacetNormal(ds.ufl_domain())) * ds

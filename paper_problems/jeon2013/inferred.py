@@ -1,0 +1,141 @@
+"""The scheme and the norms that give the printed tables. The paper states neither.
+
+They were inferred by matching numbers, need the uniform mesh, and so are no part of the solver.
+Sources are constant on squares, the nonlinear terms take the linear part of w for u, and the
+errors are sums over points.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from scipy.fft import dstn, idstn
+
+import meshes
+from forms import jeon2013 as forms
+from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from meshes.geometry import mapped_points
+from meshes.parallel import extrema
+from paper_problems.data import cellwise, fill_cells
+from paper_problems.errors import ConvergenceError
+from paper_problems.jeon2013.example import lower_half, triangle_numbers
+from paper_problems.jeon2013.problem import boundary_flux
+from paper_problems.solvers.assembly import Unknowns, boundary_dofs
+from paper_problems.solvers.linear import CHOLESKY, LinearSolver
+
+_GRID = 256  # doubling it moves no column by more than 2e-7
+_SWEEPS = 50
+
+
+class Inferred:
+    def __init__(self, cells: int, weight: float, c: float) -> None:
+        self.cells, self.weight, self.c = cells, weight, c
+        self.domain = domain = meshes.square(cells)
+        self.space = crouzeix_raviart(domain.mesh)
+        self.squares = triangle_numbers(domain, cells) // 2
+        self.centres = (np.column_stack(np.divmod(self.squares, cells)) + 0.5) / cells
+        self.midpoints = mapped_points(
+            domain, slice(None), self.space.element.interpolation_points
+        )[..., :2]
+
+    def errors(self) -> dict[str, float]:
+        v, p, flux = self._solve()
+        state, control = _collocation(self.weight, self.c)
+        h, comm, z = 1 / self.cells, self.domain.comm, v - self.weight * p
+
+        def at(grid: NDArray, points: NDArray) -> NDArray:
+            return grid[*np.moveaxis(np.rint(points * _GRID).astype(int), -1, 0)]
+
+        def root_mean(squares: NDArray) -> float:
+            return np.sqrt(comm.allreduce(squares.sum()) / self.domain.num_cells)
+
+        on_side = np.linalg.norm(self.midpoints - self.centres[:, None], axis=2) > h / 4
+        side_mean = 1.5 * self._mean(z * on_side)
+        edges = np.sum((z - at(state, self.midpoints)) ** 2, axis=1)
+        slopes = np.linalg.solve(
+            self.midpoints[:, 1:] - self.midpoints[:, :1], (z[:, 1:] - z[:, :1])[..., None]
+        )[..., 0]
+        if self.c:
+            scales = 1.0, 1.0
+            exact = np.column_stack(
+                [
+                    (at(state, self.centres + d) - at(state, self.centres - d)) / h
+                    for d in np.eye(2) * h / 2
+                ]
+            )
+        else:
+            scales, angles = (0.5**0.5, 0.5), np.pi * self.centres
+            exact = (
+                np.pi * np.cos(angles) * np.sin(angles[:, ::-1]) / (1 + 2 * np.pi**2 * self.weight)
+            )
+        return {
+            "L2": root_mean(edges + (side_mean - at(state, self.centres)) ** 2),
+            "H1": scales[0] * root_mean((slopes - exact) ** 2),
+            "p": scales[1] * root_mean((self._mean(p) - at(control, self.centres)) ** 2),
+            "flux": abs(flux + 4),
+        }
+
+    def _mean(self, values: NDArray) -> NDArray:
+        """For each cell, the mean over its square of values at the edges' midpoints."""
+        sums = np.bincount(self.squares, values.sum(axis=1), self.cells**2)
+        return self.domain.comm.allreduce(sums)[self.squares] / 6
+
+    def _solve(self) -> tuple[NDArray, NDArray, float]:
+        """v and p at each cell's midpoints, and the flux of u out of D."""
+        domain, space, mesh = self.domain, self.space, self.domain.mesh
+        unknowns = Unknowns(domain, space, boundary_dofs(domain, space))
+        a, delta, trial, dx = (
+            ufl.Identity(2),
+            fem.Constant(mesh, self.weight),
+            ufl.TrialFunction(space),
+            ufl.dx(mesh),
+        )
+        g, load, G = (
+            cellwise(domain, 0.0 * self.squares),
+            cellwise(domain, 0.0 * self.squares),
+            bubble(mesh, a),
+        )
+        equations = [
+            ufl.system(forms.cell_boundary(space, trial, g * ufl.grad(G), a, dx)),
+            ufl.system(forms.reaction_diffusion(space, trial, load, a, delta, dx)),
+        ]
+        solvers = [
+            LinearSolver(unknowns.matrix(left), "inferred_", CHOLESKY) for left, _ in equations
+        ]
+        # The exact mean of f_d over a square.
+        mean_source = (
+            2 * (np.pi * np.sinc(0.5 / self.cells)) ** 2 * np.sin(np.pi * self.centres).prod(axis=1)
+        )
+        v = p = np.zeros((len(self.squares), 3))
+        for _ in range(_SWEEPS):
+            source = mean_source - 2 * self.c * self.weight * self._mean(v * p)
+            fill_cells(g, slice(None), source)
+            fill_cells(load, slice(None), source + self.c * self._mean(v * v))
+            functions = [
+                unknowns.function(solve(unknowns.vector(right)), "f")
+                for solve, (_, right) in zip(solvers, equations, strict=True)
+            ]
+            before, (v, p) = p, (function.x.array[space.dofmap.list] for function in functions)
+            if (
+                not self.c
+                or extrema(domain.comm, np.abs(p - before))[1]
+                <= 1e-10 * extrema(domain.comm, np.abs(p))[1]
+            ):
+                state = functions[0] + g * G - delta * functions[1]
+                return v, p, boundary_flux(domain, ufl.grad(state), lower_half)
+        raise ConvergenceError(f"the inferred scheme did not converge in {_SWEEPS} sweeps")
+
+
+def _collocation(weight: float, c: float) -> tuple[NDArray, NDArray]:
+    """u and p on a grid, from −Δw = g = f_d − 2cδwp and −δΔp + p = g + cw², by sine series."""
+    modes = np.arange(1, _GRID)
+    eigenvalues = np.pi**2 * np.add.outer(modes**2, modes**2)
+    sine = np.sin(np.pi * modes / _GRID)
+    w = p = np.zeros_like(eigenvalues)
+    for _ in range(_SWEEPS):
+        g, before = 2 * np.pi**2 * np.outer(sine, sine) - 2 * c * weight * w * p, p
+        w = idstn(dstn(g, 1) / eigenvalues, 1)
+        p = idstn(dstn(g + c * w**2, 1) / (weight * eigenvalues + 1), 1)
+        if np.abs(p - before).max() < 1e-10:
+            return np.pad(w - weight * p, 1), np.pad(p, 1)
+    raise ConvergenceError(f"the collocation did not converge in {_SWEEPS} sweeps")

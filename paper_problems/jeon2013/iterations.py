@@ -1,0 +1,116 @@
+"""The optimality system in the unknowns (g, v, p), solved by SNES. Prefix: `flux_control_`.
+
+Without the terms in F, its Jacobian is constant and block triangular. A Newton step with that
+matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
+"""
+
+from collections.abc import Sequence
+
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from forms.jit import compile_form
+from paper_problems.solvers.assembly import Unknowns
+from paper_problems.solvers.blocks import join, merged, split
+from paper_problems.solvers.linear import LU, Outcome, reason_name
+from paper_problems.solvers.options import nested, petsc_options
+
+PREFIX = "flux_control_"
+_NAMES = ("source", "potential", "control")
+
+
+class System:
+    """`residuals` are forms in `functions`, and `linear_parts` the same without F."""
+
+    def __init__(
+        self,
+        unknowns: Sequence[Unknowns],
+        functions: Sequence[fem.Function],
+        residuals: Sequence[ufl.Form],
+        linear_parts: Sequence[ufl.Form],
+    ) -> None:
+        self.unknowns, self.functions = unknowns, functions
+        self.residuals, self.linear_parts = residuals, linear_parts
+        self._compiled = [compile_form(form) for form in residuals]
+
+    def solve(self, method: str, tolerance: float) -> Outcome:
+        """From zero, by `sweep` or `newton`. The functions hold the last iterate afterwards."""
+        x = join(*(unknowns.zeros() for unknowns in self.unknowns))
+        self._assign(x)
+        is_sweep = method == "sweep"
+        matrix = self._jacobian(self.linear_parts if is_sweep else self.residuals)
+
+        def update(_: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, __: PETSc.Mat) -> None:
+            if not is_sweep:
+                self._assign(x)
+                self._jacobian(self.residuals).copy(
+                    jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+                )
+
+        options = {
+            "snes_rtol": tolerance,
+            "snes_stol": tolerance,
+            "snes_max_it": 60,
+            "snes_linesearch_type": "basic" if is_sweep else "bt",
+            "ksp_type": "preonly" if is_sweep else "fgmres",
+            "ksp_rtol": 1e-8,
+            "ksp_max_it": 200,
+            "pc_type": "fieldsplit",
+            "pc_fieldsplit_type": "multiplicative",
+            "fieldsplit_source_pc_type": "jacobi",
+            **nested("fieldsplit_potential_", LU),
+            **nested("fieldsplit_control_", LU),
+        }
+        snes = PETSc.SNES().create(x.comm)
+        snes.setOptionsPrefix(PREFIX)
+        snes.setFunction(self._residual, x.duplicate())
+        snes.setJacobian(update, matrix)
+        with petsc_options(options, PREFIX):
+            snes.setFromOptions()
+            start = x.owner_range[0]
+            for name, unknowns in zip(_NAMES, self.unknowns, strict=True):
+                snes.ksp.pc.setFieldSplitIS(
+                    (name, PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm))
+                )
+                start += unknowns.sizes[0]
+            snes.solve(None, x)
+        self._assign(x)
+        reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
+        snes.destroy()
+        name = reason_name(PETSc.SNES.ConvergedReason, reason)
+        return (
+            steps,
+            None if reason > 0 else f"SNES '{PREFIX}' stopped with {name} after {steps} steps",
+        )
+
+    def _assign(self, x: PETSc.Vec) -> None:
+        parts = [unknowns.zeros() for unknowns in self.unknowns]
+        split(x, *parts)
+        for function, unknowns, part in zip(self.functions, self.unknowns, parts, strict=True):
+            function.x.array[unknowns.owned] = part.array_r
+            function.x.scatter_forward()
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._assign(x)
+        parts = []
+        for unknowns, form in zip(self.unknowns, self._compiled, strict=True):
+            vector = fem.assemble_vector(form)
+            vector.scatter_reverse(la.InsertMode.add)
+            parts.append(unknowns.restrict(vector.array))
+        join(*parts).copy(result)
+
+    def _jacobian(self, forms: Sequence[ufl.Form]) -> PETSc.Mat:
+        def block(
+            rows: Unknowns, form: ufl.Form, columns: Unknowns, function: fem.Function
+        ) -> PETSc.Mat | None:
+            derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, function))
+            return None if derivative.empty() else rows.matrix(derivative, columns)
+
+        pairs = list(zip(self.unknowns, self.functions, strict=True))
+        return merged(
+            [
+                [block(rows, form, *pair) for pair in pairs]
+                for rows, form in zip(self.unknowns, forms, strict=True)
+            ]
+        )

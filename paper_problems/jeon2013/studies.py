@@ -1,0 +1,133 @@
+"""Tables 1 to 4 in the inferred and in the literal reading, Figure 1, and Remark 5.1."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import ufl
+
+import meshes
+from forms import jeon2013 as forms
+from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from paper_problems.jeon2013.example import example, target
+from paper_problems.jeon2013.inferred import Inferred
+from paper_problems.jeon2013.literal import literal_errors
+from paper_problems.report.fields import gather
+from paper_problems.report.rates import orders
+from paper_problems.report.study import Sheet, Study
+from paper_problems.solvers.assembly import Unknowns, boundary_dofs, norm
+from paper_problems.solvers.blocks import product
+from paper_problems.solvers.linear import CHOLESKY, LinearSolver
+
+log = logging.getLogger(__name__)
+
+#: The weight and c of each table.
+_TABLES = {1: (1e-4, 0), 2: (1e-6, 0), 3: (1e-4, 10), 4: (1e-6, 10)}
+
+
+def _table(sheet: Sheet, errors: Callable[[int], dict[str, float]]) -> None:
+    sizes, rows = sheet.by_size((4, 8), (4, 8, 16, 32), (4, 8, 16, 32)), []
+    for cells in sizes:
+        log.info("n = %d", cells)
+        rows.append(errors(cells))
+        sheet.record(f"n={cells}", rows[-1])
+    for key in ("L2", "H1", "p"):
+        for cells, order in zip(sizes[1:], orders([row[key] for row in rows]), strict=True):
+            sheet.record(f"n={cells}", {f"{key} order": order})
+
+
+def inferred_table(sheet: Sheet, weight: float, c: float) -> None:
+    _table(sheet, lambda cells: Inferred(cells, weight, c).errors())
+
+
+def literal_table(sheet: Sheet, weight: float, c: float) -> None:
+    reference = example(sheet.by_size(24, 96, 96), weight, c).solve() if c else None
+    _table(
+        sheet,
+        lambda cells: literal_errors(example(cells, weight, c).solve(), cells, weight, reference),
+    )
+
+
+def figure_1(sheet: Sheet) -> None:
+    states, controls = [], []
+    for weight in (1e-1, 1e-2, 1e-4):
+        solution = example(sheet.by_size(8, 32, 32), weight, 0).solve()
+        domain, wanted = solution.domain, target(ufl.SpatialCoordinate(solution.domain.mesh))
+        sheet.record(
+            f"δ={weight}", {"distance to the target": norm(solution.state - wanted, ufl.dx)}
+        )
+        states.append(gather(f"State, weight {weight}", domain, solution.state, raised=True))
+        controls.append(gather(f"Control, weight {weight}", domain, solution.control, raised=True))
+    sheet.figures["figure-1-states"] = [*states, gather("Target", domain, wanted, raised=True)]
+    sheet.figures["figure-1-controls"] = [
+        *controls,
+        gather("Its control", domain, 2 * ufl.pi**2 * wanted, raised=True),
+    ]
+
+
+def remark_5_1(sheet: Sheet) -> None:
+    """λ ← δ (f_d + Δλ) with δ = 10⁻⁴. It diverges once δ times the largest eigenvalue passes 1."""
+    for cells in (8, 16, 32):
+        domain = meshes.square(cells)
+        space, dx = crouzeix_raviart(domain.mesh), ufl.dx(domain.mesh)
+        unknowns, trial, a = (
+            Unknowns(domain, space, boundary_dofs(domain, space)),
+            ufl.TrialFunction(space),
+            ufl.Identity(2),
+        )
+        mass, stiffness = unknowns.matrices(
+            [
+                forms.reaction_diffusion(space, trial, 0, a, 0, dx),
+                forms.stiffness(space, trial, a, dx),
+            ]
+        )
+        source = (
+            2
+            * ufl.pi**2
+            * target(ufl.SpatialCoordinate(domain.mesh))
+            * ufl.TestFunction(space)
+            * dx
+        )
+        load, solve = unknowns.vector(source), LinearSolver(mass, "untransformed_", CHOLESKY)
+        multiplier, changes = unknowns.zeros(), []
+        for _ in range(12):
+            before, multiplier = multiplier, 1e-4 * solve(load - product(stiffness, multiplier))
+            changes.append((multiplier - before).norm())
+        values = {
+            "growth per step": changes[-1] / changes[-2],
+            "last change over first": changes[-1] / changes[0],
+        }
+        sheet.record(
+            f"n={cells}",
+            {**values, "transformed sweeps": example(cells, 1e-4, 0).solve().iterations},
+        )
+
+
+def errata(sheet: Sheet) -> None:
+    """The sign of the bubble, the norms of the tables, and the cause of the flux error."""
+    solution = example(8, 1e-4, 0).solve()
+    literal = literal_errors(solution, 8, 1e-4, None)
+    sheet.record(
+        "Table 1, n=8",
+        {"L2 inferred": Inferred(8, 1e-4, 0).errors()["L2"], "L2 literal": literal["L2"]},
+    )
+    G = bubble(solution.domain.mesh, ufl.Identity(2))
+    for name, sign in (("corrected", 1), ("as printed", -1)):
+        sheet.record(
+            f"bubble {name}", {"norm of ΔG + 1": norm(ufl.div(ufl.grad(sign * G)) + 1, ufl.dx)}
+        )
+    for cells in sheet.by_size((8, 16), (16, 32, 64), (16, 32, 64, 128)):
+        flux = literal_errors(example(cells, 1e-4, 0).solve(), cells, 1e-4, None)["flux"]
+        sheet.record(f"n={cells}", {"flux error": flux})
+    sheet.record("exact optimum", {"flux error": 8e-4 * ufl.pi**2 / (1 + 2e-4 * ufl.pi**2)})
+
+
+STUDIES: dict[str, Study] = {
+    **{f"table-{n}": partial(inferred_table, weight=w, c=c) for n, (w, c) in _TABLES.items()},
+    **{
+        f"table-{n}-literal": partial(literal_table, weight=w, c=c) for n, (w, c) in _TABLES.items()
+    },
+    "figure-1": figure_1,
+    "remark-5.1": remark_5_1,
+    "errata": errata,
+}
