@@ -50,18 +50,19 @@ def literal_table(sheet: Sheet, weight: float, c: float) -> None:
 
 def figure_1(sheet: Sheet) -> None:
     states, controls = [], []
+    low, high = ({"raised": True, "limits": (0, top)} for top in (1, 2 * ufl.pi**2))
     for weight in (1e-1, 1e-2, 1e-4):
         solution = example(sheet.by_size(8, 32, 32), weight, 0).solve()
         domain, wanted = solution.domain, target(ufl.SpatialCoordinate(solution.domain.mesh))
         sheet.record(
             f"δ={weight}", {"distance to the target": norm(solution.state - wanted, ufl.dx)}
         )
-        states.append(gather(f"State, weight {weight}", domain, solution.state, raised=True))
-        controls.append(gather(f"Control, weight {weight}", domain, solution.control, raised=True))
-    sheet.figures["figure-1-states"] = [*states, gather("Target", domain, wanted, raised=True)]
+        states.append(gather(f"State, weight {weight}", domain, solution.state, **low))
+        controls.append(gather(f"Control, weight {weight}", domain, solution.control, **high))
+    sheet.figures["figure-1-states"] = [*states, gather("Target", domain, wanted, **low)]
     sheet.figures["figure-1-controls"] = [
         *controls,
-        gather("Its control", domain, 2 * ufl.pi**2 * wanted, raised=True),
+        gather("Its control", domain, 2 * ufl.pi**2 * wanted, **high),
     ]
 
 

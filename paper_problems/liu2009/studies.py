@@ -28,8 +28,9 @@ _EXTENT = (-2, 2)
 
 
 def _pictures(solution: StateConstrainedSolution) -> list[Field]:
+    """From above: the graph of a piecewise constant would fall apart."""
     return [
-        gather(name.title(), solution.domain, getattr(solution, name), raised=True)
+        gather(name.title(), solution.domain, getattr(solution, name))
         for name in ("state", "control")
     ]
 
@@ -77,8 +78,8 @@ def table_5_1(sheet: Sheet) -> None:
         sheet.record(f"N={nodes}", {**errors(solution), "our nodes": solution.domain.num_vertices})
     domain, x = solution.domain, SpatialCoordinate(solution.domain.mesh)
     exact = [
-        gather("Exact state", domain, exact_state(x), raised=True),
-        gather("Exact control", domain, exact_control(x), raised=True),
+        gather("Exact state", domain, exact_state(x)),
+        gather("Exact control", domain, exact_control(x)),
     ]
     sheet.figures["figure-5.4"] = [*exact, *_pictures(solution)]
 

@@ -86,7 +86,12 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
         points = np.zeros((count * (dim + 1), 3))
         points[:, :dim] = field.corners.reshape(-1, dim)
         if field.raised and field.values is not None:
-            points[:, 2] = field.values.ravel() * 0.5 * np.ptp(points) / (np.ptp(field.values) or 1)
+            points[:, 2] = (
+                field.values.ravel()
+                * 0.5
+                * np.ptp(points)
+                / (np.ptp(field.limits or field.values) or 1)
+            )
         cells = {pyvista.CellType.TRIANGLE: np.arange(len(points)).reshape(count, -1)}
         grid = pyvista.UnstructuredGrid(cells, points)
         if field.values is None:
@@ -99,6 +104,7 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
                 grid,
                 scalars=field.values.ravel(),
                 cmap="viridis",
+                clim=field.limits,
                 show_edges=field.edges,
                 edge_opacity=0.3,
                 lighting=field.raised,

@@ -38,6 +38,7 @@ class Field:
     values: NDArray | None = None  # cell, corner
     raised: bool = False  # in 2D: draw the graph over the domain
     edges: bool = False
+    limits: tuple[float, float] | None = None  # of colour and height, to compare panels
 
 
 #: One plot, or fields side by side.
