@@ -131,7 +131,7 @@ def figure_3(sheet: Sheet) -> None:
 #: By dimension and size: the levels of the adaptive and of the uniform runs.
 _LEVELS = {
     1: ((8, 4), (10, 5), (22, 17)),
-    2: ((7, 4), (9, 5), (15, 9)),
+    2: ((9, 4), (9, 5), (15, 9)),
     3: ((4, 3), (5, 3), (8, 5)),
 }
 
