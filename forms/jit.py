@@ -4,6 +4,7 @@ import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,13 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             lock = stack.enter_context((folder / "lock").open("w"))
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
-                _remove_unfinished(folder)
+                _remove_unfinished(folder, folder.stat().st_mtime_ns)
         yield {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 
 
-def _remove_unfinished(folder: Path) -> None:
+@cache
+def _remove_unfinished(folder: Path, _changed: int) -> None:
+    """Runs again only for another time of change: listing a large cache costs more than a form."""
     names = set(os.listdir(folder))  # noqa: PTH208  (Path.iterdir is ten times slower)
     for name in names:
         if name.endswith(".c") and f"{name}.cached" not in names:
