@@ -75,6 +75,14 @@ def test_heater_is_complementary(weight):
     assert_complementary(solution, weight, -30, 20)
 
 
+@pytest.mark.parametrize("weight", [1, 1e-4, 1e-8])
+def test_clipped_scheme_reaches_its_fixed_point(weight):
+    domain = irregular(2, 8)
+    solution = heater(domain, weight=weight, lower=-30, upper=20, scheme="clipped").solve()
+    clipped = np.clip(-solution.adjoint.x.array / weight, -30, 20)
+    assert solution.control.x.array == pytest.approx(clipped, abs=1e-5)
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("make", [tissue, heater])
 def test_adjoint_gives_the_gradient(make, dim):

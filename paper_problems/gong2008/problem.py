@@ -99,6 +99,7 @@ class SourceRecovery(Problem[BoundedSolution]):
             self.weight,
             *nodal_bounds(data["lower"], data["upper"], domain, controls),
             LinearSolver(matrix, _PREFIX + "state_", LU),
+            np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
         )
         optimum = solve_by_newton(problem, self.method, self.tolerance, _PREFIX)
         state, adjoint = problem.state_and_adjoint(optimum.control)

@@ -154,6 +154,7 @@ class ControlConstrained(Problem[MixedSolution]):
             self.weight,
             *bounds,
             LinearSolver(operator, _PREFIX + "state_", CHOLESKY),
+            W.dofmap.list[: len(domain.regions)],
             _clipping(mass, domain.dim) if self.scheme == "clipped" else None,
         )
 

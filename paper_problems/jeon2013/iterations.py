@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from forms.jit import compile_form
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import join, merged, split
-from paper_problems.solvers.linear import LU, Outcome, reason_name
+from paper_problems.solvers.linear import LU, Outcome, snes_outcome
 from paper_problems.solvers.options import nested, petsc_options
 
 PREFIX = "flux_control_"
@@ -76,13 +76,7 @@ class System:
                 start += unknowns.sizes[0]
             snes.solve(None, x)
         self._assign(x)
-        reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
-        snes.destroy()
-        name = reason_name(PETSc.SNES.ConvergedReason, reason)
-        return (
-            steps,
-            None if reason > 0 else f"SNES '{PREFIX}' stopped with {name} after {steps} steps",
-        )
+        return snes_outcome(snes)
 
     def _assign(self, x: PETSc.Vec) -> None:
         parts = [unknowns.zeros() for unknowns in self.unknowns]

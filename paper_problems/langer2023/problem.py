@@ -67,6 +67,7 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
             system than the paper's, and is never chosen for you.
         tolerance: For the preconditioned residual, relative to the load.
         warm_start: Whether `adapt` starts each solve from the previous level's solution.
+            `one-field` without a `weight` never does, since that costs more than it saves.
         petsc_options: Options with the prefix `tracking_`.
     """
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Outcome, reason_name
+from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Outcome, snes_outcome
 from paper_problems.solvers.options import petsc_options
 
 PREFIX = "state_constrained_"
@@ -71,12 +71,8 @@ def newton(problem: Inequality, tolerance: float) -> Outcome:
         )
         snes.setVariableBounds(*map(problem.like_load, bounds))
         snes.solve(None, x)
-    reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
-    snes.destroy()
     problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
-    if reason > 0:
-        return steps, None
-    return steps, f"SNES '{PREFIX}' stopped with {reason_name(_REASON, reason)} after {steps} steps"
+    return snes_outcome(snes)
 
 
 def projected_sor(
@@ -97,7 +93,7 @@ def projected_sor(
             block.mult(x, image)
             moved = x.array_r[rows] + steps[rows] * (problem.load.array_r[rows] - image.array_r)
             x.array[rows] = np.clip(moved, problem.lower[rows], problem.upper[rows])
-        if (_norm(x - before, mass) if printed_rule else problem.optimality()) <= tolerance:
+        if (mass_norm(x - before, mass) if printed_rule else problem.optimality()) <= tolerance:
             return sweep, None
         PETSc.garbage_cleanup(x.comm)
     return limit, f"no convergence in {limit} sweeps"
@@ -120,7 +116,7 @@ def uzawa(
         change = rho * (shifted - np.clip(shifted, problem.lower, problem.upper)) - multiplier
         multiplier += change
         if printed_rule:
-            defect = _norm(x - before, mass) + problem.like_load(change * np.sqrt(areas)).norm()
+            defect = mass_norm(x - before, mass) + problem.like_load(change * np.sqrt(areas)).norm()
         else:
             defect = problem.optimality()
         if defect <= tolerance:
@@ -129,7 +125,7 @@ def uzawa(
     return limit, f"no convergence in {limit} steps"
 
 
-def _norm(vector: PETSc.Vec, mass: PETSc.Mat) -> float:
+def mass_norm(vector: PETSc.Vec, mass: PETSc.Mat) -> float:
     return math.sqrt(vector.dot(product(mass, vector)))
 
 

@@ -8,20 +8,21 @@ cost makes the method converge from anywhere, and solves no PDE, because s is af
 
 import math
 
-import numpy as np
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem, Optimum
 from paper_problems.solvers.inactive_system import InactiveSystem
-from paper_problems.solvers.linear import reason_name
+from paper_problems.solvers.linear import snes_outcome
 from paper_problems.solvers.options import petsc_options
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
 #: Below this share of ‖H‖, the weight is approached from above, in factors of ten.
 _SMALL_WEIGHT = 1e-4
+#: While the active set still moves, a step need only cut the residual by this factor.
+_FORCING = 1e-3
 
 
 def solve_by_newton(
@@ -37,8 +38,7 @@ def solve_by_newton(
 
 
 def _larger_weights(problem: BoundedProblem) -> list[float]:
-    is_bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
-    if not problem.mass.comm.tompi4py().allreduce(int(is_bounded)):
+    if not problem.is_bounded:
         return []
     ones = problem.lumped / problem.lumped
     small = _SMALL_WEIGHT * problem.curvature(ones).sum() / problem.lumped.sum()
@@ -55,10 +55,11 @@ class _Newton:
         # s is updated along the steps, which saves solves and keeps their rounding out of R.
         self.slope, self.slope_point = problem.slope_at_zero.copy(), self.control.copy()
         self.projected, self.step_curvature = self.control.copy(), self.control.copy()
+        self.inactive = 0 * self.control - 1
         self.failure: str | None = None
 
     def run(self, weight: float, tolerance: float) -> str | None:
-        self.weight, self.failure = weight, None
+        self.weight, self.tolerance, self.failure = weight, tolerance, None
         comm = self.control.comm
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(self.prefix)
@@ -69,16 +70,12 @@ class _Newton:
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(self)
         snes.setLineSearchPreCheck(self._damp)
-        snes.setConvergenceTest(lambda snes, step, _: self._test(snes, step, tolerance))
+        snes.setConvergenceTest(lambda snes, step, _: self._test(snes, step))
         with petsc_options(_DEFAULTS, self.prefix):
             snes.setFromOptions()
         snes.solve(None, self.control)
-        reason, steps = snes.getConvergedReason(), snes.getIterationNumber()
-        snes.destroy()
-        if reason > 0:
-            return None
-        name = reason_name(_REASON, reason)
-        return self.failure or f"SNES '{self.prefix}' stopped with {name} after {steps} steps"
+        _, failure = snes_outcome(snes)
+        return failure and (self.failure or failure)
 
     def _residual(self, _: PETSc.SNES, control: PETSc.Vec, residual: PETSc.Vec) -> None:
         if (control - self.slope_point).norm() > 1e-14 * control.norm():  # another line search
@@ -86,10 +83,10 @@ class _Newton:
         self.projected = self.problem.project(self.slope / -self.weight)
         residual.waxpy(-1, self.projected, control)
 
-    def _test(self, snes: PETSc.SNES, step: int, tolerance: float) -> int:
+    def _test(self, snes: PETSc.SNES, step: int) -> int:
         PETSc.garbage_cleanup(snes.comm)
         defect = self.problem.norm(self.slope_point - self.projected)
-        if self.problem.is_solved(defect, self.slope_point, self.weight, tolerance):
+        if self.problem.is_solved(defect, self.slope_point, self.weight, self.tolerance):
             return _REASON.CONVERGED_FNORM_RELATIVE
         if self.failure:
             return _REASON.DIVERGED_LINEAR_SOLVE
@@ -100,11 +97,15 @@ class _Newton:
         problem, values = self.problem, self.projected.array_r
         inactive = residual.duplicate()
         inactive.array[:] = (values > problem.lower) & (values < problem.upper)
+        is_settled = not problem.is_bounded or inactive.equal(self.inactive)
+        enough = 0.1 * self.tolerance * problem.norm(self.slope_point)
+        if not is_settled:
+            self.inactive, enough = inactive, max(enough, _FORCING * problem.norm(residual))
         on_active = residual - inactive * residual
         try:
             curvature = problem.curvature(on_active)
             load = self.weight * product(problem.mass, inactive * residual) - curvature
-            on_inactive, more_curvature = self.system.solve(inactive, self.weight, load)
+            on_inactive, more_curvature = self.system.solve(inactive, self.weight, load, enough)
         except ConvergenceError as error:  # it must not pass through PETSc
             self.failure = str(error)
             step.zeroEntries()

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.linear import LinearSolver
+from paper_problems.solvers.projection import project_by_cell
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Optimum:
 class BoundedProblem:
     """The control is P0 or P1, and the bounds hold at its dofs. They may be infinite.
 
+    `cells` lists each cell's unknowns if the control is discontinuous.
     With `clipping`, the matrix lump(M) M⁻¹, the projection clips the unconstrained minimiser.
     That is another scheme, whose fixed point does not minimise the cost.
     """
@@ -48,6 +50,7 @@ class BoundedProblem:
     lower: NDArray
     upper: NDArray
     solver: LinearSolver  # for A and Aᵀ
+    cells: NDArray | None = None
     clipping: PETSc.Mat | None = None
 
     @cached_property
@@ -84,6 +87,12 @@ class BoundedProblem:
         """The admissible control nearest to M⁻¹ load, in L²."""
         if self.clipping is not None:
             return self.clip(product(self.clipping, load) / self.lumped)
+        if self.cells is not None:
+            control, dofs = load / self.lumped, self.cells.T
+            if len(dofs) > 1:
+                bounds = self.lower[dofs], self.upper[dofs]
+                control.array[dofs] = project_by_cell(control.array_r[dofs], *bounds)
+            return self.clip(control)
         # A projected Richardson iteration. On any simplex mesh, lump(M)⁻¹M has its eigenvalues
         # in [1/5, 1] by Langer et al.'s (5.4), so each sweep gains a factor of 2/3 or better.
         control, step = self.clip(load / self.lumped), (5 / 3) / self.lumped
@@ -97,6 +106,11 @@ class BoundedProblem:
             if self.norm(control - before) <= 1e-13 * self.norm(control):
                 return control
         raise ConvergenceError("the projection onto the bounds did not converge")
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        count = np.isfinite(self.lower).sum() + np.isfinite(self.upper).sum()
+        return self.mass.comm.tompi4py().allreduce(int(count)) > 0
 
     @cached_property
     def slope_at_zero(self) -> PETSc.Vec:

@@ -7,6 +7,8 @@
 Its Schur complement on e is the reduced Hessian χ(νM + H)χ. Active dofs get diagonal rows.
 """
 
+from typing import Any
+
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
@@ -26,16 +28,19 @@ class InactiveSystem:
         self.problem, self.prefix = problem, prefix
         self.method, self._may_switch = method or "fieldsplit", method is None
         self.iterations: list[int] = []
-        self._transposed = problem.operator.copy().transpose()
+        operator = problem.operator
+        self._transposed = (
+            operator if operator.isSymmetricKnown()[1] else operator.copy().transpose()
+        )
         self._minus_observation = scaled(-1, problem.observation)
         self._control_rows = [problem.coupling.copy().transpose(), problem.mass]
         if problem.clipping is not None:
             self._control_rows = [problem.clipping.matMult(block) for block in self._control_rows]
 
     def solve(
-        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec
+        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """e, and H e."""
+        """e, and H e. CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`."""
         problem, blocks = self.problem, self._blocks(inactive, weight)
         if problem.clipping is not None:
             load = product(problem.clipping, load)
@@ -43,7 +48,7 @@ class InactiveSystem:
         joined = join(state, adjoint, step)
         if self.method == "fieldsplit":
             try:
-                solution = self._by_fieldsplit(blocks, joined)
+                solution = self._by_fieldsplit(blocks, joined, enough * weight**0.5)
             except ConvergenceError:
                 if not self._may_switch:
                     raise
@@ -71,7 +76,9 @@ class InactiveSystem:
             [None, gradient, mass],
         ]
 
-    def _by_fieldsplit(self, blocks: list[list[PETSc.Mat | None]], load: PETSc.Vec) -> PETSc.Vec:
+    def _by_fieldsplit(
+        self, blocks: list[list[PETSc.Mat | None]], load: PETSc.Vec, atol: float
+    ) -> PETSc.Vec:
         """Eliminate the two PDEs exactly, and iterate on the control, preconditioned by νM."""
         first, _ = load.getOwnershipRange()
         pde_size, comm = 2 * self.problem.load.getLocalSize(), load.comm
@@ -86,14 +93,16 @@ class InactiveSystem:
                     _TwoSolves(self.problem)
                 )
 
-        reduced = {
-            "ksp_type": "cg" if self.problem.clipping is None else "gmres",
-            "ksp_gmres_restart": 300,
-            "ksp_gmres_cgs_refinement_type": "refine_always",
+        reduced: dict[str, Any] = {
             "ksp_rtol": 1e-10,
             "ksp_max_it": _PATIENCE if self._may_switch else 20_000,
             "pc_type": "bjacobi",
         }
+        if self.problem.clipping is None:
+            reduced |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_atol": atol}
+        else:
+            reduced |= {"ksp_type": "gmres", "ksp_gmres_restart": 300}
+            reduced["ksp_gmres_cgs_refinement_type"] = "refine_always"
         options = {
             "ksp_type": "preonly",
             "pc_type": "fieldsplit",

@@ -22,7 +22,15 @@ LU: Options = {
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
 
 
-def reason_name(reasons: type, reason: int) -> str:
+def snes_outcome(snes: PETSc.SNES) -> Outcome:
+    """How a solve ended. Destroys the SNES, whose callbacks would keep their data alive."""
+    reason, steps, prefix = snes.getConvergedReason(), snes.getIterationNumber(), snes.prefix
+    snes.destroy()
+    name = _reason_name(PETSc.SNES.ConvergedReason, reason)
+    return steps, None if reason > 0 else f"SNES '{prefix}' stopped with {name} after {steps} steps"
+
+
+def _reason_name(reasons: type, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
@@ -67,7 +75,7 @@ class LinearSolver:
         self._used = True
         if (reason := self.ksp.getConvergedReason()) > 0:
             return None
-        name = reason_name(PETSc.KSP.ConvergedReason, reason)
+        name = _reason_name(PETSc.KSP.ConvergedReason, reason)
         return f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
