@@ -28,6 +28,7 @@ class Morley:
         space: Discontinuous P2, for trial functions, test functions and results.
         nodes: Continuous P2, whose dofs number the Morley unknowns: a value at each vertex, and a
             normal derivative on each edge.
+        prolongation: P, from those unknowns to the dofs of `space`.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -44,13 +45,13 @@ class Morley:
         numbers = self.nodes.dofmap.index_map.local_to_global(self._dofs.ravel()).reshape(-1, 6)
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][self._cells], :2]
         self._normals = _normals(corners, numbers)
-        self._prolongation = self._assemble_prolongation(corners, numbers)
+        self.prolongation = self._assemble_prolongation(corners, numbers)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form on `space`, over the Morley unknowns."""
         broken = petsc.assemble_matrix(compile_form(form))
         broken.assemble()
-        matrix = broken.ptap(self._prolongation)
+        matrix = broken.ptap(self.prolongation)
         broken.destroy()
         return matrix
 
@@ -58,15 +59,15 @@ class Morley:
         """A linear form on `space`, over the Morley unknowns."""
         assembled = fem.assemble_vector(compile_form(form))
         assembled.scatter_reverse(la.InsertMode.add)
-        vector, broken = self._prolongation.createVecs()
+        vector, broken = self.prolongation.createVecs()
         broken.array[:] = assembled.array[: broken.getLocalSize()]
-        self._prolongation.multTranspose(broken, vector)
+        self.prolongation.multTranspose(broken, vector)
         return vector
 
     def function(self, unknowns: PETSc.Vec, name: str = "f") -> fem.Function:
         """The Morley function with these unknowns, as a function in `space`."""
         function = fem.Function(self.space, name=name)
-        self._prolongation.mult(unknowns, function.x.petsc_vec)
+        self.prolongation.mult(unknowns, function.x.petsc_vec)
         function.x.scatter_forward()
         return function
 
@@ -79,7 +80,7 @@ class Morley:
         jet = ufl.as_vector([expression, expression.dx(0), expression.dx(1)])
         values = compile_expression(jet, points, mesh.comm).eval(mesh, self._cells)
         local = np.hstack([values[:, :3, 0], np.sum(values[:, 3:, 1:] * self._normals, axis=2)])
-        unknowns = self._prolongation.createVecRight()
+        unknowns = self.prolongation.createVecRight()
         unknowns.array[:] = self._summed(local) / self._summed(np.ones_like(local))
         return unknowns
 

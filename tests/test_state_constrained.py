@@ -9,6 +9,7 @@ from meshes.outline import is_convex_polygon
 from meshes.parallel import extrema
 from paper_problems import InputError, StateConstrained
 from paper_problems.liu2009.example import criss_cross, example, example_5_4
+from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.studies import errors
 
 
@@ -84,6 +85,16 @@ def test_the_papers_algorithms_reach_newtons_solution(algorithm):
     domain = irregular(2, 4)
     solution = example(2, domain, algorithm=algorithm, tolerance=1e-6).solve()
     assert norm(solution.state - example(2, domain).solve().state, domain) < 1e-5
+
+
+def test_printed_multipliers_agree_with_an_independent_implementation():
+    domain = criss_cross(16)
+    steps, fields = uzawa_as_printed(domain, 1e-3)
+    state = example(2, domain).solve().state
+    assert steps == 107
+    assert norm(fields.state - state, domain) / norm(state, domain) == pytest.approx(
+        0.013, abs=5e-4
+    )
 
 
 @pytest.mark.parametrize(

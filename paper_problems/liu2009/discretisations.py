@@ -60,10 +60,19 @@ class MorleyMethod:
         )
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = self.morley.matrix(form)
-        rows = (self.unknowns.owned + matrix.owner_range[0]).astype(PETSc.IntType)
-        free = PETSc.IS().createGeneral(rows, matrix.comm)
-        return matrix.createSubMatrix(free, free)
+        free = self._free()
+        return self.morley.matrix(form).createSubMatrix(free, free)
+
+    def restricted_columns(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """A matrix whose columns are `morley.space`, over the unknowns."""
+        matrix = matrix.matMult(self.morley.prolongation)
+        rows = PETSc.IS().createStride(matrix.local_size[0], matrix.owner_range[0], 1, matrix.comm)
+        return matrix.createSubMatrix(rows, self._free())
+
+    def _free(self) -> PETSc.IS:
+        first = self.morley.nodes.dofmap.index_map.local_range[0]
+        rows = (self.unknowns.owned + first).astype(PETSc.IntType)
+        return PETSc.IS().createGeneral(rows, self.morley.prolongation.comm)
 
     def areas(self) -> NDArray:
         """The integral of each vertex's hat function, and zero for the edges."""

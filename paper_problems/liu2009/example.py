@@ -10,7 +10,7 @@ import meshes
 from paper_problems.liu2009.problem import StateConstrained
 
 #: The target, the weight and the upper bound of Examples 5.1 to 5.3.
-_WITHOUT_SOLUTION = {
+WITHOUT_SOLUTION = {
     1: (lambda x: 10 * (sin(2 * x[0]) + x[1]), 0.1, 0.01),
     2: (lambda x: sin(2 * pi * x[0] * x[1]), 1e-3, 0.1),
     3: (lambda x: sin(4 * pi * x[0] * x[1]) + 1.5, 1e-4, 1),
@@ -23,7 +23,7 @@ def criss_cross(cells: int, extent: tuple[float, float] = (0, 1)) -> meshes.Doma
 
 
 def example(number: int, domain: meshes.Domain, **options: Any) -> StateConstrained:
-    target, weight, upper = _WITHOUT_SOLUTION[number]
+    target, weight, upper = WITHOUT_SOLUTION[number]
     return StateConstrained(domain, target, weight=weight, upper=upper, **options)
 
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from functools import partial
+from typing import Any
 
 from ufl import SpatialCoordinate, dx
 
@@ -16,6 +17,7 @@ from paper_problems.liu2009.example import (
     example,
     example_5_4,
 )
+from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.problem import StateConstrainedSolution
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Field
@@ -101,6 +103,12 @@ def table_5_2(sheet: Sheet) -> None:
     sheet.figures["figure-5.5"] = [gather("Adaptive mesh", solution.domain), *_pictures(solution)]
 
 
+def _distances(fields: Any, reference: StateConstrainedSolution) -> dict[str, float]:
+    """Relative to the solution of (3.5)."""
+    pairs = {"y": (fields.state, reference.state), "u": (fields.control, reference.control)}
+    return {f"distance in {key}": norm(a - b, dx) / norm(b, dx) for key, (a, b) in pairs.items()}
+
+
 def algorithms(sheet: Sheet) -> None:
     """Example 5.2 from zero, with the distance of each state from the solution of (3.5)."""
     domain = criss_cross(sheet.by_size(4, 8, 16))
@@ -116,17 +124,13 @@ def algorithms(sheet: Sheet) -> None:
                 stopping=stopping,
                 tolerance=1e-3 if stopping == "printed" else 1e-2,
             ).solve()
-            distance = norm(solution.state - reference.state, dx) / norm(reference.state, dx)
-            values = {
-                "steps": solution.iterations,
-                "optimality": solution.optimality,
-                "distance": distance,
-            }
+            values = {"steps": solution.iterations, "optimality": solution.optimality}
+            values |= _distances(solution, reference)
             sheet.record(f"{algorithm}, {stopping} rule", values)
 
 
 def errata(sheet: Sheet) -> None:
-    """An entry of Table 5.1 under each reading, and Algorithm 5.1 with its printed tolerance."""
+    """An entry of Table 5.1 under each reading, and both algorithms as printed."""
     nodes, cells = sheet.by_size((417, 14), (6273, 56), (6273, 56))
     domain = criss_cross(cells, _EXTENT)
     corrected = errors(example_5_4(domain).solve())
@@ -138,10 +142,13 @@ def errata(sheet: Sheet) -> None:
             f"N={nodes}", {misprint: errors(example_5_4(domain, misprint=misprint).solve())["u"]}
         )
     domain = criss_cross(16)
-    reference = example(2, domain).solve().state
+    reference = example(2, domain).solve()
     early = example(2, domain, algorithm="sor", stopping="printed", tolerance=1e-3).solve()
-    distance = norm(early.state - reference, dx) / norm(reference, dx)
-    sheet.record("Algorithm 5.1", {"sweeps": early.iterations, "distance": distance})
+    runs: dict[str, tuple[int, Any]] = {"Algorithm 5.1, TOL 0.001": (early.iterations, early)}
+    for tolerance in sheet.by_size((1e-3,), (1e-3,), (1e-3, 1e-4, 1e-5)):
+        runs[f"Algorithm 5.2 with (5.8), TOL {tolerance:g}"] = uzawa_as_printed(domain, tolerance)
+    for row, (steps, fields) in runs.items():
+        sheet.record(row, {"steps": steps, **_distances(fields, reference)})
 
 
 STUDIES: dict[str, Study] = {
