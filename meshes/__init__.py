@@ -3,6 +3,7 @@
 from mpi4py import MPI  # noqa: F401  (MPI must load before DOLFINx and PETSc)
 
 from meshes.domain import Domain, MeshError
+from meshes.reading import read
 from meshes.refinement import refine
 from meshes.shapes import ball, cube, disc, interval, l_shape, square
 from meshes.transfer import transfer
@@ -15,6 +16,7 @@ __all__ = [
     "disc",
     "interval",
     "l_shape",
+    "read",
     "refine",
     "square",
     "transfer",

@@ -123,10 +123,12 @@ def labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
     """The labels behind one or several names or numbers."""
     labels: list[int] = []
     for name in map(str, selection if _is_several(selection) else [selection]):  # type: ignore[arg-type]
+        spellings = [other for other in names if other.casefold() == name.casefold()]
+        name = spellings[0] if len(spellings) == 1 else name
         if name not in names:
             nearest = difflib.get_close_matches(name.lower(), names, n=1)
             hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-            known = ", ".join(list(names)[:20]) or "none"
+            known = ", ".join(sorted(names, key=str.isdigit)[:20]) or "none"
             raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
         labels += names[name]
     return labels

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meshes.domain import Domain
+from meshes.parallel import extrema
 
 
 def chunks(count: int, size: int = 1 << 15) -> Iterator[slice]:
@@ -37,6 +38,11 @@ def volumes(domain: Domain) -> NDArray:
 def spacings(domain: Domain) -> NDArray:
     """(n! |τ|)^(1/n) for each owned cell τ: the grid spacing, if τ was cut from a cube."""
     return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)
+
+
+def bounding_box(domain: Domain) -> NDArray:
+    """The lowest and the highest coordinates, as two rows. Collective."""
+    return np.transpose([extrema(domain.comm, coordinates) for coordinates in domain.points.T])
 
 
 def barycentric(corners: NDArray, points: NDArray) -> NDArray:

@@ -1,0 +1,47 @@
+"""Save a domain as NumPy files, of which each rank writes and reads a slice."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from meshes.distribution import MeshArrays, distribute
+from meshes.domain import Domain
+from meshes.parallel import on_root
+
+_ARRAYS = ("points", "cells", "regions", "sides")
+_NAMES = ("region_names", "boundary_names")
+
+
+def save(domain: Domain, folder: Path) -> None:
+    """With its labels, but without its coarser meshes. The folder must exist."""
+    arrays = MeshArrays.of(domain)
+    for name in _ARRAYS:
+        _write(domain.comm, folder / f"{name}.npy", getattr(arrays, name))
+    names = json.dumps({key: dict(getattr(arrays, key)) for key in _NAMES})
+    on_root(domain.comm, lambda: (folder / "names.json").write_text(names, "utf-8"))
+
+
+def load(folder: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """On any number of ranks."""
+    shares = {}
+    for name in _ARRAYS:
+        whole = np.load(folder / f"{name}.npy", mmap_mode="r")
+        shares[name] = np.array(np.array_split(whole, comm.size)[comm.rank])
+    names = json.loads((folder / "names.json").read_text("utf-8"))
+    labels = {key: {name: tuple(found) for name, found in names[key].items()} for key in _NAMES}
+    return distribute(comm, MeshArrays(**shares, **labels))  # type: ignore[arg-type]
+
+
+def _write(comm: MPI.Intracomm, path: Path, rows: NDArray) -> None:
+    counts = comm.allgather(len(rows))
+    shape = (sum(counts), *rows.shape[1:])
+    header = on_root(comm, lambda: np.lib.format.open_memmap(path, "w+", rows.dtype, shape).offset)
+    row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
+    start = comm.bcast(header) + sum(counts[: comm.rank]) * row_bytes
+    file = MPI.File.Open(comm, str(path), MPI.MODE_WRONLY)
+    file.Write_at_all(start, np.ascontiguousarray(rows))
+    file.Sync()
+    file.Close()
