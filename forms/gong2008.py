@@ -28,6 +28,11 @@ def load(space: FunctionSpace, datum: Expr, measure: Measure) -> Form:
     return datum * TestFunction(space) * measure
 
 
-def cost(y: Expr, u: Expr, g1: Expr, epsilon: Expr, ds: Measure, dx_U: Measure) -> Form:
-    """(5.1)."""
-    return (y - g1) ** 2 / 2 * ds + epsilon / 2 * u**2 * dx_U
+def squared_misfit(y: Expr, g1: Expr, ds: Measure) -> Form:
+    """Twice the first term of the cost (5.1)."""
+    return (y - g1) ** 2 * ds
+
+
+def diffusion_of_tissue(mu_a: Expr, mu_s: Expr) -> Expr:
+    """D in the diffusion approximation, from the absorption and the reduced scattering."""
+    return 1 / (3 * (mu_a + mu_s))

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 from typing import Any
 
 __version__ = "0.1.0"
@@ -14,6 +15,8 @@ PAPERS = {
     "liu2009": "StateConstrained",
     "jeon2013": "FluxControl",
 }
+#: Each problem's name in a case file, which is its class's in lower case, and its paper.
+PROBLEMS = {re.sub("(?<=.)(?=[A-Z])", "-", name).lower(): paper for paper, name in PAPERS.items()}
 
 # Under mpirun, threaded BLAS would fight the other ranks for the same cores.
 if {"PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():

@@ -2,9 +2,9 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +51,10 @@ class EstimatedSolution(Solution):
     history: list[Level] = field(default_factory=list)
     stopped_by: str | None = None
 
+    def details(self) -> dict[str, Any]:
+        levels = list(map(asdict, self.history))
+        return {"indicator": self.error, "levels": levels, "stopped_by": self.stopped_by}
+
 
 class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
     def adapt(
@@ -61,6 +65,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         max_levels: int | None = None,
         theta: float = 0.5,
         on_level: Callable[[S], None] | None = None,
+        after: Sequence[Level] = (),
     ) -> S:
         """Refine until a limit is met, and return the last solution.
 
@@ -71,6 +76,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             theta: Refine the cells whose indicator exceeds this share of the largest.
                 With 0, refine all cells.
             on_level: Called on all ranks with each level's solution.
+            after: The levels of an earlier run that came before this problem's mesh.
         """
         limits = {"goal": goal, "max_dofs": max_dofs, "max_levels": max_levels}
         if not [positive(key, limit) for key, limit in limits.items() if limit is not None]:
@@ -78,7 +84,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         if not 0 <= theta < 1:
             raise InputError(f"theta: must be at least 0 and below 1, not {theta}")
 
-        problem, history = self, list[Level]()
+        problem, history = self, list(after)
         while True:
             solution = problem.solve()
             history.append(_record(len(history) + 1, solution))
@@ -104,10 +110,6 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
     def _continued(self, fine: Domain, solution: S) -> Self:
         """The problem on `fine`, started from `solution`. It must not keep the coarse mesh."""
 
-    @abstractmethod
-    def _bytes_per_cell(self, cells: float) -> float:
-        """The peak memory of refining to, and solving on, a mesh of this size."""
-
     def _obstacle(self, marked: NDArray, level: int) -> str | None:
         """Say why the next level cannot be computed, before trying."""
         domain, comm = self.domain, self.domain.comm
@@ -119,7 +121,9 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         # A marked cell gets 2^n children, and its neighbours about as many again in all.
         children = 2**domain.dim
         cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
-        if reason := memory.shortage(comm, cells, self._bytes_per_cell(cells)):
+        if reason := memory.shortage(
+            comm, cells, self._bytes_per_cell(domain.dim, cells, vars(self))
+        ):
             log.warning("stopping before level %d, which would not fit: %s", level, reason)
             return "memory"
         return None

@@ -28,6 +28,9 @@ class BoundedSolution(Solution):
     optimality: float
     inner_iterations: list[int]
 
+    def details(self) -> dict[str, Any]:
+        return {"optimality": self.optimality}
+
 
 def progress_of(optimum: Optimum) -> dict[str, Any]:
     """The fields of a `BoundedSolution` that say how the optimiser fared."""

@@ -1,4 +1,4 @@
-"""The command line of each paper: `python -m paper_problems.PAPER`."""
+"""The command lines. DOLFINx loads only once the arguments and the case file are checked."""
 
 import argparse
 import sys
@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
+from paper_problems import PROBLEMS, __version__
 from paper_problems.errors import InputError, one_of
 from paper_problems.failure import guarded
 from paper_problems.report.study import SIZES
@@ -19,13 +20,80 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
 
-    def print_help(self, file: object = None) -> None:
-        if MPI.COMM_WORLD.rank == 0:
-            super().print_help()
+    def _print_message(self, message: str, file: object = None) -> None:
+        _say(message.rstrip())
+
+    def add_out(self, purpose: str) -> None:
+        self.add_argument(
+            "--out",
+            type=Path,
+            default=Path("results"),
+            metavar="DIR",
+            help=f"{purpose} (default: results)",
+        )
+
+    def add_size(self) -> None:
+        self.add_argument(
+            "--size",
+            choices=SIZES,
+            default="standard",
+            help="how far to refine (default: standard)",
+        )
+
+
+def main() -> NoReturn:
+    """`python -m paper_problems`, and `paper-problems`."""
+    sys.exit(guarded(_run_command))
 
 
 def paper_main(paper: str) -> NoReturn:
+    """`python -m paper_problems.PAPER`."""
     sys.exit(guarded(lambda: _run_paper(paper)))
+
+
+def _say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text)
+
+
+def _run_command() -> int:
+    parser = _Parser(
+        prog="paper-problems",
+        description="Reproduce five papers on optimal control, or solve your own problem.",
+        epilog="One paper: python -m paper_problems.PAPER --help. All run under mpirun too.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    new = commands.add_parser("new", help="print a commented case file that runs")
+    new.add_argument("problem", metavar="PROBLEM", help=", ".join(PROBLEMS))
+    new.set_defaults(run=_new)
+
+    solve = commands.add_parser("solve", help="solve a case file")
+    solve.add_argument("case", type=Path, metavar="CASE.toml")
+    solve.add_out("write to DIR")
+    solve.add_argument("--resume", action="store_true", help="continue the adaptive run in DIR")
+    solve.set_defaults(run=_solve)
+
+    arguments = parser.parse_args()
+    return arguments.run(arguments)
+
+
+def _new(arguments: argparse.Namespace) -> int:
+    from paper_problems.cases.casefile import template
+
+    _say(template(arguments.problem).rstrip())
+    return 0
+
+
+def _solve(arguments: argparse.Namespace) -> int:
+    from paper_problems.cases.casefile import read_case
+
+    case = read_case(arguments.case)
+
+    from paper_problems.cases.run import solve_case
+
+    return solve_case(case, arguments.out, arguments.resume)
 
 
 def _run_paper(paper: str) -> int:
@@ -36,24 +104,15 @@ def _run_paper(paper: str) -> int:
     parser.add_argument(
         "studies", nargs="*", metavar="STUDY", help="the studies to run (default: all)"
     )
-    parser.add_argument(
-        "--size", choices=SIZES, default="standard", help="how far to refine (default: standard)"
-    )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results"),
-        metavar="DIR",
-        help=f"write to DIR/{paper} (default: results)",
-    )
+    parser.add_size()
+    parser.add_out(f"write to DIR/{paper}")
     parser.add_argument("--list", action="store_true", help="list the studies, and stop")
     arguments = parser.parse_intermixed_args()
     names = [one_of("study", name, tables) for name in dict.fromkeys(arguments.studies or tables)]
     if arguments.list:
-        if MPI.COMM_WORLD.rank == 0:
-            print("\n".join(f"{name:<22}{tables[name]['title']}" for name in names))
+        _say("\n".join(f"{name:<22}{tables[name]['title']}" for name in names))
         return 0
 
-    from paper_problems.report.runner import run_studies  # loads DOLFINx
+    from paper_problems.report.runner import run_studies
 
     return run_studies(paper, names, arguments.size, arguments.out)

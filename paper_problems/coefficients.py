@@ -54,9 +54,11 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int, *, symmetric: bo
         smallest_minor = ufl.min_value(smallest_minor, minor)
     if not holds_everywhere(ufl.gt(smallest_minor, 0), dx):
         raise InputError("diffusion: is not positive definite everywhere")
-    skew = matrix - part
-    if symmetric and not holds_everywhere(
-        ufl.le(ufl.inner(skew, skew), 1e-24 * ufl.inner(part, part)), dx
-    ):
+    if symmetric and not is_symmetric(matrix, dx):
         raise InputError("diffusion: must be symmetric")
     return matrix
+
+
+def is_symmetric(matrix: Expr, measure: ufl.Measure) -> bool:
+    skew, size = ufl.skew(matrix), ufl.inner(matrix, matrix)
+    return holds_everywhere(ufl.le(ufl.inner(skew, skew), 1e-24 * size), measure)

@@ -6,7 +6,7 @@ arrays of shape (3, points); a dict from region names to data; or nested lists o
 
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import basix
 import basix.ufl
@@ -19,15 +19,16 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from forms.jit import compile_expression
-from meshes import Domain, MeshError, transfer
+from meshes import Domain, transfer
 from meshes.domain import Selection
 from meshes.geometry import chunks, mapped_points
-from paper_problems.errors import InputError
+from paper_problems.errors import InputError, naming
 
 type Datum = Any
 #: Where a NumPy function is sampled: at the points of the cell rule of this degree, which is then
-#: the only one that can integrate it, or at the nodes of this element.
-type Sampling = int | tuple[str, int]
+#: the only one that can integrate it; at the nodes of this element; or at the quadratic nodes on
+#: the boundary.
+type Sampling = int | tuple[str, int] | Literal["boundary"]
 
 
 def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
@@ -94,7 +95,8 @@ def region_cells(region: Selection | Datum, domain: Domain) -> NDArray[np.int32]
             np.int32
         )
     else:
-        cells = domain.cells_in(region)
+        with naming("region"):
+            cells = domain.cells_in(region)
     if domain.comm.allreduce(len(cells)) == 0:
         raise InputError("region: holds no cell")
     return cells
@@ -183,10 +185,8 @@ def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, sampling: S
     """Where regions overlap, the later one counts."""
     index = np.full(len(domain.regions), -1.0)
     for number, name in enumerate(parts):
-        try:
+        with naming(key):
             index[domain.cells_in(name)] = number
-        except MeshError as error:
-            raise InputError(f"{key}: {error}") from None
     if missing := domain.comm.allreduce(int((index < 0).sum())):
         raise InputError(f"{key}: {missing} cells lie in none of the regions {list(parts)}")
     which = cellwise(domain, index)
@@ -199,6 +199,8 @@ def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, sampling: S
 
 
 def _sampled(key: str, function: Callable[..., Any], domain: Domain, sampling: Sampling) -> Expr:
+    if isinstance(sampling, str):
+        return _sampled_on_boundary(key, function, domain)
     cell = domain.mesh.basix_cell()
     # Ranks without cells must learn the shape too.
     somewhere = mapped_points(domain, slice(1), np.full((1, domain.dim), 0.25))
@@ -212,4 +214,17 @@ def _sampled(key: str, function: Callable[..., Any], domain: Domain, sampling: S
     for part in chunks(len(domain.regions)):
         fill_cells(values, part, sample(key, function, mapped_points(domain, part, points)))
     values.x.scatter_forward()
+    return values
+
+
+def _sampled_on_boundary(key: str, function: Callable[..., Any], domain: Domain) -> Expr:
+    """Zero at all other nodes, where measurements on a surface say nothing."""
+    values = fem.Function(fem.functionspace(domain.mesh, ("DG", 2)))
+    nodes = values.function_space.element.interpolation_points
+    cells, opposite, _ = domain.boundary.T
+    on_facet = np.column_stack([1 - nodes.sum(axis=1), nodes]).T[opposite] < 1e-12
+    found = sample(key, function, mapped_points(domain, cells, nodes)[on_facet][None])
+    if found.ndim != 2:
+        raise InputError(f"{key}: expected a scalar, got shape {found.shape[2:]}")
+    values.x.array[values.function_space.dofmap.list[cells][on_facet]] = found[0]
     return values

@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -19,15 +21,39 @@ class ConvergenceError(RuntimeError):
         self.solution = solution
 
 
+def is_bad_input(error: BaseException) -> bool:
+    meshes = sys.modules.get("meshes")  # not worth importing DOLFINx for
+    return isinstance(error, (InputError, meshes.MeshError) if meshes else InputError)
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put a file or key in front of the block's errors about bad input."""
+    try:
+        yield
+    except ValueError as error:
+        if not is_bad_input(error):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), choices, n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
 def one_of(key: str, value: str, choices: Collection[str]) -> str:
     if value not in choices:
-        nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-        raise InputError(f"{key}: '{value}' is not one of {', '.join(choices)}.{hint}")
+        hint = suggestion(value, choices)
+        raise _about(key, f"'{value}' is not one of {', '.join(choices)}.{hint}")
     return value
 
 
 def positive(key: str, value: Any) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise InputError(f"{key}: must be a positive number, not {value!r}")
+        raise _about(key, f"must be a positive number, not {value!r}")
     return float(value)
+
+
+def _about(key: str, cause: str) -> InputError:
+    return InputError(f"{key}: {cause}" if key else cause)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import ConvergenceError, is_bad_input
 
 #: How long a failed rank waits to learn whether the others have failed too.
 _PATIENCE_SECONDS = 3.0
@@ -37,11 +37,10 @@ def guarded(job: Callable[[], int]) -> int:
 
 
 def _describe(error: BaseException) -> tuple[int, str]:
-    meshes = sys.modules.get("meshes")  # not worth importing DOLFINx for
-    if isinstance(error, InputError) or (meshes and isinstance(error, meshes.MeshError)):
+    if is_bad_input(error):
         return 2, str(error)
     if isinstance(error, KeyboardInterrupt):
-        return 130, "interrupted; the studies that had ended are saved"
+        return 130, "interrupted; the studies or levels that had ended are saved"
     if isinstance(error, ConvergenceError | OSError):
         return 1, str(error)
     return 1, "".join(traceback.format_exception(error)).rstrip()

@@ -1,10 +1,13 @@
 """Whether a mesh of a given size still fits on the machines that run it."""
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 #: Matrix entries and connectivities are counted in 32 bits, with up to 16 for each cell.
 MAX_CELLS_PER_RANK = 2**31 // 16
@@ -31,9 +34,14 @@ def resident_bytes() -> int:
     return 0
 
 
+def factorised(dim: int, cells: float, plane: float, space: float) -> float:
+    """Bytes per cell under nested dissection, from a method's constants in 2D and 3D."""
+    return space * cells ** (1 / 3) if dim == 3 else plane * math.log2(cells + 1)
+
+
 def shortage(comm: MPI.Intracomm, cells: float, bytes_per_cell: float) -> str | None:
     """Why a problem with this many cells would not fit, or None if it would. Collective."""
-    if cells / comm.size > MAX_CELLS_PER_RANK:
+    if cells / comm.size > MAX_CELLS_PER_RANK or cells > np.iinfo(PETSc.IntType).max:
         return f"{cells:.3g} cells on {comm.size} ranks exceed 32-bit indices"
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = cells * bytes_per_cell * machine.size / comm.size

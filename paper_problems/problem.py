@@ -45,6 +45,10 @@ class Solution:
     def dofs(self) -> int:
         return self.state.function_space.dofmap.index_map.size_global
 
+    def details(self) -> dict[str, Any]:
+        """What this problem adds to summary.json. Collective."""
+        return {}
+
 
 class Problem[S: Solution](ABC):
     """An optimal control problem on one mesh. All methods are collective."""
@@ -77,6 +81,11 @@ class Problem[S: Solution](ABC):
 
     @abstractmethod
     def _solve(self) -> S: ...
+
+    @staticmethod
+    @abstractmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        """The peak memory of refining to, and solving on, a mesh of this size."""
 
     def _on(self, fine: Domain) -> Self:
         """The same problem on a refinement of its mesh."""

@@ -2,6 +2,7 @@ import os
 import sys
 
 import pytest
+from hypothesis import settings
 
 import paper_problems  # noqa: F401  (limits BLAS threads before NumPy loads)
 
@@ -12,7 +13,7 @@ WORLD = MPI.COMM_WORLD
 
 def pytest_collection_modifyitems(items):
     if WORLD.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("launches")]
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,3 +30,19 @@ def pytest_runtest_logreport(report):
             f"\nrank {WORLD.rank}: {report.nodeid}\n{report.longrepr}", file=sys.stderr, flush=True
         )
         WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    yield WORLD.bcast(tmp_path)
+    WORLD.Barrier()
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("paper_problems.cases.results.draw", lambda *_: [])
+
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")

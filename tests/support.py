@@ -1,15 +1,21 @@
-"""Irregular meshes and norms for the tests."""
+"""Irregular meshes, norms and case files for the tests."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 
 import meshes
+from meshes.parallel import on_root
+from paper_problems.cases.casefile import read_case
+from paper_problems.cases.run import solve_case
 from paper_problems.solvers import assembly
 
 WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
 
 
 def irregular(dim, cells, comm=WORLD):
@@ -27,3 +33,14 @@ def norm(expression, domain):
 
 def sines(x):
     return math.prod(ufl.sin(ufl.pi * coordinate) for coordinate in x)
+
+
+def solve_text(folder, text, resume=False):
+    """The summary of a case file with this text."""
+    on_root(WORLD, lambda: (folder / "case.toml").write_text(text))
+    return solve_file(folder / "case.toml", folder / "out", resume)
+
+
+def solve_file(path, out, resume=False):
+    assert solve_case(read_case(path), out, resume) == 0
+    return json.loads((out / "summary.json").read_text())

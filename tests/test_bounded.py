@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from mpi4py import MPI
 from support import WORLD, irregular, norm
 
@@ -222,3 +222,54 @@ def test_a_solver_that_gives_up_says_so():
 def test_bad_input_names_its_cause(make, changes, message):
     with pytest.raises(InputError, match=message):
         make(meshes.square(3), **changes).solve()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_detectors_read_the_outgoing_flux_at_the_nearest_surface_point(dim):
+    """The source is prescribed, so the state does not depend on the readings."""
+    domain, random = irregular(dim, 4), np.random.default_rng(3)
+    points = random.random((9, dim))
+    points[:, 0] = 1
+    table = np.column_stack([points + 0.01 * np.eye(dim)[0], random.random(9)])
+    data = {
+        "absorption": 0.5,
+        "weight": 1e-2,
+        "lower": lambda x: 1 + x[0],
+        "upper": lambda x: 1 + x[0],
+    }
+    solution = SourceRecovery(domain, detectors=table, reduced_scattering=1.5, **data).solve()
+
+    serial = irregular(dim, 4, MPI.COMM_SELF)
+    state = SourceRecovery(serial, detectors=table, diffusion=1 / 6, **data).solve().state
+    points = np.pad(points, ((0, 0), (0, 3 - dim)))
+    near = geometry.compute_collisions_points(
+        geometry.bb_tree(serial.mesh, dim, padding=1e-9), points
+    )
+    cells = geometry.compute_colliding_cells(serial.mesh, near, points)
+    expected = state.eval(points, cells.array[cells.offsets[:-1]])[:, 0] / 2
+    assert solution.fitted == pytest.approx(expected)
+    # What the source gives is absorbed or leaves.
+    y, ds = (
+        solution.state,
+        ufl.ds(domain.mesh, subdomain_data=[(1, domain.facets_in(None).ravel())]),
+    )
+    assert integrate(0.5 * y * ufl.dx + y / 2 * ds(1)) == pytest.approx(1.5) == solution.power
+
+
+@pytest.mark.parametrize("noise", [0.03, None])
+def test_the_automatic_weight_fits_down_to_the_noise(noise):
+    domain, angles = meshes.disc(0.15), np.linspace(0, 6, 80)
+    table = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    data = {"absorption": 0.5, "diffusion": 0.3}
+
+    def spot(x):
+        return ufl.exp(-10 * ((x[0] - 0.6) ** 2 + x[1] ** 2))
+
+    true = SourceRecovery(domain, detectors=table, weight=1, lower=spot, upper=spot, **data).solve()
+    table[:, 2] = true.fitted * (1 + 0.03 * np.random.default_rng(0).standard_normal(80))
+    found = SourceRecovery(
+        domain, detectors=table, weight="auto", noise=noise, lower=0, **data
+    ).solve()
+    assert found.weight_rule == ("discrepancy" if noise else "L-curve")
+    assert 0.015 < found.misfit < 0.045
+    assert found.power == pytest.approx(true.power, rel=0.1)

@@ -10,7 +10,7 @@ import pytest
 
 from paper_problems import PAPERS
 
-pytestmark = pytest.mark.launches
+pytestmark = pytest.mark.serial
 MPIRUN = Path(sys.executable).with_name("mpirun")
 LANGER = ["-m", "paper_problems.langer2023"]
 
@@ -103,3 +103,30 @@ def test_the_documented_code_runs():
     result = run("-c", "\n".join(blocks))
     assert blocks
     assert result.returncode == 0, result.stderr
+
+
+def test_new_then_solve_and_resume_on_other_ranks(tmp_path):
+    case, out = tmp_path / "case.toml", tmp_path / "out"
+    text = run("-m", "paper_problems", "new", "tracking", ranks=2).stdout
+    case.write_text(text + "max_levels = 2")
+    first = run("-m", "paper_problems", "solve", case, "--out", out, ranks=3)
+    assert first.returncode == 0, first.stderr
+    case.write_text(text + "max_levels = 3")
+    second = run("-m", "paper_problems", "solve", case, "--out", out, "--resume", ranks=2)
+    assert "level 1" not in second.stderr
+    levels = [re.search("level 2: .*dofs, error [^,]*", job.stderr)[0] for job in (first, second)]
+    assert levels[0] == levels[1]
+    assert len(json.loads((out / "summary.json").read_text())["levels"]) == 3
+    assert (out / "solution.png").exists() or "could not be drawn" in second.stderr
+
+
+def test_a_bad_case_file_is_refused_before_dolfinx_loads(tmp_path):
+    (tmp_path / "a.toml").write_text('problem = "tracking"\n[mseh]')
+    result = run("-X", "importtime", "-m", "paper_problems", "solve", tmp_path / "a.toml")
+    assert result.returncode == 2
+    assert "Did you mean 'mesh'" in result.stderr
+    assert "| dolfinx" not in re.sub(" +", " ", result.stderr)
+
+
+def test_the_example_script_runs():
+    assert "power" in run(Path(__file__).parents[1] / "examples/phantom.py").stdout

@@ -1,33 +1,80 @@
 """`SourceRecovery`: find a light source inside a body from the light at its surface."""
 
+import logging
+import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import gong2008 as forms
 from meshes import Domain
 from meshes.domain import Selection
-from paper_problems import coefficients
+from paper_problems import coefficients, memory
 from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
 from paper_problems.data import Datum, fill_cells, region_cells, shaped
-from paper_problems.errors import InputError, one_of, positive
+from paper_problems.errors import InputError, naming, one_of, positive
+from paper_problems.gong2008 import CONTROL_SPACES, METHODS
+from paper_problems.gong2008.observation import BoundaryValues, Detectors, detector_table
+from paper_problems.gong2008.weight import Trial, choose_weight
 from paper_problems.problem import Problem
-from paper_problems.solvers.active_set import solve_by_newton
+from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import Unknowns, integrate, on_any_rank
+from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem
-from paper_problems.solvers.linear import LU, LinearSolver
+from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver
+
+log = logging.getLogger(__name__)
 
 _PREFIX = "source_recovery_"
 _DEGREE = 6
+#: Each kind of measurement, and the keywords that go with it.
+_MEASUREMENTS = {
+    "measured": {"flux", "boundary"},
+    "outgoing": {"incoming", "boundary"},
+    "detectors": set(),
+}
 
 
-class SourceRecovery(Problem[BoundedSolution]):
+@dataclass(kw_only=True, eq=False)
+class SourceSolution(BoundedSolution):
+    """
+    Attributes:
+        power, centre: The integral of u, and the centre of mass of |u|, unless u is zero.
+        misfit: The distance from the measurements, relative to their size.
+        readings, fitted: What each detector has read and what it would read, if there are any.
+        weight_rule, trials: For `weight="auto"`, what chose `weight`, and all that was tried.
+    """
+
+    power: float
+    centre: list[float] | None
+    misfit: float
+    readings: NDArray | None
+    fitted: NDArray | None
+    weight: float
+    weight_rule: str | None
+    trials: list[Trial]
+
+    def details(self) -> dict[str, Any]:
+        details = super().details() | {"source": {"power": self.power, "centre": self.centre}}
+        details |= {"misfit": self.misfit, "weight": self.weight, "weight_rule": self.weight_rule}
+        details["trials"] = list(map(asdict, self.trials))
+        if self.readings is not None and self.fitted is not None:
+            details["detectors"] = {
+                "readings": self.readings.tolist(),
+                "fitted": self.fitted.tolist(),
+            }
+        return details
+
+
+class SourceRecovery(Problem[SourceSolution]):
     """Minimise ½‖y − measured‖² on the boundary + (weight/2)‖u‖² over lower ≤ u ≤ upper, subject
     to −div(diffusion ∇y) + absorption y = source + u and (diffusion ∇y)·n = flux.
 
@@ -35,9 +82,15 @@ class SourceRecovery(Problem[BoundedSolution]):
         measured, flux: The paper's g₁ and g₂. `flux` is zero if left out.
         outgoing, incoming: Instead of those two, the measured outgoing flux g and the incoming
             light g⁻ (zero if left out), under the Robin condition y + 2 (diffusion ∇y)·n = g⁻.
+        detectors: Instead, rows of a position and the outgoing flux g there, without incoming
+            light. The misfit is then half the mean of (g − reading)².
+        weight: A number, or `auto`: the discrepancy principle with `noise`, else the L-curve.
+        noise: The size of the measurements' error, relative to the measurements.
         boundary: The names of the boundary parts that are measured; all by default. On the
             others, `flux` or the Robin condition holds.
         diffusion: A positive scalar or a positive definite matrix, which may be nonsymmetric.
+            The identity by default.
+        reduced_scattering: Instead: diffusion = 1 / (3 (absorption + reduced_scattering)).
         region: Where u may be non-zero: region names, or a datum that is positive at the
             midpoints of those cells. Everywhere by default.
         lower, upper: Absent by default. The paper has `lower=0`.
@@ -52,13 +105,16 @@ class SourceRecovery(Problem[BoundedSolution]):
         mesh: Mesh | Domain,
         measured: Datum = None,
         *,
-        weight: float,
+        weight: float | Literal["auto"],
+        noise: float | None = None,
         flux: Datum = None,
         outgoing: Datum = None,
         incoming: Datum = None,
+        detectors: ArrayLike | None = None,
         boundary: Selection | None = None,
         source: Datum = 0,
-        diffusion: Datum = 1,
+        diffusion: Datum = None,
+        reduced_scattering: Datum = None,
         absorption: Datum = 0,
         region: Selection | Datum = None,
         lower: Datum = None,
@@ -68,97 +124,154 @@ class SourceRecovery(Problem[BoundedSolution]):
         tolerance: float = 1e-8,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        is_cauchy = measured is not None and outgoing is None and incoming is None
-        if not (is_cauchy or (outgoing is not None and measured is None and flux is None)):
-            raise InputError("give either measured (with flux), or outgoing (with incoming)")
         data = {"measured": measured, "flux": flux, "outgoing": outgoing, "incoming": incoming}
         data |= {"source": source, "diffusion": diffusion, "absorption": absorption}
+        data |= {"reduced_scattering": reduced_scattering}
         data |= {"region": region, "lower": lower, "upper": upper}
         super().__init__(mesh, data, tolerance, petsc_options)
-        self.weight, self.boundary = positive("weight", weight), boundary
-        self.control_space = one_of("control_space", control_space, ("P0", "P1"))
-        self.method = method and one_of("method", method, ("fieldsplit", "direct"))
+        _require_one_measurement({**data, "detectors": detectors, "boundary": boundary})
+        if diffusion is not None and reduced_scattering is not None:
+            raise InputError("reduced_scattering: sets the diffusion, so give only one of them")
+        if noise is not None and not (weight == "auto" and positive("noise", noise) < 1):
+            raise InputError("noise: needs weight = 'auto', and must be below 1 (0.02 is 2%)")
+        self.detectors = None if detectors is None else detector_table(detectors, self.domain.dim)
+        self.weight = None if weight == "auto" else positive("weight", weight)
+        self.noise, self.boundary = noise, boundary
+        self.control_space = one_of("control_space", control_space, CONTROL_SPACES)
+        self.method = method and one_of("method", method, METHODS)
 
-    def _solve(self) -> BoundedSolution:
+    def _solve(self) -> SourceSolution:
         domain, mesh, data = self.domain, self.domain.mesh, self._data
         cells = region_cells(data["region"], domain)
         states = Unknowns(domain, fem.functionspace(mesh, ("Lagrange", 1)))
         controls = self._controls(cells)
+        bounds = nodal_bounds(data["lower"], data["upper"], domain, controls)
         dx_region = ufl.Measure("dx", mesh, subdomain_data=[(1, cells)])(1)
-        ds_measured, ds_dark = self._boundary_measures()
-        operator, load, measured = self._state_equation(states.space, ds_measured, ds_dark)
-
-        matrix = states.matrix(operator)
+        operator, load, observation = self._state_equation(states)
         problem = BoundedProblem(
-            matrix,
-            states.vector(load),
+            operator,
+            load,
             states.matrix(forms.pairing(states.space, controls.space, dx_region), controls),
-            states.matrix(forms.pairing(states.space, states.space, ds_measured)),
-            states.vector(forms.load(states.space, measured, ds_measured)),
+            observation.matrix,
+            observation.vector,
             controls.matrix(forms.pairing(controls.space, controls.space, dx_region)),
-            self.weight,
-            *nodal_bounds(data["lower"], data["upper"], domain, controls),
-            LinearSolver(matrix, _PREFIX + "state_", LU),
+            *bounds,
+            LinearSolver(
+                operator, _PREFIX + "state_", CHOLESKY if operator.isSymmetricKnown()[1] else LU
+            ),
             np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
         )
-        optimum = solve_by_newton(problem, self.method, self.tolerance, _PREFIX)
+        newton = Newton(problem, self.method, _PREFIX)
+
+        def measure(weight: float, control: PETSc.Vec, state: PETSc.Vec) -> tuple[Trial, float]:
+            """With the cost."""
+            misfit = observation.squared_misfit(states.function(state, "state"))
+            size = control.dot(product(problem.mass, control))
+            relative = math.sqrt(misfit / (observation.squared_data or 1))
+            return Trial(weight, relative, math.sqrt(size)), (misfit + weight * size) / 2
+
+        def attempt(weight: float) -> Trial:
+            optimum = newton.solve(weight, max(self.tolerance, 1e-4))
+            trial, _ = measure(weight, optimum.control, problem.state(optimum.control))
+            if optimum.failure:
+                log.warning("at the trial weight %.3g, %s", weight, optimum.failure)
+            log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
+            return trial
+
+        weight, rule, trials = self.weight, None, list[Trial]()
+        if weight is None:
+            weight, rule, trials = choose_weight(
+                attempt, 10 * problem.typical_curvature, self.noise
+            )
+        optimum = newton.solve(weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
+        final, cost = measure(weight, optimum.control, state)
 
         y, u = states.function(state, "state"), controls.function(optimum.control, "control")
-        weight = fem.Constant(mesh, self.weight)
-        return BoundedSolution(
+        is_cut_off = data["region"] is not None and self.control_space == "P1"
+        return SourceSolution(
             domain=domain,
             state=y,
-            control=u
-            if data["region"] is None or self.control_space == "P0"
-            else _cut_off(u, cells),
+            control=_cut_off(u, cells) if is_cut_off else u,
             adjoint=states.function(adjoint, "adjoint"),
-            objective=integrate(forms.cost(y, u, measured, weight, ds_measured, dx_region)),
-            optimality=problem.optimality(optimum.control, adjoint),
+            objective=cost,
+            optimality=problem.optimality(optimum.control, adjoint, weight),
+            power=optimum.control.dot(problem.lumped),
+            centre=_centre(u, dx_region),
+            misfit=final.misfit,
+            readings=observation.readings if isinstance(observation, Detectors) else None,
+            fitted=observation.fitted(y) if isinstance(observation, Detectors) else None,
+            weight=weight,
+            weight_rule=rule,
+            trials=trials,
             **progress_of(optimum),
         )
 
     def _state_equation(
-        self, space: fem.FunctionSpace, ds_measured: ufl.Measure, ds_dark: ufl.Measure
-    ) -> tuple[ufl.Form, ufl.Form, Expr]:
-        """Its two sides, and g₁."""
-        domain, data, dx = self.domain, self._data, ufl.dx(self.domain.mesh, degree=_DEGREE)
-        diffusion = coefficients.diffusion_matrix(
-            data["diffusion"], domain, _DEGREE, symmetric=False
-        )
+        self, states: Unknowns
+    ) -> tuple[PETSc.Mat, PETSc.Vec, BoundaryValues | Detectors]:
+        """Its two sides, and what the state is compared with."""
+        domain, data, space = self.domain, self._data, states.space
+        dx, (ds_measured, ds_dark) = ufl.dx(domain.mesh, degree=_DEGREE), self._boundary_measures()
         absorption = coefficients.non_negative("absorption", data["absorption"], domain, _DEGREE)
+        diffusion = self._diffusion(absorption)
         operator = forms.diffusion_absorption(space, diffusion, absorption, dx)
         load = forms.load(space, coefficients.field("source", data["source"], domain, _DEGREE), dx)
         loss = absorption * dx
 
-        if data["outgoing"] is None:
-            measured = self._on_boundary("measured", ds_measured)
+        observation: BoundaryValues | Detectors
+        if data["measured"] is not None:
+            observation = BoundaryValues(
+                states, self._on_boundary("measured", ds_measured), ds_measured
+            )
             for ds in (ds_measured, ds_dark):
                 load += forms.load(space, self._on_boundary("flux", ds), ds)
         else:
-            outgoing = self._on_boundary("outgoing", ds_measured)
-            measured = self._on_boundary("incoming", ds_measured) + 2 * outgoing
-            load += forms.load(space, -outgoing, ds_measured)
             load += forms.load(space, self._on_boundary("incoming", ds_dark) / 2, ds_dark)
             operator += 0.5 * forms.pairing(space, space, ds_dark)
             loss += 1 * ds_dark
+            if self.detectors is not None:
+                observation = Detectors(domain, states, self.detectors)
+            else:
+                outgoing = self._on_boundary("outgoing", ds_measured)
+                measured = self._on_boundary("incoming", ds_measured) + 2 * outgoing
+                observation = BoundaryValues(states, measured, ds_measured)
+                load += forms.load(space, -outgoing, ds_measured)
         if integrate(loss) == 0:
             raise InputError(
                 "absorption: is zero everywhere, so the flux does not determine the state; "
                 "make it positive somewhere"
             )
-        return operator, load, measured
+        matrix = states.matrix(operator)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, coefficients.is_symmetric(diffusion, dx))
+        return matrix, states.vector(load), observation
+
+    def _diffusion(self, absorption: Expr) -> Expr:
+        domain, diffusion = self.domain, self._data["diffusion"]
+        if (scattering := self._data["reduced_scattering"]) is not None:
+            scattering = coefficients.field("reduced_scattering", scattering, domain, _DEGREE)
+            if not coefficients.holds_everywhere(
+                ufl.gt(scattering, 0), ufl.dx(domain.mesh, degree=_DEGREE)
+            ):
+                raise InputError("reduced_scattering: is not positive everywhere")
+            diffusion = forms.diffusion_of_tissue(absorption, scattering)
+        return coefficients.diffusion_matrix(
+            1 if diffusion is None else diffusion, domain, _DEGREE, symmetric=False
+        )
 
     def _on_boundary(self, key: str, ds: ufl.Measure) -> Expr:
         datum = 0 if self._data[key] is None else self._data[key]
-        return coefficients.finite(key, shaped(key, datum, self.domain, ("DG", 2)), ds)
+        return coefficients.finite(key, shaped(key, datum, self.domain, "boundary"), ds)
 
     def _boundary_measures(self) -> tuple[ufl.Measure, ufl.Measure]:
         """Over the measured part, and over the rest."""
         domain = self.domain
-        measured, facets = domain.facets_in(self.boundary), domain.facets_in(None)
+        with naming("boundary"):
+            measured, facets = domain.facets_in(self.boundary), domain.facets_in(None)
         if domain.comm.allreduce(len(measured)) == 0:
-            raise InputError(f"boundary: '{self.boundary}' has no facet")
+            raise InputError(f"boundary: '{self.boundary}' has no facet on the boundary")
+        if self.detectors is not None:
+            measured = measured[:0]
         key = np.array([domain.dim + 1, 1], np.int64)
         dark = facets[~np.isin(facets @ key, measured @ key)]
         parts = [(1, measured.ravel()), (2, dark.ravel())]
@@ -171,6 +284,24 @@ class SourceRecovery(Problem[BoundedSolution]):
         return Unknowns(
             self.domain, space, np.flatnonzero(~on_any_rank(space, space.dofmap.list[cells]))
         )
+
+    @staticmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        return 600 + memory.factorised(dim, cells, 80, 20)
+
+
+def _require_one_measurement(keywords: Mapping[str, Any]) -> None:
+    given = {key for key, value in keywords.items() if value is not None}
+    if len(kinds := given & _MEASUREMENTS.keys()) != 1:
+        raise InputError("give either measured (with flux), outgoing (with incoming), or detectors")
+    (kind,) = kinds
+    if stray := sorted(given & {"flux", "incoming", "boundary"} - _MEASUREMENTS[kind]):
+        raise InputError(f"{stray[0]}: does not go with {kind}")
+
+
+def _centre(control: fem.Function, dx: ufl.Measure) -> list[float] | None:
+    x, mass = ufl.SpatialCoordinate(control.function_space.mesh), integrate(abs(control) * dx)
+    return [integrate(abs(control) * coordinate * dx) / mass for coordinate in x] if mass else None
 
 
 def _cut_off(control: fem.Function, cells: NDArray) -> fem.Function:

@@ -77,7 +77,7 @@ def table_5_3(sheet: Sheet) -> None:
             label = f"{column}, h = {size}"
             printed = [sheet.printed.values[row, column] for row in rows]
             curves.append(Curve(label, weights, [sheet.numbers[row, column] for row in rows]))
-            curves.append(Curve(f"{label}, printed", weights, printed, printed=True))
+            curves.append(Curve(f"{label}, printed", weights, printed, marks_only=True))
     curves[2].slope = 1
     sheet.figures["figure-5.1"] = Plot("Example 5.2", "weight ε", "error", curves)
 

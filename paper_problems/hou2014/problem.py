@@ -12,13 +12,14 @@ from ufl.core.expr import Expr
 
 from forms import hou2014 as forms
 from meshes import Domain
-from paper_problems import coefficients
+from paper_problems import coefficients, memory
 from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
 from paper_problems.data import Datum
 from paper_problems.errors import InputError, one_of, positive
+from paper_problems.hou2014 import METHODS, SCHEMES
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
 from paper_problems.problem import Problem
-from paper_problems.solvers.active_set import solve_by_newton
+from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import join, merged, scaled, split
 from paper_problems.solvers.bounded import BoundedProblem
@@ -75,10 +76,8 @@ class ControlConstrained(Problem[MixedSolution]):
         if self.domain.dim == 1:
             raise InputError("mesh: Raviart-Thomas elements need triangles or tetrahedra")
         self.weight = positive("weight", weight)
-        self.scheme = one_of("scheme", scheme, ("variational", "clipped"))
-        self.method = method and one_of(
-            "method", method, ("fieldsplit", "direct", "projected-gradient")
-        )
+        self.scheme = one_of("scheme", scheme, SCHEMES)
+        self.method = method and one_of("method", method, METHODS)
 
     def _solve(self) -> MixedSolution:
         domain, degree = self.domain, _DEGREE[self.domain.dim]
@@ -92,9 +91,9 @@ class ControlConstrained(Problem[MixedSolution]):
 
         problem = self._assemble(fluxes, scalars, target, flux_target)
         if self.method == "projected-gradient":
-            optimum = solve_by_projected_gradient(problem, self.tolerance, _PREFIX)
+            optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, _PREFIX)
         else:
-            optimum = solve_by_newton(problem, self.method, self.tolerance, _PREFIX)
+            optimum = Newton(problem, self.method, _PREFIX).solve(self.weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
 
         def functions(
@@ -118,7 +117,7 @@ class ControlConstrained(Problem[MixedSolution]):
             adjoint=z,
             adjoint_flux=q,
             objective=integrate(cost) + self.weight * integrate(forms.half_square(u, dx)),
-            optimality=problem.optimality(optimum.control, adjoint),
+            optimality=problem.optimality(optimum.control, adjoint, self.weight),
             **progress_of(optimum),
         )
 
@@ -151,12 +150,15 @@ class ControlConstrained(Problem[MixedSolution]):
             merged([[flux_mass, None], [None, mass]]),
             join(flux_load, scalars.vector(forms.load(W, target, dx))),
             mass,
-            self.weight,
             *bounds,
             LinearSolver(operator, _PREFIX + "state_", CHOLESKY),
             W.dofmap.list[: len(domain.regions)],
             _clipping(mass, domain.dim) if self.scheme == "clipped" else None,
         )
+
+    @staticmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        return memory.factorised(dim, cells, 900, 2500)
 
 
 def _clipping(mass: PETSc.Mat, dim: int) -> PETSc.Mat:

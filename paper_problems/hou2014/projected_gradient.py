@@ -6,10 +6,12 @@ from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem, Optimum
 
 
-def solve_by_projected_gradient(problem: BoundedProblem, tolerance: float, prefix: str) -> Optimum:
+def solve_by_projected_gradient(
+    problem: BoundedProblem, weight: float, tolerance: float, prefix: str
+) -> Optimum:
     """u ← project(u − τ ∇J), with τ = 1/ν as long as that is stable, and halved when it is not."""
     limit = PETSc.Options(prefix).getInt("gradient_max_it", 2000)
-    weight, length = problem.weight, 1 / problem.weight
+    length = 1 / weight
     control = problem.clip(0 * problem.lumped)
     slope = problem.slope(control)
     for iteration in range(limit):

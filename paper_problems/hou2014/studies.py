@@ -67,7 +67,7 @@ def table(sheet: Sheet, scheme: str) -> None:
     for key, slope in (("L2", -1.5), ("max", -1)):
         printed = [sheet.printed.values[f"n={cells}", key] for cells in sizes[:4]]
         curves.append(Curve(key, sizes, [row[key] for row in rows], slope=slope))
-        curves.append(Curve(f"{key}, printed", sizes[:4], printed, printed=True))
+        curves.append(Curve(f"{key}, printed", sizes[:4], printed, marks_only=True))
     sheet.figures[f"errors-{scheme}"] = Plot(
         f"The {scheme} scheme", "cells per side n", "error of u", curves
     )

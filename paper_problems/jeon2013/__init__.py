@@ -1,1 +1,3 @@
 """Jeon and Lee (2013): flux control. See `paper_problems.FluxControl`."""
+
+METHODS = ("sweep", "newton")

@@ -15,9 +15,10 @@ from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
 from meshes import Domain
 from meshes.domain import Selection
-from paper_problems import coefficients
+from paper_problems import coefficients, memory
 from paper_problems.data import Datum, evaluated, region_cells, shaped
 from paper_problems.errors import InputError, one_of, positive
+from paper_problems.jeon2013 import METHODS
 from paper_problems.jeon2013.iterations import System
 from paper_problems.problem import Problem, Solution
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs, integrate
@@ -47,6 +48,10 @@ class FluxSolution(Solution):
     def flux(self, region: Selection | Datum = None) -> float:
         """∫ a∇u·ν over the boundary of a region, taken from inside it. Collective."""
         return boundary_flux(self.domain, self.diffusion * ufl.grad(self.state), region)
+
+    def details(self) -> dict[str, Any]:
+        regions = list(self.domain.region_names)[:20]
+        return {"flux": self.flux(), "region_flux": {name: self.flux(name) for name in regions}}
 
 
 def boundary_flux(domain: Domain, flux: Expr, region: Selection | Datum) -> float:
@@ -89,7 +94,7 @@ class FluxControl(Problem[FluxSolution]):
         if self.domain.dim != 2:
             raise InputError("mesh: the cell boundary element method needs triangles")
         self.weight, self.nonlinearity = positive("weight", weight), nonlinearity
-        self.method = method and one_of("method", method, ("sweep", "newton"))
+        self.method = method and one_of("method", method, METHODS)
 
     def _solve(self) -> FluxSolution:
         domain, mesh = self.domain, self.domain.mesh
@@ -124,7 +129,7 @@ class FluxControl(Problem[FluxSolution]):
         edges = Unknowns(domain, space, boundary_dofs(domain, space))
         unknowns = [Unknowns(domain, constants), edges, edges]
         system = System(unknowns, [g, v, p], residuals(*self._nonlinearity_at(u)), residuals(0, 0))
-        for method in [self.method] if self.method else ["sweep", "newton"]:
+        for method in [self.method] if self.method else METHODS:
             iterations, failure = system.solve(method, self.tolerance)
             if failure is None:
                 break
@@ -153,3 +158,7 @@ class FluxControl(Problem[FluxSolution]):
         except Exception as error:
             raise InputError(f"nonlinearity: must map a UFL expression to one: {error}") from error
         return value, ufl.diff(value, variable)
+
+    @staticmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        return memory.factorised(dim, cells, 400, 0)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import ufl
 
@@ -50,7 +51,7 @@ def literal_table(sheet: Sheet, weight: float, c: float) -> None:
 
 def figure_1(sheet: Sheet) -> None:
     states, controls = [], []
-    low, high = ({"raised": True, "limits": (0, top)} for top in (1, 2 * ufl.pi**2))
+    low, high = (dict[str, Any](raised=True, limits=(0, top)) for top in (1, 2 * ufl.pi**2))
     for weight in (1e-1, 1e-2, 1e-4):
         solution = example(sheet.by_size(8, 32, 32), weight, 0).solve()
         domain, wanted = solution.domain, target(ufl.SpatialCoordinate(solution.domain.mesh))

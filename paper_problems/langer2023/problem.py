@@ -16,10 +16,11 @@ from forms import langer2023 as forms
 from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
+from paper_problems import memory
 from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
 from paper_problems.data import Datum
 from paper_problems.errors import InputError, one_of, positive
-from paper_problems.langer2023 import methods
+from paper_problems.langer2023 import METHODS, REGULARIZATIONS, methods
 from paper_problems.langer2023.control import coarse_control, interior_unknowns, nodal_control
 from paper_problems.langer2023.target import Target
 from paper_problems.solvers.assembly import Unknowns, integrate
@@ -84,9 +85,9 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(mesh, {"target": target}, tolerance, petsc_options)
-        self.regularization = one_of("regularization", regularization, ("variable", "energy", "l2"))
+        self.regularization = one_of("regularization", regularization, REGULARIZATIONS)
         self.weight = None if weight is None else positive("weight", weight)
-        self.method = method and one_of("method", method, (*methods.COUPLED, "one-field"))
+        self.method = method and one_of("method", method, METHODS)
         self.warm_start = warm_start or method == "nested"
         if weight is not None and regularization == "variable":
             raise InputError(
@@ -111,8 +112,10 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         start = self._start or self._cold_start()
         unknowns, state, adjoint = start.unknowns, start.state, start.adjoint
         if unknowns.sizes[1] == 0:
-            raise InputError("the mesh has no interior vertex, so the state is zero; refine it")
-        method = self.method or self._default_method(self.domain.num_cells)
+            raise InputError("mesh: has no interior vertex, so the state is zero; refine it")
+        method = self.method or _default_method(
+            self.regularization, self.domain.dim, self.domain.num_cells
+        )
         target = Target(self._data["target"], self.domain)
         load = target.load(unknowns)
         space, rho = unknowns.space, self._rho(unknowns.space)
@@ -165,14 +168,6 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         power = 4 if self.regularization == "l2" else 2
         return fem.Constant(self.domain.mesh, self.weight or spacing**power)
 
-    def _default_method(self, cells: float) -> str:
-        if self.regularization == "energy":
-            return "one-field"
-        # The paper's preconditioners assume that ρ goes with the local mesh size.
-        if self.regularization == "l2" or self.domain.dim == 1 or cells < 5000:
-            return "direct"
-        return "minres"
-
     def _tolerance(self, start: _Discretisation) -> float:
         if self.method != "nested" or start.growth is None:
             return self.tolerance
@@ -208,9 +203,19 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         )
         return problem
 
-    def _bytes_per_cell(self, cells: float) -> float:
-        method = self.method or self._default_method(cells)
-        if method == "direct":  # the fill-in of nested dissection
-            return 600 * cells ** (1 / 4) if self.domain.dim == 3 else 200 * math.log2(cells)
+    @staticmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        method = settings.get("method") or _default_method(
+            settings.get("regularization"), dim, cells
+        )
+        if method == "direct":
+            return memory.factorised(dim, cells, 200, 200)
         per_vertex = {"one-field": 500, "gmres": 2800}.get(method, 1500)
-        return 400 + per_vertex / math.factorial(self.domain.dim)
+        return 400 + per_vertex / math.factorial(dim)
+
+
+def _default_method(regularization: str | None, dim: int, cells: float) -> str:
+    if regularization == "energy":
+        return "one-field"
+    # The paper's preconditioners assume that ρ goes with the local mesh size.
+    return "direct" if regularization == "l2" or dim == 1 or cells < 5000 else "minres"

@@ -15,11 +15,11 @@ from forms import liu2009 as forms
 from meshes import Domain, MeshError, transfer
 from meshes.geometry import spacings
 from meshes.outline import is_convex_polygon
-from paper_problems import coefficients
+from paper_problems import coefficients, memory
 from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
 from paper_problems.data import Datum, interpolated
 from paper_problems.errors import InputError, one_of, positive
-from paper_problems.liu2009 import inequality
+from paper_problems.liu2009 import ALGORITHMS, METHODS, STOPPING_RULES, inequality
 from paper_problems.liu2009.discretisations import Data, LagrangeMethod, MorleyMethod
 from paper_problems.liu2009.indicator import recovery_defects
 from paper_problems.solvers.assembly import boundary_dofs, integrate
@@ -49,6 +49,11 @@ class StateConstrainedSolution(EstimatedSolution):
     def dofs(self) -> int:
         """The vertices, as in the paper's tables and in `max_dofs`."""
         return self.domain.num_vertices
+
+    def details(self) -> dict[str, Any]:
+        contact = self.contact.x.array[: self.contact.x.index_map.size_local]
+        count = self.domain.comm.allreduce(int((np.abs(contact) > 0.5).sum()))
+        return {"optimality": self.optimality, "contact_vertices": count, **super().details()}
 
 
 class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
@@ -82,11 +87,11 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
         data = {"target": target, "control_target": control_target, "lower": lower, "upper": upper}
         super().__init__(mesh, data, tolerance, petsc_options)
         self.weight = positive("weight", weight)
-        self.algorithm = one_of("algorithm", algorithm, ("newton", "sor", "uzawa"))
-        self.stopping = one_of("stopping", stopping, ("residual", "printed"))
+        self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
+        self.stopping = one_of("stopping", stopping, STOPPING_RULES)
         suits_morley = is_convex_polygon(self.domain)
         self.method = one_of(
-            "method", method or ("morley" if suits_morley else "lagrange"), ("morley", "lagrange")
+            "method", method or ("morley" if suits_morley else "lagrange"), METHODS
         )
         if self.method == "lagrange" and algorithm != "newton":
             raise InputError(f"algorithm: '{algorithm}' needs the method 'morley'")
@@ -190,6 +195,6 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
         problem._guess = tuple(transfer(function, fine) for function in solution._carried)
         return problem
 
-    def _bytes_per_cell(self, cells: float) -> float:
-        """The fill-in of nested dissection."""
-        return 600 * cells ** (1 / 3) if self.domain.dim == 3 else 500 * math.log2(cells)
+    @staticmethod
+    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
+        return memory.factorised(dim, cells, 500, 300)

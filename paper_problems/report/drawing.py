@@ -48,12 +48,12 @@ def _draw_plot(plot: Plot, path: Path) -> None:
     axes = canvas.subplots()
     index = -1
     for curve in plot.curves:
-        index += not curve.printed
+        index += not curve.marks_only
         style: dict[str, Any] = {
             "color": _COLOURS[index % len(_COLOURS)],
             "marker": _MARKERS[index % len(_MARKERS)],
         }
-        if curve.printed:
+        if curve.marks_only:
             axes.plot(curve.x, curve.y, label=curve.label, ls="", ms=9, mfc="none", **style)
         else:
             axes.plot(curve.x, curve.y, label=curve.label, ms=4, **style)
@@ -66,11 +66,48 @@ def _draw_plot(plot: Plot, path: Path) -> None:
         xlabel=plot.x_label,
         ylabel=plot.y_label,
         xscale=plot.x_scale,
-        yscale="log",
+        yscale=plot.y_scale,
     )
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
     canvas.savefig(path, dpi=130, format="png")
+
+
+def _draw_profiles(fields: list[Field], path: Path) -> None:
+    """Fields in 1D."""
+    from matplotlib.figure import Figure as Canvas
+
+    canvas = Canvas(figsize=(4.6 * len(fields), 3.8), layout="constrained")
+    for axes, field in zip(canvas.subplots(1, len(fields), squeeze=False)[0], fields, strict=True):
+        x = field.corners[..., 0]
+        if field.values is None:
+            axes.semilogy(x.mean(axis=1), np.ptp(x, axis=1), ".", color=_COLOURS[0])
+        else:  # NaN lifts the pen after each cell
+            x, y = (np.pad(a, ((0, 0), (0, 1)), constant_values=np.nan) for a in (x, field.values))
+            axes.plot(x.ravel(), y.ravel(), color=_COLOURS[0])
+        axes.set(
+            title=field.title, xlabel="x", ylabel="cell size" if field.values is None else "value"
+        )
+        axes.grid(alpha=0.3)
+    canvas.savefig(path, dpi=130, format="png")
+
+
+def _surface(field: Field) -> Any:
+    import pyvista
+
+    count, _, dim = field.corners.shape
+    points = np.zeros((count * (dim + 1), 3))
+    points[:, :dim] = field.corners.reshape(-1, dim)
+    if field.raised and field.values is not None:
+        height = np.ptp(field.limits or field.values) or 1
+        points[:, 2] = field.values.ravel() * 0.5 * np.ptp(points) / height
+    shape = pyvista.CellType.TETRA if dim == 3 else pyvista.CellType.TRIANGLE
+    grid = pyvista.UnstructuredGrid({shape: np.arange(len(points)).reshape(count, -1)}, points)
+    if field.values is not None:
+        grid.point_data["value"] = field.values.ravel()
+    if dim == 3:  # a mesh shows whole cells, and values a flat cut
+        return grid if field.values is None else grid.clip("y", (0, field.cut, 0), invert=False)
+    return grid
 
 
 def _draw_fields(fields: list[Field], path: Path) -> None:
@@ -82,19 +119,12 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
     )
     for column, field in enumerate(fields):
         plotter.subplot(0, column)
-        count, _, dim = field.corners.shape
-        points = np.zeros((count * (dim + 1), 3))
-        points[:, :dim] = field.corners.reshape(-1, dim)
-        if field.raised and field.values is not None:
-            points[:, 2] = (
-                field.values.ravel()
-                * 0.5
-                * np.ptp(points)
-                / (np.ptp(field.limits or field.values) or 1)
+        grid, is_body = _surface(field), field.corners.shape[2] == 3
+        if field.values is None and is_body:
+            plotter.add_mesh(
+                grid, color="#DCEAF4", show_edges=True, edge_color="#003A5D", ambient=0.3
             )
-        cells = {pyvista.CellType.TRIANGLE: np.arange(len(points)).reshape(count, -1)}
-        grid = pyvista.UnstructuredGrid(cells, points)
-        if field.values is None:
+        elif field.values is None:
             plotter.add_mesh(grid, style="wireframe", color="#003A5D", line_width=1, lighting=False)
         else:
             # Scalar bars with equal titles would share one range.
@@ -102,21 +132,26 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
             bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
             plotter.add_mesh(
                 grid,
-                scalars=field.values.ravel(),
+                scalars="value",
                 cmap="viridis",
                 clim=field.limits,
                 show_edges=field.edges,
                 edge_opacity=0.3,
-                lighting=field.raised,
+                lighting=field.raised or is_body,
                 ambient=0.3,
                 scalar_bar_args=bar,
             )
-        plotter.add_text(field.title, position="upper_edge", font_size=10)
+        title = (
+            f"{field.title}, cut at y = {round(field.cut or 0, 4):.3g}" if is_body else field.title
+        )
+        plotter.add_text(title, position="upper_edge", font_size=10)
         if field.raised:
             plotter.view_vector((-1, -1.6, 1.2), viewup=(0, 0, 1))
+        elif is_body:
+            plotter.view_vector((0.5, -1.6, 0.6), viewup=(0, 0, 1))
         else:
             plotter.view_xy()
-        plotter.camera.zoom(1.0 if field.raised else 1.2)
+        plotter.camera.zoom(1.0 if field.raised or is_body else 1.1)
     imsave(path, plotter.screenshot(return_img=True), format="png")
     plotter.close()
 
@@ -128,6 +163,8 @@ def _main() -> None:
         with replacing(path) as draft:
             if isinstance(figure, Plot):
                 _draw_plot(figure, draft)
+            elif figure[0].corners.shape[2] == 1:
+                _draw_profiles(figure, draft)
             else:
                 _draw_fields(figure, draft)
         print(path.name, flush=True)

@@ -9,24 +9,25 @@ from numpy.typing import NDArray
 
 @dataclass
 class Curve:
-    """A `printed` curve is drawn as open marks, in the colour of the curve before it."""
+    """With `marks_only`, as for printed values: open marks, in the previous curve's colour."""
 
     label: str
     x: Sequence[float]
     y: Sequence[float]
-    printed: bool = False
+    marks_only: bool = False
     slope: float | None = None  # of a reference line beside it
 
 
 @dataclass
 class Plot:
-    """Curves over a logarithmic y axis."""
+    """Curves over one pair of axes."""
 
     title: str
     x_label: str
     y_label: str
     curves: list[Curve]
     x_scale: Literal["log", "linear"] = "log"
+    y_scale: Literal["log", "linear"] = "log"
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Field:
     raised: bool = False  # in 2D: draw the graph over the domain
     edges: bool = False
     limits: tuple[float, float] | None = None  # of colour and height, to compare panels
+    cut: float | None = None  # in 3D: the body is shown beyond this y
 
 
 #: One plot, or fields side by side.

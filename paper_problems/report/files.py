@@ -1,13 +1,16 @@
 """Result files, which are either whole or not there."""
 
+import importlib
 import json
 import os
+import platform
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from paper_problems import __version__
 from paper_problems.errors import InputError
 
 FORMAT = 1
@@ -32,15 +35,20 @@ def require_writable(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """Raises OSError, ValueError, KeyError or TypeError for a file that is not one of ours."""
+    content = json.loads(path.read_text("utf-8"))
+    if content["format"] != FORMAT:
+        raise ValueError(f"format {content['format']}, not {FORMAT}")
+    return content
+
+
 def saved_studies(path: Path) -> dict[str, Any]:
     """The studies in an earlier results.json. One that is not ours is never overwritten."""
     if not path.exists():
         return {}
     try:
-        results = json.loads(path.read_text("utf-8"))
-        if results["format"] != FORMAT:
-            raise ValueError(f"format {results['format']}, not {FORMAT}")
-        return dict(results["studies"])
+        return dict(read_json(path)["studies"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"cannot add to {path} ({error}); move it, or choose another --out"
@@ -52,3 +60,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         json.dump({"format": FORMAT, **content}, file, indent=1, allow_nan=False)
         file.flush()
         os.fsync(file.fileno())
+
+
+def versions() -> dict[str, str]:
+    libraries = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy")
+    found = {name: importlib.import_module(name).__version__ for name in libraries}
+    return {"paper-problems": __version__, "python": platform.python_version(), **found}

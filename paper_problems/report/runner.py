@@ -2,16 +2,16 @@
 
 import importlib
 import logging
-import platform
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from meshes.parallel import on_root
-from paper_problems import __version__
 from paper_problems.errors import ConvergenceError
 from paper_problems.report import files, terminal
 from paper_problems.report.drawing import draw
@@ -25,20 +25,18 @@ def run_studies(paper: str, names: Sequence[str], size: str, out: Path) -> int:
     """Returns the exit status. Saved studies that are not run again stay in results.json."""
     comm, folder, tables = MPI.COMM_WORLD, out / paper, published(paper)
     on_root(comm, lambda: files.require_writable(folder))
-    results = _Results(
-        paper, folder, on_root(comm, lambda: files.saved_studies(folder / "results.json"))
-    )
+    saved = on_root(comm, lambda: files.saved_studies(folder / "results.json"))
     studies: dict[str, Study] = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
-    log.addHandler(results.progress if comm.rank == 0 else logging.NullHandler())
-    log.setLevel(logging.INFO)
 
     records = []
-    for name in names:
-        results.progress.study = name
-        log.info("starting")
-        sheet = Sheet(size, Printed(tables, name))
-        records.append({"title": tables[name]["title"], **_run(studies[name], sheet)})
-        on_root(comm, lambda name=name, sheet=sheet: results.add(name, records[-1], sheet))  # type: ignore[misc]
+    with terminal.progress(comm.rank == 0) as progress:
+        results = _Results(paper, folder, saved or {}, progress)
+        for name in names:
+            progress.prefix = f"{name}: "
+            log.info("starting")
+            sheet = Sheet(size, Printed(tables, name))
+            records.append({"title": tables[name]["title"], **_run(studies[name], sheet)})
+            on_root(comm, partial(results.add, name, records[-1], sheet))
 
     entries = [entry for record in records for entry in record["entries"]]
     if comm.rank == 0:
@@ -62,12 +60,14 @@ def _run(study: Study, sheet: Sheet) -> dict[str, Any]:
     }
 
 
+@dataclass
 class _Results:
     """Rank 0's view of results.json."""
 
-    def __init__(self, paper: str, folder: Path, saved: dict[str, Any] | None) -> None:
-        self.paper, self.folder, self.studies = paper, folder, saved or {}
-        self.progress = terminal.Progress()
+    paper: str
+    folder: Path
+    studies: dict[str, Any]
+    progress: terminal.Progress
 
     def add(self, name: str, record: dict[str, Any], sheet: Sheet) -> None:
         self.studies[name] = record
@@ -82,15 +82,9 @@ class _Results:
     def _save(self) -> None:
         content = {
             "paper": self.paper,
-            "versions": _versions(),
+            "versions": files.versions(),
             "ranks": MPI.COMM_WORLD.size,
             "seconds": sum(study.get("seconds", 0) for study in self.studies.values()),
             "studies": self.studies,
         }
         files.write_json(self.folder / "results.json", content)
-
-
-def _versions() -> dict[str, str]:
-    libraries = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy")
-    versions = {name: importlib.import_module(name).__version__ for name in libraries}
-    return {"paper-problems": __version__, "python": platform.python_version(), **versions}

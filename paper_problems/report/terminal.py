@@ -2,7 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -11,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from paper_problems.report.verdicts import VERDICTS, Entry
+from paper_problems.report.wording import number, summary_facts
 
 _STYLES = dict(zip(VERDICTS, ("green", "cyan", "yellow", "bold red", "dim"), strict=True))
 
@@ -20,11 +23,13 @@ class Progress(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.console, self.study = Console(stderr=True), ""
+        self.console, self.prefix, self.warnings = Console(stderr=True), "", list[str]()
 
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
-        line = f"{'warning: ' * is_warning}{self.study}: {record.getMessage()}"
+        line = f"{'warning: ' * is_warning}{self.prefix}{record.getMessage()}"
+        if is_warning:
+            self.warnings.append(record.getMessage())
         self.clear()
         if self.console.is_terminal and not is_warning:
             self._write(line[: self.console.width - 1])
@@ -38,6 +43,31 @@ class Progress(logging.Handler):
     def _write(self, text: str) -> None:
         self.console.file.write(text)
         self.console.file.flush()
+
+
+@contextmanager
+def progress(is_shown: bool) -> Iterator[Progress]:
+    """Show the project's log during a block. Only one rank should."""
+    shown = Progress()
+    handler = shown if is_shown else logging.NullHandler()
+    loggers = [logging.getLogger(name) for name in ("paper_problems", "meshes")]
+    for logger in loggers:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+    try:
+        yield shown
+    finally:
+        if is_shown:
+            shown.clear()
+        for logger in loggers:
+            logger.removeHandler(handler)
+
+
+def show_summary(summary: dict[str, Any], out: Path) -> None:
+    facts = summary_facts(summary)
+    width = max(map(len, facts)) + 2
+    print(*(label.ljust(width) + text for label, text in facts.items()), sep="\n")
+    print(f"Saved in {out}", flush=True)
 
 
 def tally(entries: Iterable[Entry]) -> str:
@@ -61,8 +91,8 @@ def show(name: str, study: dict[str, Any]) -> None:
         table.add_row(
             Text(entry["row"] if entry["row"] != previous_row else ""),
             Text(entry["column"]),
-            _number(computed),
-            _number(published),
+            number(computed),
+            number(published),
             "" if None in (computed, published) else f"{computed / published - 1:+.2%}",
             Text((entry["verdict"] or "") + marks, _STYLES.get(entry["verdict"], "")),
         )
@@ -72,13 +102,9 @@ def show(name: str, study: dict[str, Any]) -> None:
     console.print(f"\n{name}: {study['title']}", style="bold")
     if table.rows:
         console.print(table)
-    for remark, number in notes.items():
-        console.print(f"  [{number}] {remark}", style="dim")
+    for remark, mark in notes.items():
+        console.print(f"  [{mark}] {remark}", style="dim")
     if "error" in study:
         console.print(f"  stopped early: {study['error']}", style=_STYLES["failed"])
     summary = [tally(study["entries"]), *study["figures"], f"{study['seconds']:.1f} s"]
     console.print("  " + "; ".join(filter(None, summary)))
-
-
-def _number(value: float | None) -> str:
-    return "" if value is None else str(value) if isinstance(value, int) else f"{value:.6g}"

@@ -25,40 +25,38 @@ _SMALL_WEIGHT = 1e-4
 _FORCING = 1e-3
 
 
-def solve_by_newton(
-    problem: BoundedProblem, method: str | None, tolerance: float, prefix: str
-) -> Optimum:
-    """`method` is `fieldsplit`, `direct`, or None for the first as long as CG is fast."""
-    newton = _Newton(problem, InactiveSystem(problem, method, prefix), prefix)
-    for weight in _larger_weights(problem):
-        newton.run(weight, 1e-2)  # only a start: a failure here decides nothing
-    failure = newton.run(problem.weight, tolerance)
-    counts = newton.system.iterations
-    return Optimum(problem.clip(newton.control), newton.system.method, len(counts), counts, failure)
+class Newton:
+    """`method` is `fieldsplit`, `direct`, or None for the first as long as CG is fast.
 
+    This object is also SNES's inverse Jacobian, as a PC of type `python`.
+    """
 
-def _larger_weights(problem: BoundedProblem) -> list[float]:
-    if not problem.is_bounded:
-        return []
-    ones = problem.lumped / problem.lumped
-    small = _SMALL_WEIGHT * problem.curvature(ones).sum() / problem.lumped.sum()
-    count = math.ceil(math.log10(small / problem.weight)) if small > problem.weight else 0
-    return [problem.weight * 10.0**power for power in range(count, 0, -1)]
-
-
-class _Newton:
-    """SNES's callbacks. This is also the Jacobian's inverse, as a PC of type `python`."""
-
-    def __init__(self, problem: BoundedProblem, system: InactiveSystem, prefix: str) -> None:
-        self.problem, self.system, self.prefix = problem, system, prefix
-        self.weight, self.control = problem.weight, 0 * problem.lumped
+    def __init__(self, problem: BoundedProblem, method: str | None, prefix: str) -> None:
+        self.problem, self.prefix = problem, prefix
+        self.system = InactiveSystem(problem, method, prefix)
+        self.weight, self.control = math.inf, 0 * problem.lumped
         # s is updated along the steps, which saves solves and keeps their rounding out of R.
         self.slope, self.slope_point = problem.slope_at_zero.copy(), self.control.copy()
         self.projected, self.step_curvature = self.control.copy(), self.control.copy()
         self.inactive = 0 * self.control - 1
         self.failure: str | None = None
 
-    def run(self, weight: float, tolerance: float) -> str | None:
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        """From the solution for the previous weight, or from zero. The counts add up."""
+        for larger in self._weights_down_to(weight):
+            self._run(larger, 1e-2)  # only a start: a failure here decides nothing
+        failure, counts = self._run(weight, tolerance), list(self.system.iterations)
+        control = self.problem.clip(self.control.copy())
+        return Optimum(control, self.system.method, len(counts), counts, failure)
+
+    def _weights_down_to(self, weight: float) -> list[float]:
+        if not self.problem.is_bounded:
+            return []
+        small = min(_SMALL_WEIGHT * self.problem.typical_curvature, self.weight / 10)
+        count = math.ceil(math.log10(small / weight)) if small > weight else 0
+        return [weight * 10.0**power for power in range(count, 0, -1)]
+
+    def _run(self, weight: float, tolerance: float) -> str | None:
         self.weight, self.tolerance, self.failure = weight, tolerance, None
         comm = self.control.comm
         snes = PETSc.SNES().create(comm)

@@ -46,7 +46,6 @@ class BoundedProblem:
     observation: PETSc.Mat  # Q
     observed: PETSc.Vec  # q
     mass: PETSc.Mat  # M
-    weight: float  # ν
     lower: NDArray
     upper: NDArray
     solver: LinearSolver  # for A and Aᵀ
@@ -57,8 +56,11 @@ class BoundedProblem:
     def lumped(self) -> PETSc.Vec:
         return self.mass.getRowSum()
 
+    def state(self, control: PETSc.Vec) -> PETSc.Vec:
+        return self.solver(self.load + product(self.coupling, control))
+
     def state_and_adjoint(self, control: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        state = self.solver(self.load + product(self.coupling, control))
+        state = self.state(control)
         return state, self.solver(product(self.observation, state) - self.observed, transpose=True)
 
     def slope(self, control: PETSc.Vec) -> PETSc.Vec:
@@ -113,6 +115,11 @@ class BoundedProblem:
         return self.mass.comm.tompi4py().allreduce(int(count)) > 0
 
     @cached_property
+    def typical_curvature(self) -> float:
+        """The Rayleigh quotient of H and M for a constant control."""
+        return self.curvature(self.lumped / self.lumped).sum() / self.lumped.sum()
+
+    @cached_property
     def slope_at_zero(self) -> PETSc.Vec:
         return self.slope(0 * self.lumped)
 
@@ -125,9 +132,7 @@ class BoundedProblem:
         """Whether ‖u − project(−s/ν)‖ is small against u, or down to rounding."""
         return defect <= tolerance * self.norm(control) + 1e-14 * self.scale / weight
 
-    def optimality(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> float:
+    def optimality(self, control: PETSc.Vec, adjoint: PETSc.Vec, weight: float) -> float:
         """The norm of the projected gradient, over that of the gradient's terms."""
-        defect = control - self.project(self.on_control(adjoint) / -self.weight)
-        return (
-            self.weight * self.norm(defect) / (self.scale + self.weight * self.norm(control) or 1)
-        )
+        defect = control - self.project(self.on_control(adjoint) / -weight)
+        return weight * self.norm(defect) / (self.scale + weight * self.norm(control) or 1)

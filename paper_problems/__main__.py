@@ -1,0 +1,3 @@
+from paper_problems.cli import main
+
+main()

@@ -1,0 +1,152 @@
+"""Make the mesh and the problem that a case file describes."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+import meshes
+import paper_problems
+from meshes import Domain
+from meshes.geometry import bounding_box
+from paper_problems import memory
+from paper_problems.cases import datafiles, schema
+from paper_problems.cases.casefile import Case
+from paper_problems.cases.formulas import Formula, parse
+from paper_problems.cases.tables import Samples
+from paper_problems.errors import InputError, naming
+from paper_problems.problem import Problem
+
+log = logging.getLogger(__name__)
+
+#: Gmsh meshes on one rank, and takes minutes beyond this.
+_MAX_GMSH_CELLS = 3e6
+
+
+def build_mesh(case: Case) -> Domain:
+    """Refuses a problem that would not fit before it makes a large mesh."""
+    section = case.mesh
+    if section.file is not None:
+        with naming("mesh.file"):
+            domain = meshes.read(case.file(section.file))
+        _require_room(case, domain.dim, domain.num_cells)
+    else:
+        dim, is_round = schema.SHAPES[section.shape], section.shape in schema.ROUND_SHAPES
+        if is_round:
+            cells = (7.3, 19)[dim - 2] / max(section.size, 1e-30) ** dim
+            if cells > _MAX_GMSH_CELLS:
+                raise InputError(
+                    f"mesh.size: would give about {cells:.2g} cells, and the limit for Gmsh is "
+                    f"{_MAX_GMSH_CELLS:.0g}; start coarser, and use mesh.refine"
+                )
+        else:
+            cells = math.factorial(dim) * section.cells**dim
+        _require_room(case, dim, cells)
+        with naming("mesh.size" if is_round else "mesh.cells"):
+            domain = getattr(meshes, schema.folded(section.shape))(section.size or section.cells)
+    for _ in range(section.refine):
+        domain = meshes.refine(domain)
+    return domain
+
+
+def build_problem(case: Case, domain: Domain) -> Problem:
+    keywords = case.solver.given()
+    prefix = schema.folded(case.problem) + "_"
+    options = keywords.pop("petsc", {})
+    keywords["petsc_options"] = {prefix + key.removeprefix(prefix): options[key] for key in options}
+    for key, value in case.data.given().items():
+        is_on_boundary = schema.ON_BOUNDARY in type(case.data).model_fields[key].metadata
+        with naming(key):
+            if key == "region":
+                keywords[key] = _region(value, case, domain)
+            elif key == "detectors":
+                keywords[key] = _detectors(value, case, domain)
+            else:
+                keywords[key] = datum_on(domain, value, case, is_on_boundary)
+    return _problem_class(case)(domain, **keywords)
+
+
+def datum_on(domain: Domain, value: Any, case: Case, is_on_boundary: bool = False) -> Any:
+    """A value of the case file, as the problem classes take it."""
+    match value:
+        case Formula():
+            return value.to_ufl(dict(zip("xyz", ufl.SpatialCoordinate(domain.mesh), strict=False)))
+        case list():
+            return [datum_on(domain, part, case, is_on_boundary) for part in value]
+        case schema.ByRegion(parts):
+            return {name: datum_on(domain, parts[name], case, is_on_boundary) for name in parts}
+        case schema.FromFile():
+            with naming(value.file):
+                interpolant = _interpolant(value, case, domain, is_on_boundary)
+            return datafiles.NumpyFunction(interpolant, domain.dim)
+    return value
+
+
+def _problem_class(case: Case) -> type[Problem]:
+    return getattr(paper_problems, paper_problems.PAPERS[paper_problems.PROBLEMS[case.problem]])
+
+
+def _require_room(case: Case, dim: int, cells: float) -> None:
+    cells = float(cells) * 2 ** (dim * case.mesh.refine)
+    settings = case.data.given() | case.solver.given()
+    per_cell = _problem_class(case)._bytes_per_cell(dim, cells, settings)
+    if reason := memory.shortage(MPI.COMM_WORLD, cells, per_cell):
+        keys = " and ".join(f"mesh.{key}" for key, value in case.mesh if value and key != "shape")
+        raise InputError(f"{keys}: the problem is too large: {reason}")
+
+
+def _region(value: Any, case: Case, domain: Domain) -> Any:
+    """A name, unless it is none of the mesh's and compares something."""
+    if isinstance(value, str) and value not in domain.region_names and set(value) & set("<>≤≥"):
+        return datum_on(domain, parse(value), case)
+    return value
+
+
+def _detectors(source: schema.FromFile, case: Case, domain: Domain) -> NDArray:
+    with naming(source.file):
+        samples = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
+        if not isinstance(samples, Samples):
+            raise InputError("must be a table of positions and readings")
+    return np.column_stack([samples.points, samples.values])
+
+
+def _interpolant(
+    source: schema.FromFile, case: Case, domain: Domain, is_on_boundary: bool
+) -> datafiles.Interpolant:
+    content = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
+    low, high = bounding_box(domain)
+    if not isinstance(content, Samples):
+        box = np.array(source.extent).T if source.extent else np.array([low, high])
+        if box.shape[1] != domain.dim:
+            raise InputError(f"extent: has {box.shape[1]} axes, but the mesh is {domain.dim}D")
+        _warn_if_misplaced(source.file, box, low, high, may_be_larger=True)
+        return datafiles.pixels(content, *box)
+    if source.extent:
+        raise InputError("extent: applies to pictures and voxel arrays, not to samples")
+    _warn_if_misplaced(source.file, content.points, low, high)
+    return (datafiles.on_surface if is_on_boundary else datafiles.in_volume)(content)
+
+
+def _warn_if_misplaced(
+    file: str, points: NDArray, low: NDArray, high: NDArray, may_be_larger: bool = False
+) -> None:
+    size, first, last = np.linalg.norm(high - low), points.min(axis=0), points.max(axis=0)
+    far = (np.linalg.norm(points - np.clip(points, low, high), axis=1) > 0.25 * size).sum()
+    uncovered = np.maximum(first - low, high - last).max()
+    if far and not may_be_larger:
+        problem = f"{far} of {len(points)} samples lie far from the mesh"
+    elif uncovered > 0.25 * size:
+        problem = "much of the mesh lies far from the samples, and gets the nearest values"
+    else:
+        return
+    boxes = (
+        " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(*box, strict=True))
+        for box in ((first, last), (low, high))
+    )
+    log.warning(
+        "%s: %s. They span %s, and the mesh %s. Are the units the same?", file, problem, *boxes
+    )

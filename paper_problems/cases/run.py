@@ -1,0 +1,80 @@
+"""Solve a case file, and save and print the result."""
+
+import logging
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from meshes import Domain
+from meshes.parallel import on_root
+from paper_problems import coefficients
+from paper_problems.adaptivity import AdaptiveProblem
+from paper_problems.cases import results
+from paper_problems.cases.building import build_mesh, build_problem, datum_on
+from paper_problems.cases.casefile import Case
+from paper_problems.cases.checkpoint import Checkpoint
+from paper_problems.errors import ConvergenceError, InputError, naming
+from paper_problems.problem import Solution
+from paper_problems.report import files, terminal
+from paper_problems.solvers.assembly import norm
+
+log = logging.getLogger(__name__)
+_ERROR_DEGREE = 8
+
+
+def solve_case(case: Case, out: Path, resume: bool) -> int:
+    """Returns the exit status."""
+    comm, start = MPI.COMM_WORLD, time.perf_counter()
+    if resume and case.adapt is None:
+        raise InputError(f"--resume: {case.path} has no [adapt] section")
+    on_root(comm, lambda: files.require_writable(out))
+    with terminal.progress(comm.rank == 0) as progress, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: log.warning("%s", message)
+        with case.blamed():
+            solution = _solve(case, out, resume)
+            errors = {
+                name: norm(getattr(solution, name) - exact, ufl.dx(degree=_ERROR_DEGREE))
+                for name, exact in _exact(case, solution.domain).items()
+            }
+        summary = results.summarise(case, solution, errors, time.perf_counter() - start)
+        summary["warnings"] = progress.warnings
+        results.save(solution, summary, out)
+    if comm.rank == 0:
+        terminal.show_summary(summary, out)
+    if not solution.converged:
+        raise ConvergenceError(f"{solution.failure}. The last iterate is saved in {out}")
+    return 0
+
+
+def _solve(case: Case, out: Path, resume: bool) -> Solution:
+    checkpoint = Checkpoint(out, case) if case.adapt else None
+    domain, earlier = checkpoint.load() if checkpoint and resume else (build_mesh(case), [])
+    _exact(case, domain)  # so that a mistake there does not cost the solve
+    problem = build_problem(case, domain)
+    log.info("solving on %d cells", domain.num_cells)
+    try:
+        if case.adapt and checkpoint and isinstance(problem, AdaptiveProblem):
+            return problem.adapt(**case.adapt.given(), on_level=checkpoint.save, after=earlier)
+        return problem.solve()
+    except ConvergenceError as error:
+        if error.solution is None:
+            raise
+        return error.solution
+    except PETSc.Error as error:
+        if not case.solver.petsc:
+            raise
+        raise InputError(f"petsc: {str(error).strip().splitlines()[-1]}") from None
+
+
+def _exact(case: Case, domain: Domain) -> dict[str, Any]:
+    fields = {}
+    for name, value in case.exact.given().items():
+        with naming(name):
+            datum = datum_on(domain, value, case)
+        fields[name] = coefficients.field(name, datum, domain, _ERROR_DEGREE)
+    return fields

@@ -1,0 +1,207 @@
+"""Case files, from their text to summary.json."""
+
+import inspect
+import json
+import math
+from importlib import import_module
+
+import numpy as np
+import pytest
+from support import ROOT, WORLD, solve_file, solve_text
+
+import paper_problems
+from meshes.parallel import on_root
+from paper_problems import PAPERS, PROBLEMS, ConvergenceError, InputError
+from paper_problems.cases.casefile import read_case, template
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+def case(problem, data, more="", mesh='shape = "square", cells = 6'):
+    return f'problem = "{problem}"\nmesh = {{ {mesh} }}\ndata = {{ {data} }}\n{more}'
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_templates_solve(folder, problem):
+    summary = solve_text(folder, template(problem))
+    assert (summary["problem"], summary["converged"], summary["ranks"]) == (
+        problem,
+        True,
+        WORLD.size,
+    )
+    assert summary["control"]["min"] < summary["control"]["max"]
+    assert (folder / "out/fields/control.pvd").exists()
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_keys_are_the_keywords_of_the_class(paper):
+    keys = import_module(f"paper_problems.{paper}.case")
+    keywords = inspect.signature(getattr(paper_problems, PAPERS[paper])).parameters.keys()
+    in_python_only = {"mesh", "petsc_options", "warm_start"}
+    assert {*keys.Data.model_fields, *keys.Solver.model_fields} - {
+        "petsc"
+    } == keywords - in_python_only
+
+
+@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock"])
+def test_examples(folder, name):
+    summary = solve_file(ROOT / f"examples/{name}.toml", folder)
+    holds = {
+        "picture": lambda: summary["indicator"] < 0.05,
+        "plate": lambda: summary["method"] == "lagrange" and 60 < summary["state"]["max"] < 80,
+        "heater": lambda: (summary["control"]["min"], summary["control"]["max"]) == (0, 25),
+        "rock": lambda: summary["region_flux"].keys() >= {"shale", "sandstone"},
+    }
+    assert summary["converged"] and holds[name]()
+
+
+def test_the_phantoms_source_is_found(folder):
+    summary = solve_file(ROOT / "examples/phantom.toml", folder)
+    assert math.dist(summary["source"]["centre"], (3, -2, 7.5)) < 0.1 * 10
+    assert summary["weight_rule"] == "discrepancy"
+    assert summary["misfit"] == pytest.approx(1.1 * 0.02, rel=0.05)
+
+
+def test_errors_against_an_exact_solution(folder):
+    wave, factor = "sin(pi*x) * sin(pi*y)", "(1 + 0.02 * pi^2)"
+    exact = f'exact = {{ state = "{wave} / {factor}", control = "2 * pi^2 * {wave} / {factor}" }}'
+    coarse, fine = (
+        solve_text(
+            folder,
+            case(
+                "flux-control",
+                f'target = "{wave}", weight = 0.01',
+                exact,
+                f'shape = "square", cells = {n}',
+            ),
+        )["errors"]
+        for n in (8, 16)
+    )
+    assert [coarse[key] / fine[key] for key in ("state", "control")] == pytest.approx(
+        [4, 4], rel=0.1
+    )
+    assert fine["state"] < 3e-3
+
+
+@pytest.mark.parametrize(
+    ("problem", "data"),
+    [
+        ("tracking", "target = DATUM"),
+        ("source-recovery", "measured = DATUM, absorption = DATUM, weight = 0.1"),
+        ("control-constrained", "target = DATUM, upper = DATUM, weight = 1e-3"),
+        ("state-constrained", "target = DATUM, weight = 1e-3, upper = 1"),
+        ("flux-control", "target = DATUM, diffusion = DATUM, weight = 0.1"),
+    ],
+)
+def test_samples_give_what_their_formula_gives(folder, problem, data):
+    x, y = np.indices((13, 13)).reshape(2, -1) / 12  # the quadratic nodes
+    on_root(WORLD, lambda: np.savetxt(folder / "a.csv", np.c_[x, y, 1 + x + 2 * y], delimiter=","))
+    sampled, written = (
+        solve_text(folder, case(problem, data.replace("DATUM", datum)))
+        for datum in ('{ file = "a.csv" }', '"1 + x + 2 * y"')
+    )
+    assert sampled["objective"] == pytest.approx(written["objective"], rel=1e-8)
+    assert not sampled["warnings"]
+
+
+def test_voxels_and_wrong_units(folder):
+    voxels = np.zeros((2, 1, 2))
+    voxels[1, 0, 0] = 3
+    on_root(WORLD, lambda: np.save(folder / "a.npy", voxels))
+    on_root(
+        WORLD, lambda: np.save(folder / "mm.npy", 1000 * np.random.default_rng(0).random((30, 4)))
+    )
+    cube = 'shape = "cube", cells = 4'
+    sampled, written, far = (
+        solve_text(folder, case("tracking", f"target = {target}", mesh=cube))
+        for target in ('{ file = "a.npy" }', '"3 * (x > 0.5 and z < 0.5)"', '{ file = "mm.npy" }')
+    )
+    assert sampled["objective"] == pytest.approx(written["objective"])
+    assert "30 of 30 samples lie far" in far["warnings"][0]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_case_file_from_windows(tmp_path, encoding):
+    clean = template("source-recovery")
+    saved = "# Größe\n" + clean.replace("[data]", "[Data]").replace("\nweight", "\nWEIGHT")
+    saved = saved.replace('"source-recovery"', '"Source-Recovery"').replace("\n", "\r\n")
+    (tmp_path / "a.toml").write_bytes(saved.encode(encoding))
+    (tmp_path / "b.toml").write_text(clean)
+    assert read_case(tmp_path / "a.toml").data == read_case(tmp_path / "b.toml").data
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (case("traking", "target = 1"), "problem: .*Did you mean 'tracking'"),
+        (case("tracking", "taget = 1"), "data: unknown key 'taget'. Did you mean 'target'"),
+        (case("tracking", ""), "data.target: is missing"),
+        (case("tracking", "target = nan"), "data.target: must be a finite number"),
+        (case("tracking", 'target = "sqrt(x - 2)"'), "data.target: is NaN"),
+        (case("tracking", 'target = "z"'), "data.target: uses z"),
+        (case("tracking", 'target = { file = "a.csv" }'), "data.target: a.csv: no such file"),
+        (case("tracking", "target = 1", "exact.state = [1, 2]"), "exact.state: expected a scalar"),
+        (case("tracking", "target = 1", mesh='file = "a.msh"'), "mesh.file: .*no such file"),
+        (case("tracking", "target = 1", mesh='shape = "cube", cells = 5000'), "mesh.cells.*32-bit"),
+        (case("tracking", "target = 1", mesh='shape = "ball", size = 1e-4'), "mesh.size"),
+        (case("tracking", "target = 1", "solver.petsc.pc_type = 'magic'"), "PETSc.*magic"),
+        (case("flux-control", "target = 1, weight = 0"), "data.weight: must be a positive"),
+        (case("flux-control", "target = 1, weight = 1", "adapt.goal = 1"), "adapt: "),
+        (
+            case("flux-control", "target = 1, weight = 1, diffusion = [[1, 2], [2, 1]]"),
+            "data.diffusion: is not positive definite",
+        ),
+        (
+            case("control-constrained", 'target = 1, weight = 1, lower = "x", upper = 0.5'),
+            "data.lower: exceeds upper",
+        ),
+        (
+            case(
+                "control-constrained", "target = 1, weight = 1", mesh='shape = "cube", cells = 200'
+            ),
+            "too large.*GiB",
+        ),
+        (
+            case(
+                "source-recovery",
+                'measured = 1, weight = 1, region = "coper"',
+                mesh=f'file = "{ROOT}/examples/data/wall.msh"',
+            ),
+            "data.region: .*Did you mean 'copper'",
+        ),
+        ("[data]\nweight = 0,1", "line 2.*decimals with a point"),
+    ],
+    ids=range(19),
+)
+def test_bad_input_names_the_file_and_key(folder, text, message):
+    with pytest.raises(InputError, match=f"case.toml: .*{message}"):
+        solve_text(folder, text)
+    assert not (folder / "out/summary.json").exists()
+
+
+def test_a_run_that_gives_up_keeps_its_iterate_and_the_earlier_result(folder):
+    text = template("control-constrained").replace("cells = 24", "cells = 6")
+    good = solve_text(folder, text)
+    with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):
+        solve_text(folder, text + "petsc.snes_max_it = 1")
+    last, kept = (
+        json.loads((folder / name / "summary.json").read_text())
+        for name in ("out", "out/last-converged")
+    )
+    assert not last["converged"] and last["objective"] > good["objective"]
+    assert kept == good
+
+
+def test_resume_goes_on_from_the_last_level(folder):
+    def run(levels, resume=False, target="x^2 + y > 0.7"):
+        text = case("tracking", f'target = "{target}"', f"adapt.max_levels = {levels}")
+        return solve_text(folder, text, resume)["levels"]
+
+    whole, first = run(4), run(3)
+    resumed = run(4, resume=True)
+    assert resumed[:2] == first[:2]
+    assert resumed[2]["error"] == pytest.approx(first[2]["error"], rel=1e-9)
+    assert resumed[3]["error"] == pytest.approx(whole[3]["error"], rel=0.02)  # ties in bisection
+    with pytest.raises(InputError, match="another problem, mesh or data"):
+        run(5, resume=True, target="x")

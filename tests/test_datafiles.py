@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from paper_problems import InputError
+from paper_problems.cases import datafiles
+from paper_problems.cases.tables import Samples, parse_table
+
+pytestmark = pytest.mark.serial
+NUMBERS = st.floats(-1e9, 1e9)
+
+
+@given(
+    rows=st.lists(st.tuples(NUMBERS, NUMBERS, NUMBERS), min_size=1, max_size=6),
+    order=st.permutations(range(3)),
+    names=st.sampled_from([("x", "y", "value"), ("X", "Y", "VALUE"), ('"x"', '"y"', "T°")]),
+    style=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " ."]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from([[], ["Messung vom 3. März, Maus 7", ""], ["sep=;"], ["# x in mm"]]),
+)
+def test_a_table_reads_the_same_however_it_is_saved(
+    tmp_path_factory, rows, order, names, style, encoding, newline, title
+):
+    delimiter, mark = style
+    rows = [*rows, (0.5, 0.25, 0.75)]  # tells the decimal mark
+    cells = [names, *([repr(number).replace(".", mark) for number in row] for row in rows)]
+    lines = [delimiter.join(row[i] for i in order) for row in cells]
+    path = tmp_path_factory.getbasetemp() / "table.csv"
+    path.write_bytes(newline.join([*title, *lines, delimiter * 2]).encode(encoding))
+    samples = datafiles.read_datafile(path, 2)
+    assert np.array_equal(np.column_stack([samples.points, samples.values]), rows)
+
+
+@given(st.text('xyvalue019.,;\t\n"# e-', max_size=60))
+def test_any_text_is_a_table_or_bad_input(text):
+    try:
+        samples = parse_table("x;y;value\n" * (len(text) % 2) + text, 2)
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert samples.points.shape == (len(samples.values), 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2,1234.5",
+        "# x y z value\n1 2 0 1.2345D+03",
+        'x (mm),y (mm),id,value\nmm,mm,,W\n1,2,a,"1,234.5"',
+        "y;x;value\n2;1;1.234,5",
+    ],
+)
+def test_other_layouts(text):
+    samples = parse_table(text, 2)
+    assert [*samples.points[0], *samples.values] == [1, 2, 1234.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x;y;value\n1;2;1,234", "line 2.*decimals or thousands"),
+        ("x;y;value\n0,5;2;1.234", "line 2.*decimals or thousands"),
+        ("x,y,value\n0,5,0,5,1,5", "line 2 has 6 cells"),
+        ("x,y,value\n1,2,3\n\n1,3,NaN", "line 4, column value: 'nan' is not a number"),
+        ("x,y,value\n1,2,NaN\n1,3,3", "line 2, column value"),
+        ("x,y,value\n1,,3", "line 2, column y: is empty"),
+        ("x,y,a,b\n1,2,3,4", "no column 'value'"),
+        ("x,value\n1,2", "no column 'y'"),
+        ("x,y,z,value\n1,2,3,4\n1,2,4,4", "z varies"),
+        ("value,east,north\n1,2,3", "name the columns"),
+        ("x,y,value\n", "no rows"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_table(text, 2)
+
+
+def test_numpy_files(tmp_path):
+    table = np.random.default_rng(1).random((20, 3))
+    np.save(tmp_path / "a.npy", table)
+    np.savez(tmp_path / "b.npz", X=table[:, 0], value=table[:, 2], y=table[:, 1])
+    np.savez(tmp_path / "c.npz", points=table[:, :2], values=table[:, 2])
+    for name in ("a.npy", "b.npz", "c.npz"):
+        samples = datafiles.read_datafile(tmp_path / name, 2)
+        assert np.array_equal(np.column_stack([samples.points, samples.values]), table)
+    np.save(tmp_path / "d.npy", np.array([print]))
+    with pytest.raises(InputError, match="cannot be read"):
+        datafiles.read_datafile(tmp_path / "d.npy", 2)
+
+
+def test_a_picture_stands_upright(tmp_path):
+    Image.fromarray(np.array([[255, 0, 0], [0, 0, 51]], np.uint8)).save(tmp_path / "a.png")
+    grid = datafiles.read_datafile(tmp_path / "a.png", 2)
+    value = datafiles.pixels(grid, np.array([0, 0]), np.array([3, 1]))
+    assert value(np.array([[0.5, 0.9], [0.5, 0.1], [3, 0]])) == pytest.approx([1, 0, 0.2])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("scattered", [0, 30])
+def test_linear_data_are_interpolated_exactly(dim, scattered):
+    random, slope = np.random.default_rng(dim), np.array([1, -2, 3])[:dim]
+    points = np.vstack([np.indices((2,) * dim).reshape(dim, -1).T, random.random((scattered, dim))])
+    points, x = random.permutation(points), random.random((50, dim))
+    assert datafiles.in_volume(Samples(points, points @ slope))(x) == pytest.approx(x @ slope)
