@@ -55,11 +55,12 @@ def test_examples(folder, name):
     assert summary["converged"] and holds[name]()
 
 
+@pytest.mark.serial  # the same as a script runs in parallel
 def test_the_phantoms_source_is_found(folder):
     summary = solve_file(ROOT / "examples/phantom.toml", folder)
     assert math.dist(summary["source"]["centre"], (3, -2, 7.5)) < 0.1 * 10
     assert summary["weight_rule"] == "discrepancy"
-    assert summary["misfit"] == pytest.approx(1.1 * 0.02, rel=0.05)
+    assert summary["misfit"] == pytest.approx(1.1 * 0.02, rel=0.1)  # the weight is found to 16%
 
 
 def test_errors_against_an_exact_solution(folder):
@@ -145,7 +146,7 @@ def test_a_case_file_from_windows(tmp_path, encoding):
         (case("tracking", "target = 1", mesh='file = "a.msh"'), "mesh.file: .*no such file"),
         (case("tracking", "target = 1", mesh='shape = "cube", cells = 5000'), "mesh.cells.*32-bit"),
         (case("tracking", "target = 1", mesh='shape = "ball", size = 1e-4'), "mesh.size"),
-        (case("tracking", "target = 1", "solver.petsc.pc_type = 'magic'"), "PETSc.*magic"),
+        (case("tracking", "target = 1", "solver.petsc.pc_type = 'magic'"), "solver.petsc: .*magic"),
         (case("flux-control", "target = 1, weight = 0"), "data.weight: must be a positive"),
         (case("flux-control", "target = 1, weight = 1", "adapt.goal = 1"), "adapt: "),
         (
@@ -184,12 +185,13 @@ def test_a_run_that_gives_up_keeps_its_iterate_and_the_earlier_result(folder):
     text = template("control-constrained").replace("cells = 24", "cells = 6")
     good = solve_text(folder, text)
     with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):
-        solve_text(folder, text + "petsc.snes_max_it = 1")
+        solve_text(folder, text + "petsc = { snes_max_it = 1, snes_max_itt = 1 }")
     last, kept = (
         json.loads((folder / name / "summary.json").read_text())
         for name in ("out", "out/last-converged")
     )
     assert not last["converged"] and last["objective"] > good["objective"]
+    assert "max_itt" in last["warnings"][0]
     assert kept == good
 
 

@@ -129,4 +129,6 @@ def test_a_bad_case_file_is_refused_before_dolfinx_loads(tmp_path):
 
 
 def test_the_example_script_runs():
-    assert "power" in run(Path(__file__).parents[1] / "examples/phantom.py").stdout
+    output = run(Path(__file__).parents[1] / "examples/phantom.py", ranks=2).stdout
+    _, *centre = map(float, re.findall(r"-?[\d.]+", output))
+    assert centre == pytest.approx([3, -2, 7.5], abs=0.5)

@@ -66,6 +66,7 @@ def test_other_layouts(text):
         ("x,y,value\n0,5,0,5,1,5", "line 2 has 6 cells"),
         ("x,y,value\n1,2,3\n\n1,3,NaN", "line 4, column value: 'nan' is not a number"),
         ("x,y,value\n1,2,NaN\n1,3,3", "line 2, column value"),
+        ("x,y,value\n#DIV/0!,2,3\n1,2,3", "line 2, column x"),
         ("x,y,value\n1,,3", "line 2, column y: is empty"),
         ("x,y,a,b\n1,2,3,4", "no column 'value'"),
         ("x,value\n1,2", "no column 'y'"),

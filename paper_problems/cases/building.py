@@ -55,9 +55,7 @@ def build_mesh(case: Case) -> Domain:
 
 def build_problem(case: Case, domain: Domain) -> Problem:
     keywords = case.solver.given()
-    prefix = schema.folded(case.problem) + "_"
-    options = keywords.pop("petsc", {})
-    keywords["petsc_options"] = {prefix + key.removeprefix(prefix): options[key] for key in options}
+    keywords.pop("petsc", None)
     for key, value in case.data.given().items():
         is_on_boundary = schema.ON_BOUNDARY in type(case.data).model_fields[key].metadata
         with naming(key):

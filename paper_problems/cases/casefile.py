@@ -36,6 +36,11 @@ class Case:
         path = self.path.parent / Path(name).expanduser()
         return path if path.exists() else self.path.parent / name.replace("\\", "/")
 
+    def petsc_options(self) -> dict[str, Any]:
+        """With the problem's prefix, which the file may leave out."""
+        prefix, options = schema.folded(self.problem) + "_", self.solver.petsc or {}
+        return {prefix + key.removeprefix(prefix): value for key, value in options.items()}
+
     @contextmanager
     def blamed(self) -> Iterator[None]:
         """Add the file and section to the errors of a problem class, which start with a key."""

@@ -51,7 +51,7 @@ _SYNONYMS |= {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 #: Replaced in the text, since Python gives ^, & and | another precedence than people do.
 _SPELLINGS = {"^": "**", "&&": "&", "||": "|", "&": " and ", "|": " or ", "π": "pi", "−": "-"}
-_SPELLINGS |= {"×": "*", "·": "*", "²": "**2", "³": "**3", "≤": "<=", "≥": ">="}
+_SPELLINGS |= {"–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3", "≤": "<=", "≥": ">="}
 
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in (*_COMPARISONS.values(), *_ARITHMETIC.values())},

@@ -22,6 +22,7 @@ from paper_problems.errors import ConvergenceError, InputError, naming
 from paper_problems.problem import Solution
 from paper_problems.report import files, terminal
 from paper_problems.solvers.assembly import norm
+from paper_problems.solvers.options import petsc_options
 
 log = logging.getLogger(__name__)
 _ERROR_DEGREE = 8
@@ -35,12 +36,15 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
     on_root(comm, lambda: files.require_writable(out))
     with terminal.progress(comm.rank == 0) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: log.warning("%s", message)
-        with case.blamed():
+        with case.blamed(), petsc_options(case.petsc_options()):
             solution = _solve(case, out, resume)
             errors = {
                 name: norm(getattr(solution, name) - exact, ufl.dx(degree=_ERROR_DEGREE))
                 for name, exact in _exact(case, solution.domain).items()
             }
+            for option in case.petsc_options():
+                if not PETSc.Options().used(option):
+                    log.warning("solver.petsc: no solver has read the option '%s'", option)
         summary = results.summarise(case, solution, errors, time.perf_counter() - start)
         summary["warnings"] = progress.warnings
         results.save(solution, summary, out)

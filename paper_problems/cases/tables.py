@@ -126,7 +126,7 @@ def _header_and_rows(lines: list[tuple[int, str]]) -> tuple[list[str] | None, li
             if "x" in names:
                 found = position + 1, delimiter, names
                 break
-            if line[0] in "#%":
+            if _is_comment(line):
                 continue
             if found and delimiter == found[1] and sum(map(_is_numeric, cells)) >= 2:
                 return found[2], list(_rows(lines[found[0] :], delimiter, found[2]))
@@ -140,14 +140,14 @@ def _header_and_rows(lines: list[tuple[int, str]]) -> tuple[list[str] | None, li
 
 def _refuse_unknown_header(above: list[tuple[int, str]], delimiter: str, width: int) -> None:
     """Columns with other names may stand in another order."""
-    if above and above[-1][1][0] not in "#%" and len(_split(above[-1][1], delimiter)) == width:
+    if above and not _is_comment(above[-1][1]) and len(_split(above[-1][1], delimiter)) == width:
         number, line = above[-1]
         raise InputError(f"line {number}: name the columns x, y, z and value, not {line[:60]!r}")
 
 
 def _rows(lines: list[tuple[int, str]], delimiter: str, header: list[str] | None) -> Iterator[Row]:
     for position, (number, line) in enumerate(lines):
-        if line.lstrip()[0] in "#%":
+        if _is_comment(line):
             continue
         cells = _split(line, delimiter)
         is_units = position == 0 and not any(map(_is_numeric, cells))
@@ -156,6 +156,11 @@ def _rows(lines: list[tuple[int, str]], delimiter: str, header: list[str] | None
         )
         if not (is_units or is_header_again):
             yield number, cells
+
+
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's #DIV/0! or #N/A in the first cell is none."""
+    return line.lstrip()[0] in "#%" and not re.match(r" *#([\w/]+[!?]|N/?[AV]|#+)[,;|\t]", line)
 
 
 def _tidied(cell: str) -> str:

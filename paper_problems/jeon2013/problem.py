@@ -50,7 +50,9 @@ class FluxSolution(Solution):
         return boundary_flux(self.domain, self.diffusion * ufl.grad(self.state), region)
 
     def details(self) -> dict[str, Any]:
-        regions = list(self.domain.region_names)[:20]
+        names = self.domain.region_names  # a region with a name has a number too
+        by_labels = {names[name]: name for name in sorted(names, key=str.isdigit, reverse=True)}
+        regions = list(by_labels.values())[:20]
         return {"flux": self.flux(), "region_flux": {name: self.flux(name) for name in regions}}
 
 

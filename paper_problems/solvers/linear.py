@@ -59,7 +59,7 @@ class LinearSolver:
                 self.ksp.setFromOptions()
             except PETSc.Error as error:
                 cause = str(error).strip().splitlines()[-1]
-                raise InputError(f"PETSc options '{prefix}...': {cause}") from None
+                raise InputError(f"petsc: an option '{prefix}...' is wrong: {cause}") from None
             if prepare:
                 prepare(self.ksp)
 

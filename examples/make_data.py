@@ -1,0 +1,157 @@
+"""Write the examples' meshes, picture and readings to data/. Run it on one rank."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import gmsh
+import numpy as np
+import ufl
+from PIL import Image, ImageDraw
+
+import meshes
+from forms.jit import compile_form
+from paper_problems.data import as_ufl
+
+from dolfinx import fem, geometry  # isort: skip
+from dolfinx.fem.petsc import LinearProblem  # isort: skip
+
+DATA = Path(__file__).parent / "data"
+
+# The phantom, in mm: a cylinder of muscle, with ellipsoids (centre, half axes) in it.
+RADIUS, HEIGHT = 10, 24
+ORGANS = {
+    "lung": [((-4.8, 1.5, 17), (2.6, 4, 4.5)), ((4.8, 1.5, 17), (2.6, 4, 4.5))],
+    "heart": [((0, -2.5, 17), (2, 2.2, 2.8))],
+    "liver": [((0, -0.5, 7.5), (7.8, 7.2, 4.6))],
+}
+#: Absorption and reduced scattering, per mm.
+OPTICS = {"muscle": (0.01, 0.5), "lung": (0.07, 2), "heart": (0.02, 1), "liver": (0.05, 0.7)}
+#: A ball of unit power.
+SOURCE, SOURCE_RADIUS = (3, -2, 7.5), 1.2
+#: The permitted ball has ten times its volume. Its centre is 1.3 away, and so is no answer.
+SUSPECT, SUSPECT_RADIUS = (2.25, -2.75, 8.25), SOURCE_RADIUS * 10 ** (1 / 3)
+NOISE = 0.02
+
+
+@contextmanager
+def meshing(path: Path, dim: int, size: float) -> Iterator[None]:
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.option.setNumber("Mesh.Binary", dim == 3)
+    gmsh.model.mesh.generate(dim)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+def name_parts(dim: int, shapes: list[tuple[str, int]]) -> None:
+    """Join overlapping shapes. The later one keeps what they share."""
+    tags = [(dim, tag) for _, tag in shapes]
+    _, pieces = gmsh.model.occ.fragment(tags[:1], tags[1:])
+    gmsh.model.occ.synchronize()
+    owner = {tag: name for (name, _), found in zip(shapes, pieces, strict=True) for _, tag in found}
+    for name in dict.fromkeys(owner.values()):
+        gmsh.model.addPhysicalGroup(dim, [tag for tag in owner if owner[tag] == name], name=name)
+
+
+def picture() -> None:
+    image = Image.new("L", (256, 256), 0)
+    pen = ImageDraw.Draw(image)
+    pen.ellipse((36, 36, 156, 156), fill=255)
+    pen.ellipse((76, 26, 176, 126), fill=0)
+    pen.polygon([(70, 226), (150, 140), (226, 226)], fill=140)
+    pen.regular_polygon((190, 70, 26), 4, rotation=30, fill=210)
+    image.save(DATA / "picture.png")
+
+
+def layers() -> None:
+    with meshing(DATA / "wall.msh", 2, 0.06):
+        box = gmsh.model.occ.addRectangle
+        strips = {"plaster": (0, 0.3), "copper": (0.3, 0.15), "brick": (0.45, 0.55)}
+        name_parts(2, [(name, box(0, y, 0, 2, height)) for name, (y, height) in strips.items()])
+    with meshing(DATA / "rock.msh", 2, 0.05):
+        occ = gmsh.model.occ
+        outline = [(0, 0), (2, 0), (2, 0.65), (1.1, 0.55), (0, 0.3)]
+        corners = [occ.addPoint(x, y, 0) for x, y in outline]
+        edges = [occ.addLine(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True)]
+        shale = occ.addPlaneSurface([occ.addCurveLoop(edges)])
+        name_parts(2, [("sandstone", occ.addRectangle(0, 0, 0, 2, 1)), ("shale", shale)])
+
+
+def phantom(
+    path: Path, size: float, ball: tuple[str, tuple[float, ...], float], fine: float
+) -> None:
+    """The ball lies in the liver, and belongs to that group too."""
+    with meshing(path, 3, size):
+        occ = gmsh.model.occ
+        shapes = [("muscle", occ.addCylinder(0, 0, 0, 0, 0, HEIGHT, RADIUS))]
+        for name, ellipsoids in ORGANS.items():
+            for centre, axes in ellipsoids:
+                shapes.append((name, occ.addSphere(*centre, 1)))
+                occ.dilate([(3, shapes[-1][1])], *centre, *axes)
+        name, centre, radius = ball
+        name_parts(3, [*shapes, (name, occ.addSphere(*centre, radius))])
+        parts = [
+            tag
+            for part in ("liver", name)
+            for _, tag in gmsh.model.getEntitiesForPhysicalName(part)
+        ]
+        gmsh.model.removePhysicalGroups(
+            [(3, gmsh.model.getPhysicalGroupsForEntity(3, parts[0])[0])]
+        )
+        gmsh.model.removePhysicalName("liver")
+        gmsh.model.addPhysicalGroup(3, parts, name="liver")
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.model.mesh.setSizeCallback(
+            lambda *call: (
+                fine + 0.4 * max(np.linalg.norm(np.subtract(call[2:5], centre)) - radius, 0)
+            )
+        )
+
+
+def light(domain: meshes.Domain) -> fem.Function:
+    """The source's fluence, in P2 and by DOLFINx alone, where the solver uses P1."""
+    absorption, scattering = (
+        as_ufl("", {n: OPTICS[n][i] for n in OPTICS}, domain, 0) for i in (0, 1)
+    )
+    source = as_ufl("", dict.fromkeys(OPTICS, 0) | {"source": 1}, domain, 0)
+    source /= fem.assemble_scalar(compile_form(source * ufl.dx))
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2))
+    y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    stiffness = ufl.dot(ufl.grad(y), ufl.grad(v)) / (3 * (absorption + scattering))
+    return LinearProblem(
+        (stiffness + absorption * y * v) * ufl.dx + y * v / 2 * ufl.ds,
+        source * v * ufl.dx,
+        petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_error_if_not_converged": True},
+        petsc_options_prefix="light_",
+    ).solve()
+
+
+def readings() -> None:
+    """Seven rings of detectors on three quarters of the side. The body lies on the rest."""
+    with TemporaryDirectory() as folder:
+        phantom(Path(folder) / "fine.msh", 0.8, ("source", SOURCE, SOURCE_RADIUS), 0.35)
+        domain = meshes.read(Path(folder) / "fine.msh")
+    angle, z = (
+        a.ravel() for a in np.meshgrid(np.radians(np.arange(-225, 46, 15)), np.linspace(2, 20, 7))
+    )
+    points = np.column_stack([RADIUS * np.cos(angle), RADIUS * np.sin(angle), z])
+    cells, mesh = domain.cells_in(None), domain.mesh
+    trees = geometry.bb_tree(mesh, 3), geometry.create_midpoint_tree(mesh, 3, cells)
+    outgoing = (
+        light(domain).eval(points, geometry.compute_closest_entity(*trees, mesh, points))[:, 0] / 2
+    )
+    noisy = outgoing * (1 + NOISE * np.random.default_rng(0).standard_normal(len(points)))
+    table = np.column_stack([points.round(4) + 0, noisy])
+    np.savetxt(DATA / "readings.csv", table, "%.6g", ",", header="x,y,z,value", comments="")
+    print(f"readings from {domain.num_cells} cells")
+
+
+if __name__ == "__main__":
+    picture()
+    layers()
+    phantom(DATA / "phantom.msh", 1.3, ("suspect", SUSPECT, SUSPECT_RADIUS), 0.8)
+    readings()
