@@ -3,6 +3,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from mpi4py import MPI
 from support import WORLD, irregular, norm
 
 import meshes
@@ -30,6 +31,40 @@ def test_labels_survive_refinement_and_rebalancing(dim):
     assert sorted(map(tuple, domain.facets_in(None))) == sorted(map(tuple, found))
     ds = ufl.Measure("ds", domain.mesh, subdomain_data=[(1, domain.facets_in("xmax").ravel())])
     assert integrate(ufl.SpatialCoordinate(domain.mesh)[0] * ds(1)) == pytest.approx(1)
+
+
+def centres(domain):
+    found = np.concatenate(domain.comm.allgather(domain.points[domain.cell_nodes].mean(axis=1)))
+    return found[np.lexsort(found.round(10).T)]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_refinement_is_that_of_dolfinx(dim):
+    """On a mesh without equally long edges, which the two treat differently."""
+    coarse = irregular(dim, 4)
+    coarse.points[:] += 0.02 * np.sin(
+        coarse.points[:, ::-1] * 7 + coarse.points**2 + np.arange(dim)
+    )
+    marked = near_origin(coarse, 0.6).astype(np.int32)
+    ours = meshes.refine(coarse, marked)
+    edges = dmesh.compute_incident_entities(coarse.mesh.topology, marked, dim, 1)
+    theirs = meshes.Domain.from_mesh(dmesh.refine(coarse.mesh, edges)[0])
+    assert centres(ours) == pytest.approx(centres(theirs))
+    if dim > 1:  # in 1D, DOLFINx's own ds is wrong on any mesh without ghost cells
+        assert integrate(1 * ufl.ds(ours.mesh)) == pytest.approx(integrate(1 * ufl.ds(theirs.mesh)))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda comm: meshes.cube(3, comm), lambda comm: dmesh.create_unit_cube(comm, 3, 3, 3)]
+)
+def test_refinement_does_not_depend_on_the_ranks(make):
+    found = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        domain = meshes.Domain.from_mesh(make(comm))
+        for radius in (0.8, 0.5, 0.3):
+            domain = meshes.refine(domain, near_origin(domain, radius))
+        found.append(centres(domain))
+    assert found[0] == pytest.approx(found[1])
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 3), ("DG", 2, (2,))])

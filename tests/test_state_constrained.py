@@ -35,7 +35,7 @@ def test_example_5_4_agrees_with_an_independent_implementation():
 
 
 def test_adaptivity_beats_the_papers_last_mesh():
-    solution = example_5_4(criss_cross(8, (-2, 2))).adapt(max_dofs=3244, theta=0.3)
+    solution = example_5_4(criss_cross(8, (-2, 2))).adapt(max_dofs=3244)
     assert errors(solution)["u"] < 0.3640
 
 

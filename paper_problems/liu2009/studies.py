@@ -96,7 +96,7 @@ def table_5_2(sheet: Sheet) -> None:
         sheet.record(f"level {len(levels)}", values | levels[solution.domain.num_vertices])
 
     problem = example_5_4(criss_cross(8, _EXTENT))
-    solution = problem.adapt(max_dofs=sheet.by_size(600, 8000, 100_000), theta=0.3, on_level=record)
+    solution = problem.adapt(max_dofs=sheet.by_size(600, 8000, 100_000), on_level=record)
     for row, column in sheet.printed.values:
         curve = [level[column] for level in levels.values()]
         sheet.record(row, {column: error_at(int(row.removeprefix("N=")), list(levels), curve)})
