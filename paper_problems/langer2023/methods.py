@@ -3,6 +3,7 @@
 Each has the options prefix `tracking_`, and the solver of its K_ρ block `tracking_adjoint_`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -126,11 +127,11 @@ def _block_diagonal(
             system.hierarchy.attach(ksp.pc.getFieldSplitSubKSP()[0].pc)
 
     options = {
-        **options,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "additive",
         **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted)),
         "fieldsplit_state_pc_type": "jacobi",
+        **options,
     }
     return LinearSolver(
         block_matrix(blocks), PREFIX, options, preconditioner=preconditioner, prepare=prepare
@@ -150,11 +151,11 @@ def gmres(system: System) -> Outcome:
 
 def minres(system: System) -> Outcome:
     """MINRES on (5.6)."""
-    # PETSc measures the load in another norm than MINRES's residual, and would stop too early.
-    options = {
-        **_krylov("minres", system.tolerance),
-        "ksp_converged_use_initial_residual_norm": True,
-    }
+    # PETSc would measure the load in another norm than MINRES's residual, and stop too early.
+    size = math.sqrt(system.load.dot(system.load / system.mass.getRowSum()))
+    options = {**_krylov("minres", 0), "ksp_atol": max(system.tolerance * size, 1e-300)}
+    # Half the smoothing costs two more iterations in 65.
+    options["fieldsplit_adjoint_mg_levels_ksp_max_it"] = 1
     return system.solve(_block_diagonal(system, system.symmetric(), options), -1)
 
 
