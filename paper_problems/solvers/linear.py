@@ -69,14 +69,27 @@ class LinearSolver:
 
     def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
         """Solve into `solution`. Returns why that failed, or None."""
-        # Inner solvers read their options as late as the first solve.
-        with petsc_options({} if self._used else self._defaults, self.prefix):
-            (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
+        for more_room in ({}, {"mat_mumps_icntl_14": 1000}, {"mat_mumps_icntl_14": 5000}):
+            if more_room:
+                operators = self.ksp.getOperators()
+                self.ksp.reset()
+                self.ksp.setOperators(*operators)
+            # Inner solvers read their options as late as the first solve.
+            with petsc_options({} if self._used else {**self._defaults, **more_room}, self.prefix):
+                (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
+            if not self._lacks_workspace():
+                break
         self._used = True
         if (reason := self.ksp.getConvergedReason()) > 0:
             return None
         name = _reason_name(PETSc.KSP.ConvergedReason, reason)
         return f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
+
+    def _lacks_workspace(self) -> bool:
+        """MUMPS cannot foresee the fill of delayed pivots, and asks for more room if they come."""
+        pc = self.ksp.pc
+        has_failed = self.ksp.getConvergedReason() < 0 and pc.getFactorSolverType() == "mumps"
+        return has_failed and pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9)
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
         solution = load.duplicate()
