@@ -14,17 +14,32 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
+#: The signatures of the forms that this process has loaded.
+_loaded: set[str] = set()
 
-def compile_form(form: ufl.Form, **options: Any) -> fem.Form:
+
+def compile_form(form: ufl.Form) -> fem.Form:
     """`dolfinx.fem.form`, collective."""
-    with _exclusive_cache(form.ufl_domain().ufl_cargo().comm) as jit_options:
-        return fem.form(form, jit_options=jit_options, **options)
+    comm = form.ufl_domain().ufl_cargo().comm
+    if comm.allreduce(form.signature() in _loaded, MPI.LAND):  # then nobody has to wait
+        return fem.form(
+            form, jit_options=_OPTIONS | {"cache_dir": _folder()}, jit_comm=MPI.COMM_SELF
+        )
+    with _exclusive_cache(comm) as jit_options:
+        compiled = fem.form(form, jit_options=jit_options)
+    _loaded.add(form.signature())
+    return compiled
 
 
 def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem.Expression:
     """`dolfinx.fem.Expression`, collective."""
     with _exclusive_cache(comm) as jit_options:
         return fem.Expression(expression, points, comm=comm, jit_options=jit_options)
+
+
+def _folder() -> Path:
+    return Path(jit.get_options()["cache_dir"]) / "paper-problems"
 
 
 @contextmanager
@@ -34,7 +49,7 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     FFCx's own lock is a C file without its `.cached` mark. Whoever holds ours knows that such a
     file is left over, and that no rank or other job can time out on a slow compile.
     """
-    folder = Path(jit.get_options()["cache_dir"]) / "paper-problems"
+    folder = _folder()
     comm.Barrier()
     with ExitStack() as stack:
         if comm.rank == 0:
@@ -43,7 +58,7 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 _remove_unfinished(folder, folder.stat().st_mtime_ns)
-        yield {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
+        yield _OPTIONS | {"cache_dir": folder}
 
 
 @cache

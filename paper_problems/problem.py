@@ -3,7 +3,7 @@
 import copy
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from meshes import Domain
+from meshes import Domain, MeshError
 from paper_problems.data import Datum, carry
 from paper_problems.errors import ConvergenceError, InputError, positive
 from paper_problems.solvers.options import petsc_options
@@ -53,6 +53,9 @@ class Solution:
 class Problem[S: Solution](ABC):
     """An optimal control problem on one mesh. All methods are collective."""
 
+    #: A mesh with fewer cells gives no first guess that is worth its solve.
+    _COARSEST = 50
+
     def __init__(
         self,
         mesh: Mesh | Domain,
@@ -87,8 +90,18 @@ class Problem[S: Solution](ABC):
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
         """The peak memory of refining to, and solving on, a mesh of this size."""
 
+    def _on_coarser[T](self, compute: Callable[[Self], T]) -> T | None:
+        """Something computed on the mesh that this one was refined from, as a first guess."""
+        coarser = self.domain.coarser
+        if coarser is None or coarser.num_cells < self._COARSEST:
+            return None
+        try:
+            return compute(self._on(coarser))
+        except (MeshError, InputError):  # the data exist, or make sense, on the fine mesh only
+            return None
+
     def _on(self, fine: Domain) -> Self:
-        """The same problem on a refinement of its mesh."""
+        """The same problem on another mesh of its hierarchy."""
         problem = copy.copy(self)
         problem.domain, problem._data = fine, carry(self._data, fine)
         return problem

@@ -164,6 +164,15 @@ def test_gong_steps_do_not_grow(space):
     assert_mesh_independent([example_5_1(disc, 1e-3, space).problem.solve() for disc in discs(4)])
 
 
+def test_a_start_from_coarser_meshes_saves_steps_and_changes_nothing():
+    domain = meshes.refine(irregular(2, 32))
+    nested = tissue(domain, weight=1e-3).solve()
+    domain.forget_coarser()
+    cold = tissue(domain, weight=1e-3).solve()
+    assert nested.iterations < cold.iterations
+    assert norm(nested.control - cold.control, domain) < 1e-7 * norm(cold.control, domain)
+
+
 def assert_mesh_independent(solutions):
     first = solutions[0]
     assert max(s.iterations for s in solutions) <= first.iterations + 3

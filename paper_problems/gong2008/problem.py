@@ -15,11 +15,11 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import gong2008 as forms
-from meshes import Domain
+from meshes import Domain, transfer
 from meshes.domain import Selection
 from paper_problems import coefficients, memory
 from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
-from paper_problems.data import Datum, fill_cells, region_cells, shaped
+from paper_problems.data import Datum, evaluated, fill_cells, region_cells, shaped
 from paper_problems.errors import InputError, naming, one_of, positive
 from paper_problems.gong2008 import CONTROL_SPACES, METHODS
 from paper_problems.gong2008.observation import BoundaryValues, Detectors, detector_table
@@ -29,7 +29,7 @@ from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import Unknowns, integrate, on_any_rank
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem
-from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver
+from paper_problems.solvers.linear import LinearSolver, factorisation
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +79,8 @@ class SourceRecovery(Problem[SourceSolution]):
     to −div(diffusion ∇y) + absorption y = source + u and (diffusion ∇y)·n = flux.
 
     Args:
+        mesh: A `Domain` from `meshes.refine` is solved on its coarser meshes first, unless the
+            weight is `auto`.
         measured, flux: The paper's g₁ and g₂. `flux` is zero if left out.
         outgoing, incoming: Instead of those two, the measured outgoing flux g and the incoming
             light g⁻ (zero if left out), under the Robin condition y + 2 (diffusion ∇y)·n = g⁻.
@@ -99,6 +101,8 @@ class SourceRecovery(Problem[SourceSolution]):
         tolerance: For the optimality condition, relative to u.
         petsc_options: Options with the prefix `source_recovery_`.
     """
+
+    _COARSEST = 2000
 
     def __init__(
         self,
@@ -157,7 +161,9 @@ class SourceRecovery(Problem[SourceSolution]):
             controls.matrix(forms.pairing(controls.space, controls.space, dx_region)),
             *bounds,
             LinearSolver(
-                operator, _PREFIX + "state_", CHOLESKY if operator.isSymmetricKnown()[1] else LU
+                operator,
+                _PREFIX + "state_",
+                factorisation(domain.dim, symmetric=operator.isSymmetricKnown()[1]),
             ),
             np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
         )
@@ -183,6 +189,9 @@ class SourceRecovery(Problem[SourceSolution]):
             weight, rule, trials = choose_weight(
                 attempt, 10 * problem.typical_curvature, self.noise
             )
+        elif (guess := self._on_coarser(SourceRecovery._rough_control)) is not None:
+            fine = evaluated(transfer(guess, domain), domain, controls.space, "guess")
+            newton.start_at(controls.restrict(fine.x.array), weight)
         optimum = newton.solve(weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
         final, cost = measure(weight, optimum.control, state)
@@ -206,6 +215,10 @@ class SourceRecovery(Problem[SourceSolution]):
             trials=trials,
             **progress_of(optimum),
         )
+
+    def _rough_control(self) -> fem.Function:
+        self.tolerance = 1e-3
+        return self._solve().control
 
     def _state_equation(
         self, states: Unknowns

@@ -23,7 +23,7 @@ from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import join, merged, scaled, split
 from paper_problems.solvers.bounded import BoundedProblem
-from paper_problems.solvers.linear import CHOLESKY, LinearSolver
+from paper_problems.solvers.linear import LinearSolver, factorisation
 
 _PREFIX = "control_constrained_"
 _DEGREE = {2: 10, 3: 6}
@@ -151,7 +151,7 @@ class ControlConstrained(Problem[MixedSolution]):
             join(flux_load, scalars.vector(forms.load(W, target, dx))),
             mass,
             *bounds,
-            LinearSolver(operator, _PREFIX + "state_", CHOLESKY),
+            LinearSolver(operator, _PREFIX + "state_", factorisation(domain.dim, symmetric=True)),
             W.dofmap.list[: len(domain.regions)],
             _clipping(mass, domain.dim) if self.scheme == "clipped" else None,
         )

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from forms.jit import compile_form
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import join, merged, split
-from paper_problems.solvers.linear import LU, Outcome, snes_outcome
+from paper_problems.solvers.linear import Outcome, factorisation, snes_outcome
 from paper_problems.solvers.options import nested, petsc_options
 
 PREFIX = "flux_control_"
@@ -59,8 +59,8 @@ class System:
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "multiplicative",
             "fieldsplit_source_pc_type": "jacobi",
-            **nested("fieldsplit_potential_", LU),
-            **nested("fieldsplit_control_", LU),
+            **nested("fieldsplit_potential_", factorisation(2, symmetric=True)),
+            **nested("fieldsplit_control_", factorisation(2, symmetric=True)),
         }
         snes = PETSc.SNES().create(x.comm)
         snes.setOptionsPrefix(PREFIX)

@@ -42,7 +42,7 @@ class Fields:
 class MorleyMethod:
     """(3.5). The bounds and the boundary condition hold at the vertices, and slopes stay free."""
 
-    def __init__(self, domain: Domain, data: Data, guess: fem.Function | None) -> None:
+    def __init__(self, domain: Domain, data: Data, guess: tuple[fem.Function, ...] | None) -> None:
         self.domain, self.data, self.morley = domain, data, Morley(domain.mesh)
         space, nodes = self.morley.space, self.morley.nodes
         self.unknowns = Unknowns(domain, nodes, self.morley.boundary_dofs(clamped=False))
@@ -56,7 +56,7 @@ class MorleyMethod:
             np.where(is_vertex, upper, np.inf),
             self.unknowns.zeros()
             if guess is None
-            else self.unknowns.restrict(self.morley.interpolate(guess).array_r),
+            else self.unknowns.restrict(self.morley.interpolate(guess[0]).array_r),
         )
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
@@ -90,9 +90,13 @@ class MorleyMethod:
             name, nodal, self.domain, fem.functionspace(self.domain.mesh, ("Lagrange", 1))
         )
 
+    def parts(self) -> tuple[fem.Function]:
+        """What a finer mesh takes as its guess."""
+        nodal = self.unknowns.function(self.inequality.unknowns, "state")
+        return (self.morley.function(nodal.x.petsc_vec, "state"),)
+
     def fields(self) -> Fields:
-        data, nodal = self.data, self.unknowns.function(self.inequality.unknowns, "state")
-        state = self.morley.function(nodal.x.petsc_vec, "state")
+        data, (state,) = self.data, self.parts()
         constants = fem.functionspace(self.domain.mesh, ("DG", 0))
         control = interpolated("control", forms.control(state), self.domain, constants)
         cost = forms.plate_cost(state, data.target, data.control_target, data.weight, data.dx)
@@ -105,8 +109,15 @@ class LagrangeMethod:
     M y + α K c = (y₀, w) − multiplier,    α K y − α M c = α (u₀, w).
     """
 
-    def __init__(self, domain: Domain, data: Data, guess: tuple[fem.Function, ...] | None) -> None:
-        self.domain, self.data = domain, data
+    def __init__(
+        self,
+        domain: Domain,
+        data: Data,
+        guess: tuple[fem.Function, ...] | None,
+        control_target: Datum,
+    ) -> None:
+        """`control_target` is the user's, since `data` may have it at quadrature points only."""
+        self.domain, self.data, self._control_target = domain, data, control_target
         space = fem.functionspace(domain.mesh, ("Lagrange", 1))
         self.unknowns = unknowns = Unknowns(domain, space, boundary_dofs(domain, space))
         mass, stiffness = unknowns.matrices(
@@ -136,12 +147,12 @@ class LagrangeMethod:
         split(self.inequality.unknowns, state, offset)
         return self.unknowns.function(state, "state"), self.unknowns.function(offset, "offset")
 
-    def fields(self, control_target: Datum) -> Fields:
+    def fields(self) -> Fields:
         data, (state, offset) = self.data, self.parts()
         broken = fem.functionspace(self.domain.mesh, ("DG", 1))
         control = interpolated("control", offset, self.domain, broken)
         control.x.array[:] += interpolated(
-            "control_target", control_target, self.domain, broken
+            "control_target", self._control_target, self.domain, broken
         ).x.array
         cost = forms.cost(state, offset, data.target, 0, data.weight, data.dx)
         slopes = ufl.as_matrix(

@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Outcome, snes_outcome
+from paper_problems.solvers.linear import (
+    CHOLESKY,
+    LinearSolver,
+    Outcome,
+    factorisation,
+    snes_outcome,
+)
 from paper_problems.solvers.options import petsc_options
 
 PREFIX = "state_constrained_"
@@ -41,7 +47,7 @@ class Inequality:
         return self.like_load(step * np.sqrt(diagonal)).norm() / (size or 1)
 
 
-def newton(problem: Inequality, tolerance: float) -> Outcome:
+def newton(problem: Inequality, tolerance: float, dim: int) -> Outcome:
     """PETSc's reduced-space active set method, on the system scaled to a unit diagonal."""
     scale = problem.like_load(np.abs(problem.matrix.getDiagonal().array_r) ** -0.5)
     matrix, load, x = problem.matrix.copy(), scale * problem.load, problem.unknowns / scale
@@ -62,7 +68,8 @@ def newton(problem: Inequality, tolerance: float) -> Outcome:
     snes.setFunction(residual, load.duplicate())
     snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
     defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
-    with petsc_options({**defaults, "snes_vi_zero_tolerance": 0, **LU}, PREFIX):
+    defaults |= {"snes_vi_zero_tolerance": 0, **factorisation(dim, symmetric=True)}
+    with petsc_options(defaults, PREFIX):
         snes.setFromOptions()
         snes.setConvergenceTest(test)
         bounds = (

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from forms import liu2009 as forms
-from meshes import Domain, MeshError, transfer
+from meshes import Domain, transfer
 from meshes.geometry import spacings
 from meshes.outline import is_convex_polygon
 from paper_problems import coefficients, memory
@@ -105,32 +105,13 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
         self._guess: tuple[fem.Function, ...] | None = None
 
     def _solve(self) -> StateConstrainedSolution:
-        domain, degree = self.domain, _DEGREE[self.domain.dim]
+        domain = self.domain
         self._require_feasible()
-        guess = self._guess or self._guess_from_coarser()
-        data = Data(
-            coefficients.field("target", self._data["target"], domain, degree),
-            coefficients.field("control_target", self._data["control_target"], domain, degree),
-            fem.Constant(domain.mesh, self.weight),
-            self._data["lower"],
-            self._data["upper"],
-            ufl.dx(domain.mesh, degree=degree),
-        )
-        method: MorleyMethod | LagrangeMethod
-        carried: tuple[fem.Function, ...]
-        if self.method == "morley":
-            method = MorleyMethod(domain, data, guess[0] if guess else None)
-            iterations, failure = self._run(method)
-            fields = method.fields()
-            carried, indicators = (fields.state,), recovery_defects(domain, fields.rough)
-        else:
-            method = LagrangeMethod(domain, data, guess)
-            iterations, failure = inequality.newton(method.inequality, self.tolerance)
-            fields = method.fields(self._data["control_target"])
-            carried, indicators = (
-                method.parts(),
-                spacings(domain) * recovery_defects(domain, fields.rough),
-            )
+        method, (iterations, failure) = self._optimise()
+        fields = method.fields()
+        indicators = recovery_defects(domain, fields.rough)
+        if self.method == "lagrange":
+            indicators *= spacings(domain)
 
         problem = method.inequality
         x = problem.unknowns.array_r
@@ -150,12 +131,31 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
             failure=failure,
             indicators=indicators,
             error=math.sqrt(domain.comm.allreduce(float(indicators @ indicators))),
-            _carried=carried,
+            _carried=method.parts(),
         )
+
+    def _optimise(self) -> tuple[MorleyMethod | LagrangeMethod, Outcome]:
+        domain, degree, guess = self.domain, _DEGREE[self.domain.dim], self._guess
+        data = Data(
+            coefficients.field("target", self._data["target"], domain, degree),
+            coefficients.field("control_target", self._data["control_target"], domain, degree),
+            fem.Constant(domain.mesh, self.weight),
+            self._data["lower"],
+            self._data["upper"],
+            ufl.dx(domain.mesh, degree=degree),
+        )
+        if guess is None and self.algorithm == "newton":
+            parts = self._on_coarser(lambda coarse: coarse._optimise()[0].parts())
+            guess = parts and tuple(transfer(function, domain) for function in parts)
+        if self.method == "lagrange":
+            linear = LagrangeMethod(domain, data, guess, self._data["control_target"])
+            return linear, inequality.newton(linear.inequality, self.tolerance, domain.dim)
+        morley = MorleyMethod(domain, data, guess)
+        return morley, self._run(morley)
 
     def _run(self, method: MorleyMethod) -> Outcome:
         if self.algorithm == "newton":
-            return inequality.newton(method.inequality, self.tolerance)
+            return inequality.newton(method.inequality, self.tolerance, 2)
         mass, is_printed = (
             method.matrix(forms.mass(method.morley.space)),
             self.stopping == "printed",
@@ -176,19 +176,6 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
                     raise InputError(
                         f"{key}: is {side} zero on the boundary, where the state is zero"
                     )
-
-    def _guess_from_coarser(self) -> tuple[fem.Function, ...] | None:
-        if (
-            self.domain.coarser is None
-            or self.algorithm != "newton"
-            or self.domain.coarser.num_cells < 50
-        ):
-            return None
-        try:
-            coarse = self._on(self.domain.coarser)._solve()
-        except (MeshError, InputError):  # the data exist on the fine mesh only
-            return None
-        return tuple(transfer(function, self.domain) for function in coarse._carried)
 
     def _continued(self, fine: Domain, solution: StateConstrainedSolution) -> Self:
         problem = self._on(fine)

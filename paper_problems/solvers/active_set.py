@@ -41,6 +41,10 @@ class Newton:
         self.inactive = 0 * self.control - 1
         self.failure: str | None = None
 
+    def start_at(self, control: PETSc.Vec, weight: float) -> None:
+        """Take this control for the solution at this weight."""
+        self.control, self.weight = control, weight
+
     def solve(self, weight: float, tolerance: float) -> Optimum:
         """From the solution for the previous weight, or from zero. The counts add up."""
         for larger in self._weights_down_to(weight):

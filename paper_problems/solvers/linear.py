@@ -22,6 +22,11 @@ LU: Options = {
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
 
 
+def factorisation(dim: int, *, symmetric: bool) -> Options:
+    """In the plane, finding METIS's ordering takes longer than it saves, so take AMF's."""
+    return {**(CHOLESKY if symmetric else LU), **({"mat_mumps_icntl_7": 2} if dim < 3 else {})}
+
+
 def snes_outcome(snes: PETSc.SNES) -> Outcome:
     """How a solve ended. Destroys the SNES, whose callbacks would keep their data alive."""
     reason, steps, prefix = snes.getConvergedReason(), snes.getIterationNumber(), snes.prefix

@@ -1,0 +1,19 @@
+import pytest
+import ufl
+from support import irregular
+
+import meshes
+import paper_problems
+from forms import jit
+
+
+@pytest.mark.parametrize("name", paper_problems.PAPERS.values())
+def test_no_form_is_compiled_for_another_level_weight_or_mesh(name):
+    more = {"Tracking": {"regularization": "energy"}, "SourceRecovery": {"absorption": 1}}
+
+    def solve(domain, weight):
+        problem = getattr(paper_problems, name)
+        problem(domain, lambda x: ufl.sin(x[0]), weight=weight, **more.get(name, {})).solve()
+        return set(jit._loaded)
+
+    assert solve(meshes.square(3), 0.1) == solve(meshes.refine(irregular(2, 6)), 0.003)
