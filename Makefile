@@ -26,4 +26,4 @@ test: lint
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python benchmarks/against_ngsolve.py
+	$(BIN)/python benchmarks/run.py $(ARGS)

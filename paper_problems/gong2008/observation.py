@@ -1,6 +1,7 @@
 """The two ways to compare a state with measurements: on a part of the boundary, or at points."""
 
 import logging
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +9,6 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from forms import gong2008 as forms
@@ -28,10 +28,13 @@ class BoundaryValues:
     """‖y − g₁‖² = yᵀ `matrix` y − 2 `vector`ᵀy + `squared_data`, on the measured part."""
 
     def __init__(self, states: Unknowns, measured: Expr, ds: ufl.Measure) -> None:
-        self._measured, self._ds = measured, ds
+        self._space, self._measured, self._ds = states.space, measured, ds
         self.matrix = states.matrix(forms.pairing(states.space, states.space, ds))
         self.vector = states.vector(forms.load(states.space, measured, ds))
-        self.squared_data = self.squared_misfit(fem.Function(states.space))
+
+    @cached_property
+    def squared_data(self) -> float:
+        return self.squared_misfit(fem.Function(self._space))
 
     def squared_misfit(self, state: fem.Function) -> float:
         return integrate(forms.squared_misfit(state, self._measured, self._ds))
@@ -84,6 +87,8 @@ def _nearest_on_surface(
     domain: Domain, space: fem.FunctionSpace, points: NDArray
 ) -> tuple[NDArray, ...]:
     """Among this rank's boundary facets: the distance, the facet's dofs and their weights."""
+    from scipy.spatial import KDTree  # slow to load, and seldom needed
+
     dim, count = domain.dim, len(points)
     best: tuple[NDArray, ...] = (
         np.full(count, np.inf),

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +36,8 @@ log = logging.getLogger(__name__)
 
 _PREFIX = "source_recovery_"
 _DEGREE = 6
+#: The tolerance for a first guess, or a trial weight.
+_ROUGH = 1e-3
 #: Each kind of measurement, and the keywords that go with it.
 _MEASUREMENTS = {
     "measured": {"flux", "boundary"},
@@ -72,6 +75,25 @@ class SourceSolution(BoundedSolution):
                 "fitted": self.fitted.tolist(),
             }
         return details
+
+
+@dataclass
+class _Discretisation:
+    """`cells` and `dx` are the permitted region."""
+
+    states: Unknowns
+    controls: Unknowns
+    cells: NDArray
+    dx: ufl.Measure
+    observation: BoundaryValues | Detectors
+    problem: BoundedProblem
+
+    def measure(self, weight: float, control: PETSc.Vec, state: PETSc.Vec) -> tuple[Trial, float]:
+        """A point of the L-curve, and the cost."""
+        misfit = self.observation.squared_misfit(self.states.function(state, "state"))
+        size = control.dot(product(self.problem.mass, control))
+        relative = math.sqrt(misfit / (self.observation.squared_data or 1))
+        return Trial(weight, relative, math.sqrt(size)), (misfit + weight * size) / 2
 
 
 class SourceRecovery(Problem[SourceSolution]):
@@ -145,68 +167,30 @@ class SourceRecovery(Problem[SourceSolution]):
         self.method = method and one_of("method", method, METHODS)
 
     def _solve(self) -> SourceSolution:
-        domain, mesh, data = self.domain, self.domain.mesh, self._data
-        cells = region_cells(data["region"], domain)
-        states = Unknowns(domain, fem.functionspace(mesh, ("Lagrange", 1)))
-        controls = self._controls(cells)
-        bounds = nodal_bounds(data["lower"], data["upper"], domain, controls)
-        dx_region = ufl.Measure("dx", mesh, subdomain_data=[(1, cells)])(1)
-        operator, load, observation = self._state_equation(states)
-        problem = BoundedProblem(
-            operator,
-            load,
-            states.matrix(forms.pairing(states.space, controls.space, dx_region), controls),
-            observation.matrix,
-            observation.vector,
-            controls.matrix(forms.pairing(controls.space, controls.space, dx_region)),
-            *bounds,
-            LinearSolver(
-                operator,
-                _PREFIX + "state_",
-                factorisation(domain.dim, symmetric=operator.isSymmetricKnown()[1]),
-            ),
-            np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
-        )
-        newton = Newton(problem, self.method, _PREFIX)
-
-        def measure(weight: float, control: PETSc.Vec, state: PETSc.Vec) -> tuple[Trial, float]:
-            """With the cost."""
-            misfit = observation.squared_misfit(states.function(state, "state"))
-            size = control.dot(product(problem.mass, control))
-            relative = math.sqrt(misfit / (observation.squared_data or 1))
-            return Trial(weight, relative, math.sqrt(size)), (misfit + weight * size) / 2
-
-        def attempt(weight: float) -> Trial:
-            optimum = newton.solve(weight, max(self.tolerance, 1e-4))
-            trial, _ = measure(weight, optimum.control, problem.state(optimum.control))
-            if optimum.failure:
-                log.warning("at the trial weight %.3g, %s", weight, optimum.failure)
-            log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
-            return trial
-
+        parts = self._discretise()
+        problem, states, observation = parts.problem, parts.states, parts.observation
+        newton = self._started_newton(parts)
         weight, rule, trials = self.weight, None, list[Trial]()
         if weight is None:
+            attempt = partial(self._attempt, parts, newton)
             weight, rule, trials = choose_weight(
                 attempt, 10 * problem.typical_curvature, self.noise
             )
-        elif (guess := self._on_coarser(SourceRecovery._rough_control)) is not None:
-            fine = evaluated(transfer(guess, domain), domain, controls.space, "guess")
-            newton.start_at(controls.restrict(fine.x.array), weight)
         optimum = newton.solve(weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
-        final, cost = measure(weight, optimum.control, state)
+        final, cost = parts.measure(weight, optimum.control, state)
 
-        y, u = states.function(state, "state"), controls.function(optimum.control, "control")
-        is_cut_off = data["region"] is not None and self.control_space == "P1"
+        y, u = states.function(state, "state"), parts.controls.function(optimum.control, "control")
+        is_cut_off = self._data["region"] is not None and self.control_space == "P1"
         return SourceSolution(
-            domain=domain,
+            domain=self.domain,
             state=y,
-            control=_cut_off(u, cells) if is_cut_off else u,
+            control=_cut_off(u, parts.cells) if is_cut_off else u,
             adjoint=states.function(adjoint, "adjoint"),
             objective=cost,
             optimality=problem.optimality(optimum.control, adjoint, weight),
             power=optimum.control.dot(problem.lumped),
-            centre=_centre(u, dx_region),
+            centre=_centre(u, parts.dx),
             misfit=final.misfit,
             readings=observation.readings if isinstance(observation, Detectors) else None,
             fitted=observation.fitted(y) if isinstance(observation, Detectors) else None,
@@ -216,9 +200,52 @@ class SourceRecovery(Problem[SourceSolution]):
             **progress_of(optimum),
         )
 
-    def _rough_control(self) -> fem.Function:
-        self.tolerance = 1e-3
-        return self._solve().control
+    def _discretise(self) -> _Discretisation:
+        domain, data = self.domain, self._data
+        cells = region_cells(data["region"], domain)
+        states = Unknowns(domain, fem.functionspace(domain.mesh, ("Lagrange", 1)))
+        controls = self._controls(cells)
+        bounds = nodal_bounds(data["lower"], data["upper"], domain, controls)
+        dx = ufl.Measure("dx", domain.mesh, subdomain_data=[(1, cells)])(1)
+        operator, load, observation = self._state_equation(states)
+        factors = factorisation(domain.dim, symmetric=operator.isSymmetricKnown()[1])
+        problem = BoundedProblem(
+            operator,
+            load,
+            states.matrix(forms.pairing(states.space, controls.space, dx), controls),
+            observation.matrix,
+            observation.vector,
+            controls.matrix(forms.pairing(controls.space, controls.space, dx)),
+            *bounds,
+            LinearSolver(operator, _PREFIX + "state_", factors),
+            np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
+        )
+        return _Discretisation(states, controls, cells, dx, observation, problem)
+
+    def _started_newton(self, parts: _Discretisation) -> Newton:
+        newton, weight = Newton(parts.problem, self.method, _PREFIX), self.weight
+        if weight is None:
+            return newton
+
+        def rough_control(coarse: SourceRecovery) -> fem.Function:
+            coarse_parts = coarse._discretise()
+            control = coarse._started_newton(coarse_parts).solve(weight, _ROUGH).control
+            return coarse_parts.controls.function(control, "guess")
+
+        if (guess := self._on_coarser(rough_control)) is not None:
+            fine = evaluated(
+                transfer(guess, self.domain), self.domain, parts.controls.space, "guess"
+            )
+            newton.start_at(parts.controls.restrict(fine.x.array), weight)
+        return newton
+
+    def _attempt(self, parts: _Discretisation, newton: Newton, weight: float) -> Trial:
+        optimum = newton.solve(weight, max(self.tolerance, _ROUGH))
+        trial, _ = parts.measure(weight, optimum.control, parts.problem.state(optimum.control))
+        if optimum.failure:
+            log.warning("at the trial weight %.3g, %s", weight, optimum.failure)
+        log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
+        return trial
 
     def _state_equation(
         self, states: Unknowns

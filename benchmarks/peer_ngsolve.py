@@ -1,8 +1,9 @@
 """The adaptive 3D box target of Langer et al. in NGSolve, until the error is below a goal.
 
-usage: langer_ngsolve.py THREADS GOAL primal|coupled
+usage: peer_ngsolve.py THREADS GOAL primal|coupled
 """
 
+import json
 import resource
 import sys
 import time
@@ -102,4 +103,5 @@ with TaskManager():
             break
         mesh.ngmesh.Elements3D().NumPy()["refine"] = eta > 0.5 * eta.max()
         mesh.Refine()
-print(f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(json.dumps({"error": error, "unknowns": mesh.nv, "peaks": [peak]}))

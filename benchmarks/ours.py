@@ -1,0 +1,108 @@
+"""One benchmark problem. The last line of output is JSON.
+
+usage: mpirun -n RANKS python ours.py PROBLEM SIZE [METHOD [WEIGHT]]
+
+SIZE is the goal for `tracking`, and the cells per side for the others.
+"""
+
+import json
+import resource
+import sys
+
+import paper_problems as problems
+
+import numpy as np  # isort: skip
+from mpi4py import MPI  # isort: skip
+from ufl import pi, sin  # isort: skip
+import meshes  # isort: skip
+
+
+def refined(shape, cells, times):
+    domain = shape(int(cells) // 2**times)
+    for _ in range(times):
+        domain = meshes.refine(domain)
+    return domain
+
+
+def tracking(goal, method="minres"):
+    from paper_problems.langer2023.example import example
+
+    return example(3, method=method, tolerance=1e-6).adapt(goal=float(goal))
+
+
+def source_recovery(
+    cells, method=None, weight=1e-3, mesh=lambda cells: refined(meshes.square, cells, 3)
+):
+    return problems.SourceRecovery(
+        mesh(cells),
+        measured=lambda x: 1 + x[0] ** 2 * x[1] / 2,
+        diffusion=lambda x: 1 + x[0],
+        absorption=1,
+        weight=float(weight),
+        lower=0,
+        method=method,
+    ).solve()
+
+
+def source_recovery_3d(*arguments):
+    return source_recovery(*arguments, mesh=lambda cells: refined(meshes.cube, cells, 2))
+
+
+def control_constrained(cells, method=None, weight=1e-3):
+    return problems.ControlConstrained(
+        meshes.square(int(cells)),
+        target=lambda x: x[0] - x[1],
+        diffusion=lambda x: 1 + x[0],
+        weight=float(weight),
+        lower=0,
+        upper=2,
+        method=method,
+    ).solve()
+
+
+def state_constrained(cells):
+    """Example 5.2 of Liu et al., on four refinements of a coarse mesh."""
+    domain = refined(meshes.square, cells, 4)
+    return problems.StateConstrained(
+        domain, lambda x: sin(2 * pi * x[0] * x[1]), weight=1e-3, upper=0.1
+    ).solve()
+
+
+def flux_control(cells):
+    """Example 6.2 of Jeon and Lee."""
+    return problems.FluxControl(
+        meshes.square(int(cells)),
+        lambda x: sin(pi * x[0]) * sin(pi * x[1]),
+        weight=1e-4,
+        nonlinearity=lambda u: 10 * u**2,
+    ).solve()
+
+
+def save_cube(cells, path):
+    """The mesh of `source_recovery_3d`, for the peer. On one rank."""
+    domain = refined(meshes.cube, cells, 2)
+    np.savez(path, points=domain.points, cells=domain.cell_nodes)
+    sys.exit()
+
+
+def unknowns(solution):
+    """Of the state equation."""
+    if hasattr(solution, "adjoint_flux"):
+        return solution.dofs + solution.flux.x.index_map.size_global
+    if solution.method == "morley":
+        return 2 * solution.dofs + solution.domain.num_cells - 1  # vertices and edges
+    return solution.dofs
+
+
+if __name__ == "__main__":
+    solution, comm = globals()[sys.argv[1].replace("-", "_")](*sys.argv[2:]), MPI.COMM_WORLD
+    result = {
+        "objective": solution.objective,
+        "error": getattr(solution, "error", None),
+        "unknowns": unknowns(solution),
+        "iterations": sum(getattr(solution, "inner_iterations", [solution.iterations])),
+        "cells": comm.gather(len(solution.domain.regions)),
+        "peaks": comm.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20),
+    }
+    if comm.rank == 0:
+        print(json.dumps(result))
