@@ -81,7 +81,7 @@ def source_recovery(n):
 def source_recovery_3d(path):
     arrays = np.load(path)
     return recover_source(
-        skfem.MeshTet(arrays["points"].T, arrays["cells"].T), skfem.ElementTetP0()
+        skfem.MeshTet(arrays["points"].T.copy(), arrays["cells"].T.copy()), skfem.ElementTetP0()
     )
 
 

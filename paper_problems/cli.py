@@ -1,11 +1,15 @@
 """The command lines. DOLFINx loads only once the arguments and the case file are checked."""
 
 import argparse
+import shlex
 import sys
 from pathlib import Path
 from typing import NoReturn
 
-from mpi4py import MPI
+try:
+    from mpi4py import MPI
+except ModuleNotFoundError:
+    sys.exit("error: DOLFINx is missing. Install this package with its extra [dolfinx] to get one")
 
 from paper_problems import PROBLEMS, __version__
 from paper_problems.errors import InputError, one_of
@@ -65,6 +69,15 @@ def _run_command() -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
 
+    reproduce = commands.add_parser("reproduce", help="run all five papers, and write the report")
+    reproduce.add_size()
+    reproduce.add_out("write to DIR")
+    reproduce.set_defaults(run=_reproduce)
+
+    report = commands.add_parser("report", help="rebuild the report from saved results")
+    report.add_out("read from and write to DIR")
+    report.set_defaults(run=_report)
+
     new = commands.add_parser("new", help="print a commented case file that runs")
     new.add_argument("problem", metavar="PROBLEM", help=", ".join(PROBLEMS))
     new.set_defaults(run=_new)
@@ -77,6 +90,25 @@ def _run_command() -> int:
 
     arguments = parser.parse_args()
     return arguments.run(arguments)
+
+
+def _as_typed(program: str) -> str:
+    ranks = MPI.COMM_WORLD.size
+    return f"mpirun -n {ranks} " * (ranks > 1) + shlex.join([*program.split(), *sys.argv[1:]])
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    from paper_problems.report.runner import reproduce
+
+    return reproduce(arguments.size, arguments.out, _as_typed("python -m paper_problems"))
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from meshes.parallel import on_root
+    from paper_problems.report.pages import write_report
+
+    _say(f"The report is {on_root(MPI.COMM_WORLD, lambda: write_report(arguments.out))}")
+    return 0
 
 
 def _new(arguments: argparse.Namespace) -> int:
@@ -115,4 +147,4 @@ def _run_paper(paper: str) -> int:
 
     from paper_problems.report.runner import run_studies
 
-    return run_studies(paper, names, arguments.size, arguments.out)
+    return run_studies(paper, names, arguments.size, arguments.out, _as_typed(parser.prog))

@@ -207,3 +207,19 @@ def test_resume_goes_on_from_the_last_level(folder):
     assert resumed[3]["error"] == pytest.approx(whole[3]["error"], rel=0.02)  # ties in bisection
     with pytest.raises(InputError, match="another problem, mesh or data"):
         run(5, resume=True, target="x")
+
+
+def test_a_users_words_stay_text_on_the_page(folder):
+    solve_text(folder, case("tracking", 'target = "x<y"', "# </pre><script>{{ 6 * 7 }}"))
+    page = (folder / "out/summary.html").read_text()
+    assert "<script" not in page
+    assert "x&lt;y" in page and "{{ 6 * 7 }}" in page
+
+
+def test_a_folder_that_cannot_take_the_results_is_found_first(folder):
+    on_root(WORLD, lambda: (folder / "out/fields/my-notes").mkdir(parents=True))
+    never_built = case("tracking", "target = 1", mesh='file = "absent.msh"')
+    with pytest.raises(InputError, match="holds other files"):
+        solve_text(folder, never_built)
+    with pytest.raises(InputError, match="cannot write"):
+        solve_file(folder / "case.toml", folder / "case.toml" / "out")

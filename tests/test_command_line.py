@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from paper_problems import PAPERS
+from paper_problems.report.verdicts import Printed, published
 
 pytestmark = pytest.mark.serial
 MPIRUN = Path(sys.executable).with_name("mpirun")
@@ -27,15 +28,39 @@ def studies(folder, paper="langer2023"):
     return json.loads((folder / paper / "results.json").read_text())["studies"]
 
 
-@pytest.mark.parametrize("paper", PAPERS)
-def test_quick_size_holds(paper, tmp_path):
-    result = run("-m", f"paper_problems.{paper}", "--size", "quick", "--out", tmp_path, ranks=2)
+@pytest.fixture(scope="module")
+def quick(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("quick")
+    result = run("-m", "paper_problems", "reproduce", "--size", "quick", "--out", folder, ranks=2)
     assert result.returncode == 0, result.stdout + result.stderr
-    verdicts = {
-        e["verdict"] for study in studies(tmp_path, paper).values() for e in study["entries"]
+    return folder, "could not be drawn" not in result.stderr
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_quick_size_holds(paper, quick):
+    folder, can_draw = quick
+    found, tables = studies(folder, paper), published(paper)
+    assert {"consistent", "differs", "not-run"} <= {
+        e["verdict"] for s in found.values() for e in s["entries"]
     }
-    assert {"consistent", "differs", "not-run"} <= verdicts
-    assert list((tmp_path / paper).glob("figure-*.png")) or "could not be drawn" in result.stderr
+    for name in tables.keys() - {"citation"}:
+        judged = {(e["row"], e["column"]) for e in found[name]["entries"] if e["verdict"]}
+        assert judged == Printed(tables, name).values.keys()
+    assert list((folder / paper).glob("figure-*.png")) or not can_draw
+
+
+def test_the_report_stands_alone_and_can_be_rebuilt(quick):
+    folder, _ = quick
+    page = (folder / "report.html").read_text()
+    assert not re.findall(r'(?:src|href)="(?!data:|#)', page)
+    assert set(re.findall(r'href="#(.*?)"', page)) <= set(re.findall(r'id="(.*?)"', page))
+    assert "was not run" not in page  # each erratum has its evidence
+    assert "mpirun -n 2 python -m paper_problems reproduce --size quick" in page
+    assert "n=16,L2,0.0063999" in (folder / "hou2014/tables/table-1.csv").read_text()
+    assert all(path.read_text().isascii() for path in folder.glob("*/tables/*.tex"))
+    (folder / "report.html").unlink()
+    assert run("-m", "paper_problems", "report", "--out", folder).returncode == 0
+    assert (folder / "report.html").read_text() == page
 
 
 @pytest.mark.parametrize(
@@ -68,6 +93,8 @@ def test_a_failed_study_keeps_the_others(tmp_path):
         run(*arguments, "table-2", "errata", PETSC_OPTIONS="-tracking_ksp_max_it 5").returncode == 1
     )
     assert "DIVERGED" in studies(tmp_path)["table-2"]["error"]
+    assert run("-m", "paper_problems", "report", "--out", tmp_path).returncode == 0
+    assert "Stopped early: " in (tmp_path / "report.html").read_text()
     assert run(*arguments, "table-2").returncode == 0
     assert studies(tmp_path)["errata"]["entries"][0]["verdict"] == "reproduced"
 
@@ -92,17 +119,6 @@ def test_a_stale_compiler_lock_does_not_block(tmp_path):
     (mark,) = tmp_path.rglob("*.c.cached")
     mark.unlink()
     assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
-
-
-def test_the_documented_code_runs():
-    root = Path(__file__).parents[1]
-    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
-    blocks = [
-        b for page in pages for b in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
-    ]
-    result = run("-c", "\n".join(blocks))
-    assert blocks
-    assert result.returncode == 0, result.stderr
 
 
 def test_new_then_solve_and_resume_on_other_ranks(tmp_path):

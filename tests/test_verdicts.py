@@ -3,6 +3,7 @@ import importlib
 import pytest
 
 from paper_problems import PAPERS
+from paper_problems.report.scoreboard import lines_of
 from paper_problems.report.verdicts import Printed, published
 
 
@@ -33,3 +34,13 @@ def test_every_printed_value_has_a_study_and_a_justified_check(paper):
         printed = Printed(tables, name)
         for entry in printed.judge(printed.values):
             assert entry["tolerance"] <= 0.01 or entry["reason"]
+
+
+def test_the_scoreboard_keeps_readings_apart_and_counts_each_value_once():
+    as_printed, inferred = {"verdict": "reproduced"}, {"verdict": "reproduced", "reading": "a"}
+    studies = {
+        "table-1": {"title": "", "entries": [as_printed, inferred, inferred, {"verdict": None}]},
+        "errata": {"title": "", "entries": [inferred, {"verdict": "failed", "reading": "a"}]},
+    }
+    total, _ = lines_of("hou2014", studies)
+    assert total.counts == {("reproduced", False): 1, ("reproduced", True): 2, ("failed", False): 1}

@@ -6,7 +6,6 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from paper_problems import PROBLEMS
 from paper_problems.cases import schema
 from paper_problems.cases.text import read_text
 from paper_problems.errors import InputError, naming
+from paper_problems.report.verdicts import packaged
 
 _SECTIONS = ("mesh", "data", "solver", "adapt", "exact")
 
@@ -56,8 +56,7 @@ class Case:
 
 
 def template(problem: str) -> str:
-    paper = PROBLEMS[schema.chosen(PROBLEMS, problem)]
-    return (resources.files("paper_problems") / paper / "template.toml").read_text("utf-8")
+    return packaged(PROBLEMS[schema.chosen(PROBLEMS, problem)], "template.toml")
 
 
 def read_case(path: Path) -> Case:

@@ -1,4 +1,4 @@
-"""What `solve` writes: fields for ParaView, pictures and summary.json."""
+"""What `solve` writes: fields for ParaView, pictures, summary.json and a page."""
 
 import dataclasses
 import logging
@@ -17,11 +17,13 @@ from meshes.parallel import extrema, on_root
 from paper_problems.adaptivity import EstimatedSolution
 from paper_problems.cases.casefile import Case
 from paper_problems.data import cellwise, evaluated
+from paper_problems.errors import InputError
 from paper_problems.problem import Solution
 from paper_problems.report import files
 from paper_problems.report.drawing import draw
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Figure, Plot
+from paper_problems.report.pages import write_case_page
 from paper_problems.solvers.assembly import integrate
 
 log = logging.getLogger(__name__)
@@ -45,6 +47,13 @@ def summarise(
     return _without_nan(summary)
 
 
+def require_replaceable(out: Path) -> None:
+    """Before the solve, on one rank."""
+    files.require_writable(out)
+    if any(path.suffix not in (".pvd", ".pvtu", ".vtu") for path in out.glob("fields/[!.]*")):
+        raise InputError(f"{out / 'fields'} holds other files than results; choose another --out")
+
+
 def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
     """Write everything to a draft folder first, and then move it into `out`. Collective."""
     comm = solution.domain.comm
@@ -58,6 +67,7 @@ def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
             log.info("drawing")
             summary["figures"] = draw(figures, draft)
             files.write_json(draft / "summary.json", summary)
+            write_case_page(summary, draft)
             _publish(draft, out, solution.converged)
 
         on_root(comm, finish)

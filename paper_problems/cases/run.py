@@ -20,7 +20,7 @@ from paper_problems.cases.casefile import Case
 from paper_problems.cases.checkpoint import Checkpoint
 from paper_problems.errors import ConvergenceError, InputError, naming
 from paper_problems.problem import Solution
-from paper_problems.report import files, terminal
+from paper_problems.report import terminal
 from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import petsc_options
 
@@ -33,7 +33,7 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
     comm, start = MPI.COMM_WORLD, time.perf_counter()
     if resume and case.adapt is None:
         raise InputError(f"--resume: {case.path} has no [adapt] section")
-    on_root(comm, lambda: files.require_writable(out))
+    on_root(comm, lambda: results.require_replaceable(out))
     with terminal.progress(comm.rank == 0) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: log.warning("%s", message)
         with case.blamed(), petsc_options(case.petsc_options()):

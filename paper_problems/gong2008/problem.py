@@ -229,8 +229,9 @@ class SourceRecovery(Problem[SourceSolution]):
 
         def rough_control(coarse: SourceRecovery) -> fem.Function:
             coarse_parts = coarse._discretise()
-            control = coarse._started_newton(coarse_parts).solve(weight, _ROUGH).control
-            return coarse_parts.controls.function(control, "guess")
+            optimum = coarse._started_newton(coarse_parts).solve(weight, _ROUGH)
+            newton.system.method = optimum.method  # CG that is slow there is slow here
+            return coarse_parts.controls.function(optimum.control, "guess")
 
         if (guess := self._on_coarser(rough_control)) is not None:
             fine = evaluated(

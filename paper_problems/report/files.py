@@ -43,21 +43,22 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def saved_studies(path: Path) -> dict[str, Any]:
-    """The studies in an earlier results.json. One that is not ours is never overwritten."""
-    if not path.exists():
-        return {}
+def saved_results(path: Path) -> dict[str, Any]:
+    """An earlier results.json. One that is not ours is never overwritten."""
     try:
-        return dict(read_json(path)["studies"])
+        results = read_json(path)
+        return results | {"studies": dict(results["studies"])}
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"cannot add to {path} ({error}); move it, or choose another --out"
-        ) from None
+        raise InputError(f"cannot use {path} ({error}); move it, or choose another --out") from None
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False))
+
+
+def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-        json.dump({"format": FORMAT, **content}, file, indent=1, allow_nan=False)
+        file.write(text)
         file.flush()
         os.fsync(file.fileno())
 

@@ -3,6 +3,7 @@
 import importlib
 import logging
 import time
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,20 +13,35 @@ from typing import Any
 from mpi4py import MPI
 
 from meshes.parallel import on_root
+from paper_problems import PAPERS
 from paper_problems.errors import ConvergenceError
 from paper_problems.report import files, terminal
 from paper_problems.report.drawing import draw
+from paper_problems.report.pages import write_report
 from paper_problems.report.study import Sheet, Study
 from paper_problems.report.verdicts import Printed, published
 
 log = logging.getLogger("paper_problems")
 
 
-def run_studies(paper: str, names: Sequence[str], size: str, out: Path) -> int:
+def reproduce(size: str, out: Path, command: str) -> int:
+    """All papers. The report is rebuilt after each, so that a run that is cut short has one too."""
+    status = 0
+    for paper in PAPERS:
+        names = [name for name in published(paper) if name != "citation"]
+        status |= run_studies(paper, names, size, out, command)
+        report = on_root(MPI.COMM_WORLD, lambda: write_report(out))
+    if report:
+        print(f"\nThe report is {report}", flush=True)
+    return status
+
+
+def run_studies(paper: str, names: Sequence[str], size: str, out: Path, command: str) -> int:
     """Returns the exit status. Saved studies that are not run again stay in results.json."""
     comm, folder, tables = MPI.COMM_WORLD, out / paper, published(paper)
     on_root(comm, lambda: files.require_writable(folder))
-    saved = on_root(comm, lambda: files.saved_studies(folder / "results.json"))
+    path = folder / "results.json"
+    saved = on_root(comm, lambda: files.saved_results(path)["studies"] if path.exists() else {})
     studies: dict[str, Study] = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
 
     records = []
@@ -35,7 +51,9 @@ def run_studies(paper: str, names: Sequence[str], size: str, out: Path) -> int:
             progress.prefix = f"{name}: "
             log.info("starting")
             sheet = Sheet(size, Printed(tables, name))
-            records.append({"title": tables[name]["title"], **_run(studies[name], sheet)})
+            records.append(
+                {"title": tables[name]["title"], "command": command, **_run(studies[name], sheet)}
+            )
             on_root(comm, partial(results.add, name, records[-1], sheet))
 
     entries = [entry for record in records for entry in record["entries"]]
@@ -51,6 +69,11 @@ def _run(study: Study, sheet: Sheet) -> dict[str, Any]:
         study(sheet)
     except ConvergenceError as error:  # raised on all ranks, so the next study can still run
         record["error"] = str(error)
+    except Exception as error:
+        if MPI.COMM_WORLD.size > 1:  # the others may be waiting for this rank
+            raise
+        log.warning("%s", traceback.format_exc())
+        record["error"] = f"{type(error).__name__}: {error}"
     return record | {
         "size": sheet.size,
         "ranks": MPI.COMM_WORLD.size,

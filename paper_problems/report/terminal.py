@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from paper_problems.report.verdicts import VERDICTS, Entry
-from paper_problems.report.wording import number, summary_facts
+from paper_problems.report.wording import deviation, number, remarks, summary_facts
 
 _STYLES = dict(zip(VERDICTS, ("green", "cyan", "yellow", "bold red", "dim"), strict=True))
 
@@ -67,7 +67,7 @@ def show_summary(summary: dict[str, Any], out: Path) -> None:
     facts = summary_facts(summary)
     width = max(map(len, facts)) + 2
     print(*(label.ljust(width) + text for label, text in facts.items()), sep="\n")
-    print(f"Saved in {out}", flush=True)
+    print(f"Saved in {out}; open {out / 'summary.html'}", flush=True)
 
 
 def tally(entries: Iterable[Entry]) -> str:
@@ -77,7 +77,7 @@ def tally(entries: Iterable[Entry]) -> str:
 
 def show(name: str, study: dict[str, Any]) -> None:
     """Print a study as results.json holds it. Entries that were not run are only counted."""
-    notes: dict[str, int] = {}
+    notes = remarks(study["entries"])
     table = Table("", "", "computed", "printed", "deviation", "verdict", box=box.SIMPLE_HEAD)
     for column in table.columns[2:5]:
         column.justify = "right"
@@ -85,15 +85,13 @@ def show(name: str, study: dict[str, Any]) -> None:
     for entry in study["entries"]:
         if entry["verdict"] == "not-run":
             continue
-        computed, published = entry["computed"], entry["published"]
-        remarks = [entry[key] for key in ("reason", "reading") if key in entry]
-        marks = "".join(f" [{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks)
+        marks = "".join(f" [{notes.index(remark) + 1}]" for remark in remarks([entry]))
         table.add_row(
             Text(entry["row"] if entry["row"] != previous_row else ""),
             Text(entry["column"]),
-            number(computed),
-            number(published),
-            "" if None in (computed, published) else f"{computed / published - 1:+.2%}",
+            number(entry["computed"]),
+            number(entry["published"]),
+            deviation(entry),
             Text((entry["verdict"] or "") + marks, _STYLES.get(entry["verdict"], "")),
         )
         previous_row = entry["row"]
@@ -102,7 +100,7 @@ def show(name: str, study: dict[str, Any]) -> None:
     console.print(f"\n{name}: {study['title']}", style="bold")
     if table.rows:
         console.print(table)
-    for remark, mark in notes.items():
+    for mark, remark in enumerate(notes, start=1):
         console.print(f"  [{mark}] {remark}", style="dim")
     if "error" in study:
         console.print(f"  stopped early: {study['error']}", style=_STYLES["failed"])

@@ -87,15 +87,27 @@ class Printed:
 
     def _check(self, cell: Cell) -> Mapping[str, Any]:
         for check in self.checks:
-            if all(
-                any(fnmatchcase(name, pattern) for pattern in check.get(axis, ["*"]))
-                for axis, name in zip(("rows", "columns"), cell, strict=True)
-            ):
+            if covers(check, cell):
                 return check
         raise LookupError(f"no check covers the printed value in {cell}")
 
 
-def published(paper: str) -> dict[str, Any]:
-    return tomllib.loads(
-        (resources.files("paper_problems") / paper / "published.toml").read_text("utf-8")
+def covers(patterns: Mapping[str, Any], cell: Cell) -> bool:
+    """Whether the shell patterns under `rows` and `columns` match a cell."""
+    return all(
+        any(fnmatchcase(name, pattern) for pattern in patterns.get(axis, ["*"]))
+        for axis, name in zip(("rows", "columns"), cell, strict=True)
     )
+
+
+def published(paper: str) -> dict[str, Any]:
+    return tomllib.loads(packaged(paper, "published.toml"))
+
+
+def about(paper: str) -> dict[str, Any]:
+    """The paper's short name, problem and errata."""
+    return tomllib.loads(packaged(paper, "about.toml"))
+
+
+def packaged(paper: str, name: str) -> str:
+    return (resources.files("paper_problems") / paper / name).read_text("utf-8")

@@ -1,10 +1,26 @@
 """Numbers and summaries as text, for the terminal and the pages alike."""
 
+from collections.abc import Iterable
 from typing import Any
+
+from paper_problems.report.verdicts import Entry
 
 
 def number(value: float | None) -> str:
     return "" if value is None else str(value) if isinstance(value, int) else f"{value:.6g}"
+
+
+def deviation(entry: Entry) -> str:
+    computed, published = entry["computed"], entry["published"]
+    return "" if None in (computed, published) else f"{computed / published - 1:+.2%}"
+
+
+def remarks(entries: Iterable[Entry]) -> list[str]:
+    """The reasons and readings of the entries that were run, as footnotes."""
+    run = [entry for entry in entries if entry["verdict"] != "not-run"]
+    return list(
+        dict.fromkeys(entry[key] for entry in run for key in ("reason", "reading") if key in entry)
+    )
 
 
 def summary_facts(summary: dict[str, Any]) -> dict[str, str]:

@@ -1,0 +1,113 @@
+"""The two HTML pages, from saved results alone. Each is one file, which opens offline."""
+
+import base64
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
+
+from paper_problems import PAPERS, PROBLEMS
+from paper_problems.errors import InputError
+from paper_problems.report import files, scoreboard, tables, wording
+from paper_problems.report.verdicts import about, covers, published
+
+
+def write_report(out: Path) -> Path:
+    """Of the papers that have results in `out`. Also exports their tables and the scoreboard."""
+    paths = {paper: out / paper / "results.json" for paper in PAPERS}
+    results = {paper: files.saved_results(path) for paper, path in paths.items() if path.exists()}
+    if not results:
+        raise InputError(f"{out} has no saved results; run 'reproduce' first")
+    papers = [_paper(paper, saved, out / paper) for paper, saved in results.items()]
+    runs = [study for saved in results.values() for study in saved["studies"].values()]
+    commands = list(dict.fromkeys(study["command"] for study in runs if "command" in study))
+    page = _render(
+        "report.html",
+        papers=papers,
+        missing=[about(paper)["name"] for paper in PAPERS if paper not in results],
+        commands=commands,
+        versions=list(dict.fromkeys(_listed(saved["versions"]) for saved in results.values())),
+        ranks=sorted({study["ranks"] for study in runs}),
+        sizes=sorted({study["size"] for study in runs}),
+        seconds=sum(study["seconds"] for study in runs),
+    )
+    files.write_text(out / "scoreboard.md", scoreboard.markdown(results, commands))
+    files.write_text(out / "report.html", page)
+    return out / "report.html"
+
+
+def write_case_page(summary: dict[str, Any], folder: Path) -> None:
+    page = _render(
+        "case.html",
+        summary=summary,
+        about=about(PROBLEMS[summary["problem"]]),
+        facts=wording.summary_facts(summary),
+        figures=_pictures(folder, summary["figures"]),
+        versions=_listed(summary["versions"]),
+    )
+    files.write_text(folder / "summary.html", page)
+
+
+def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    printed, studies = published(paper), {}
+    (folder / "tables").mkdir(exist_ok=True)
+    for name in filter(saved["studies"].__contains__, printed):
+        study = saved["studies"][name]
+        exports = {"csv": tables.as_csv(study["entries"]), "tex": tables.as_latex(study["entries"])}
+        for ending, text in exports.items():
+            files.write_text(folder / "tables" / f"{name}.{ending}", text)
+        studies[name] = study | {
+            "pictures": _pictures(folder, study["figures"]),
+            "exports": {
+                key: _embedded("text/plain", text.encode()) for key, text in exports.items()
+            },
+        }
+    facts = about(paper)
+    for erratum in facts["errata"]:
+        entries = studies.get(erratum.get("study"), {}).get("entries", [])
+        erratum["entries"] = [
+            e
+            for e in entries
+            if e["computed"] is not None and covers(erratum, (e["row"], e["column"]))
+        ]
+    total, lines = scoreboard.lines_of(paper, studies)
+    return facts | {
+        "id": paper,
+        "citation": printed["citation"],
+        "studies": studies,
+        "total": total,
+        "lines": lines,
+    }
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("paper_problems.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": wording.number, "deviation": wording.deviation}
+    environment.filters |= {"grids": tables.grids, "remarks": wording.remarks, "math": _math}
+    return environment.get_template(template).render(COLUMNS=scoreboard.COLUMNS, **values)
+
+
+def _math(formula: str) -> Markup:
+    """With _{...} as a subscript."""
+    return Markup(re.sub(r"_\{(.*?)\}", r"<sub>\1</sub>", str(escape(formula))))
+
+
+def _pictures(folder: Path, names: list[str]) -> dict[str, str]:
+    paths = [folder / Path(name).name for name in names]
+    return {path.stem: _embedded("image/png", path.read_bytes()) for path in paths if path.exists()}
+
+
+def _embedded(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _listed(versions: Mapping[str, str]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
