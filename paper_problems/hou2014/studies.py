@@ -96,7 +96,7 @@ def errata(sheet: Sheet) -> None:
     for scheme, name in (("clipped", "clipped"), ("variational", "(2.33)")):
         solution = _solve(16, scheme=scheme)
         sheet.record(f"{name}, 7 points", _control_errors(solution, sampled=True))
-        sheet.record(f"{name}, true norms", _control_errors(solution, sampled=False))
+        sheet.record(f"{name}, degree 19 and vertices", _control_errors(solution, sampled=False))
 
 
 STUDIES: dict[str, Study] = {

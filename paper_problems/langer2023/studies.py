@@ -56,6 +56,13 @@ def table_1(sheet: Sheet) -> None:
         .history
     )
     _record_errors_at_printed_sizes(sheet, levels, fields=1)
+    rows = [f"adaptive {level.number}" for level in levels]
+    sizes, errors = ([sheet.printed.values[row, key] for row in rows] for key in ("dofs", "error"))
+    curves = [
+        Curve("computed", [s.dofs for s in levels], [s.error for s in levels], slope=-0.25),
+        Curve("printed", sizes, errors, marks_only=True),
+    ]
+    sheet.figures["table-1"] = Plot("Adaptive refinement in 3D", "vertices", "‖u − ū‖", curves)
     # Without a preconditioner, level 7 takes thousands of multigrid solves.
     for level in _as_in_tables("schur-plain").adapt(max_levels=sheet.by_size(3, 5, 6)).history:
         sheet.record(f"adaptive {level.number}", {"CG": level.iterations})

@@ -20,7 +20,7 @@ from paper_problems.liu2009.example import (
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.problem import StateConstrainedSolution
 from paper_problems.report.fields import gather
-from paper_problems.report.figures import Field
+from paper_problems.report.figures import Curve, Field, Plot
 from paper_problems.report.rates import error_at
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
@@ -71,13 +71,29 @@ def errors(solution: StateConstrainedSolution) -> dict[str, float]:
     }
 
 
+def _beside_the_print(sheet: Sheet, title: str, found: dict[int, dict[str, float]]) -> Plot:
+    """`found` has the errors by number of vertices."""
+    printed = {
+        int(row[2:]): value for (row, key), value in sheet.printed.values.items() if key == "u"
+    }
+    curves = [
+        Curve("computed", list(found), [values["u"] for values in found.values()], slope=-0.5),
+        Curve("printed", list(printed), list(printed.values()), marks_only=True),
+    ]
+    return Plot(title, "vertices N", "√α ‖u − u_h‖", curves)
+
+
 def table_5_1(sheet: Sheet) -> None:
     """On the criss-cross meshes whose sizes are nearest to the paper's. Also Figure 5.4."""
     meshes = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
+    found = {}
     for nodes, cells in list(meshes.items())[: sheet.by_size(2, 6, 6)]:
         solution = example_5_4(criss_cross(cells, _EXTENT)).solve()
         log.info("n = %d: %d steps", cells, solution.iterations)
-        sheet.record(f"N={nodes}", {**errors(solution), "our nodes": solution.domain.num_vertices})
+        vertices = solution.domain.num_vertices
+        found[vertices] = errors(solution)
+        sheet.record(f"N={nodes}", {**found[vertices], "our nodes": vertices})
+    sheet.figures["table-5.1"] = _beside_the_print(sheet, "Uniform meshes", found)
     domain, x = solution.domain, SpatialCoordinate(solution.domain.mesh)
     exact = [
         gather("Exact state", domain, exact_state(x)),
@@ -100,6 +116,7 @@ def table_5_2(sheet: Sheet) -> None:
     for row, column in sheet.printed.values:
         curve = [level[column] for level in levels.values()]
         sheet.record(row, {column: error_at(int(row.removeprefix("N=")), list(levels), curve)})
+    sheet.figures["table-5.2"] = _beside_the_print(sheet, "Adaptive meshes", levels)
     sheet.figures["figure-5.5"] = [gather("Adaptive mesh", solution.domain), *_pictures(solution)]
 
 

@@ -35,7 +35,7 @@ class Unknowns:
         self.owned = np.flatnonzero(~is_fixed[: index_map.size_local])
         counts = self.comm.allgather(len(self.owned))
         self.sizes = (len(self.owned), sum(counts))
-        numbers = la.vector(index_map, dtype=np.int32)
+        numbers = la.vector(index_map, dtype=PETSc.IntType)
         numbers.array[:] = -1
         numbers.array[self.owned] = sum(counts[: self.comm.rank]) + np.arange(len(self.owned))
         numbers.scatter_forward()
@@ -74,7 +74,7 @@ class Unknowns:
         del pattern
 
         # The pattern has more ghost columns than the space.
-        numbers = la.vector(work.index_map(1), dtype=np.int32)
+        numbers = la.vector(work.index_map(1), dtype=PETSc.IntType)
         owned = work.index_map(1).size_local
         numbers.array[:owned] = columns.numbers[:owned]
         numbers.scatter_forward()

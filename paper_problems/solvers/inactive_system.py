@@ -26,7 +26,7 @@ class InactiveSystem:
 
     def __init__(self, problem: BoundedProblem, method: str | None, prefix: str) -> None:
         self.problem, self.prefix = problem, prefix
-        self.method, self._may_switch = method or "fieldsplit", method is None
+        self.method, self._may_switch = method or "fieldsplit", not method
         self.iterations: list[int] = []
         operator = problem.operator
         self._transposed = (
