@@ -14,8 +14,8 @@ except ModuleNotFoundError:
 from paper_problems import PROBLEMS, __version__
 from paper_problems.errors import InputError, one_of
 from paper_problems.failure import guarded
+from paper_problems.paper_files import about, published
 from paper_problems.report.study import SIZES
-from paper_problems.report.verdicts import published
 
 
 class _Parser(argparse.ArgumentParser):
@@ -130,9 +130,8 @@ def _solve(arguments: argparse.Namespace) -> int:
 
 def _run_paper(paper: str) -> int:
     tables = published(paper)
-    parser = _Parser(
-        prog=f"python -m paper_problems.{paper}", description=f"Reproduce {tables.pop('citation')}"
-    )
+    description = f"Reproduce {about(paper)['citation']}"
+    parser = _Parser(prog=f"python -m paper_problems.{paper}", description=description)
     parser.add_argument(
         "studies", nargs="*", metavar="STUDY", help="the studies to run (default: all)"
     )

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from paper_problems import PAPERS
-from paper_problems.report.verdicts import Printed, published
+from paper_problems.paper_files import published
+from paper_problems.report.verdicts import Printed
 
 pytestmark = pytest.mark.serial
 MPIRUN = Path(sys.executable).with_name("mpirun")
@@ -43,7 +44,7 @@ def test_quick_size_holds(paper, quick):
     assert {"consistent", "differs", "not-run"} <= {
         e["verdict"] for s in found.values() for e in s["entries"]
     }
-    for name in tables.keys() - {"citation"}:
+    for name in tables:
         judged = {(e["row"], e["column"]) for e in found[name]["entries"] if e["verdict"]}
         assert judged == Printed(tables, name).values.keys()
     assert list((folder / paper).glob("figure-*.png")) or not can_draw

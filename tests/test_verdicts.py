@@ -3,8 +3,9 @@ import importlib
 import pytest
 
 from paper_problems import PAPERS
+from paper_problems.paper_files import published
 from paper_problems.report.scoreboard import lines_of
-from paper_problems.report.verdicts import Printed, published
+from paper_problems.report.verdicts import Printed
 
 
 @pytest.mark.parametrize(
@@ -29,7 +30,7 @@ def test_verdict(check, computed, verdict):
 def test_every_printed_value_has_a_study_and_a_justified_check(paper):
     tables = published(paper)
     studies = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
-    assert set(tables) == {"citation", *studies}
+    assert set(tables) == set(studies)
     for name in studies:
         printed = Printed(tables, name)
         for entry in printed.judge(printed.values):

@@ -15,7 +15,7 @@ from paper_problems import PROBLEMS
 from paper_problems.cases import schema
 from paper_problems.cases.text import read_text
 from paper_problems.errors import InputError, naming
-from paper_problems.report.verdicts import packaged
+from paper_problems.paper_files import case_template
 
 _SECTIONS = ("mesh", "data", "solver", "adapt", "exact")
 
@@ -56,7 +56,7 @@ class Case:
 
 
 def template(problem: str) -> str:
-    return packaged(PROBLEMS[schema.chosen(PROBLEMS, problem)], "template.toml")
+    return case_template(PROBLEMS[schema.chosen(PROBLEMS, problem)])
 
 
 def read_case(path: Path) -> Case:

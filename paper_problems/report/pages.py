@@ -11,8 +11,9 @@ from markupsafe import Markup, escape
 
 from paper_problems import PAPERS, PROBLEMS
 from paper_problems.errors import InputError
+from paper_problems.paper_files import about, published
 from paper_problems.report import files, scoreboard, tables, wording
-from paper_problems.report.verdicts import about, covers, published
+from paper_problems.report.verdicts import covers
 
 
 def write_report(out: Path) -> Path:
@@ -52,9 +53,9 @@ def write_case_page(summary: dict[str, Any], folder: Path) -> None:
 
 
 def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    printed, studies = published(paper), {}
+    studies = {}
     (folder / "tables").mkdir(exist_ok=True)
-    for name in filter(saved["studies"].__contains__, printed):
+    for name in filter(saved["studies"].__contains__, published(paper)):
         study = saved["studies"][name]
         exports = {"csv": tables.as_csv(study["entries"]), "tex": tables.as_latex(study["entries"])}
         for ending, text in exports.items():
@@ -68,19 +69,10 @@ def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]
     facts = about(paper)
     for erratum in facts["errata"]:
         entries = studies.get(erratum.get("study"), {}).get("entries", [])
-        erratum["entries"] = [
-            e
-            for e in entries
-            if e["computed"] is not None and covers(erratum, (e["row"], e["column"]))
-        ]
+        computed = [entry for entry in entries if entry["computed"] is not None]
+        erratum["entries"] = [e for e in computed if covers(erratum, (e["row"], e["column"]))]
     total, lines = scoreboard.lines_of(paper, studies)
-    return facts | {
-        "id": paper,
-        "citation": printed["citation"],
-        "studies": studies,
-        "total": total,
-        "lines": lines,
-    }
+    return facts | {"id": paper, "studies": studies, "total": total, "lines": lines}
 
 
 def _render(template: str, **values: Any) -> str:

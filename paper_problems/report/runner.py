@@ -15,11 +15,12 @@ from mpi4py import MPI
 from meshes.parallel import on_root
 from paper_problems import PAPERS
 from paper_problems.errors import ConvergenceError
+from paper_problems.paper_files import published
 from paper_problems.report import files, terminal
 from paper_problems.report.drawing import draw
 from paper_problems.report.pages import write_report
 from paper_problems.report.study import Sheet, Study
-from paper_problems.report.verdicts import Printed, published
+from paper_problems.report.verdicts import Printed
 
 log = logging.getLogger("paper_problems")
 
@@ -28,8 +29,7 @@ def reproduce(size: str, out: Path, command: str) -> int:
     """All papers. The report is rebuilt after each, so that a run that is cut short has one too."""
     status = 0
     for paper in PAPERS:
-        names = [name for name in published(paper) if name != "citation"]
-        status |= run_studies(paper, names, size, out, command)
+        status |= run_studies(paper, list(published(paper)), size, out, command)
         report = on_root(MPI.COMM_WORLD, lambda: write_report(out))
     if report:
         print(f"\nThe report is {report}", flush=True)
@@ -51,9 +51,8 @@ def run_studies(paper: str, names: Sequence[str], size: str, out: Path, command:
             progress.prefix = f"{name}: "
             log.info("starting")
             sheet = Sheet(size, Printed(tables, name))
-            records.append(
-                {"title": tables[name]["title"], "command": command, **_run(studies[name], sheet)}
-            )
+            heading = {"title": tables[name]["title"], "command": command}
+            records.append(heading | _run(studies[name], sheet))
             on_root(comm, partial(results.add, name, records[-1], sheet))
 
     entries = [entry for record in records for entry in record["entries"]]

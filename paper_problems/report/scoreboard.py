@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from paper_problems.report.verdicts import Entry, about, published
+from paper_problems.paper_files import about, published
+from paper_problems.report.verdicts import Entry
 
 #: A verdict, and for the two that hold, whether they need a corrected or inferred reading.
 type Score = tuple[str, bool]
@@ -44,16 +45,13 @@ def lines_of(paper: str, studies: Mapping[str, Any]) -> tuple[Line, list[Line]]:
     """The paper's total, which counts each printed value once and every failure, and its tables."""
     tables, lines, total = published(paper), [], Counter[Score]()
     for name, study in studies.items():
-        counts, repeats = (
-            score(study["entries"]),
-            name == "errata" or "rows" not in tables.get(name, {}),
-        )
+        counts = score(study["entries"])
+        repeats = name == "errata" or "rows" not in tables.get(name, {})
         total += Counter({key: n for key, n in counts.items() if not repeats or key[0] == "failed"})
         if counts or "error" in study:
             lines.append(Line(name, study["title"], counts, repeats, "error" in study))
-    return Line(
-        paper, about(paper)["name"], total, stopped=any(line.stopped for line in lines)
-    ), lines
+    stopped = any(line.stopped for line in lines)
+    return Line(paper, about(paper)["name"], total, stopped=stopped), lines
 
 
 def markdown(results: Mapping[str, Any], commands: Iterable[str]) -> str:

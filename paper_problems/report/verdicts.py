@@ -18,10 +18,8 @@ it has none.
 """
 
 import math
-import tomllib
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from importlib import resources
 from typing import Any
 
 type Entry = dict[str, Any]
@@ -74,11 +72,9 @@ class Printed:
         if computed is None:
             entry["verdict"] = "not-run"
         elif abs(computed / published - 1) > tolerance:
-            entry |= (
-                {"verdict": "differs", "reason": check["cause"]}
-                if "cause" in check
-                else {"verdict": "failed"}
-            )
+            entry["verdict"] = "differs" if "cause" in check else "failed"
+            if "cause" in check:
+                entry["reason"] = check["cause"]
         elif tolerance <= _REPRODUCED:
             entry["verdict"] = "reproduced"
         else:
@@ -98,16 +94,3 @@ def covers(patterns: Mapping[str, Any], cell: Cell) -> bool:
         any(fnmatchcase(name, pattern) for pattern in patterns.get(axis, ["*"]))
         for axis, name in zip(("rows", "columns"), cell, strict=True)
     )
-
-
-def published(paper: str) -> dict[str, Any]:
-    return tomllib.loads(packaged(paper, "published.toml"))
-
-
-def about(paper: str) -> dict[str, Any]:
-    """The paper's short name, problem and errata."""
-    return tomllib.loads(packaged(paper, "about.toml"))
-
-
-def packaged(paper: str, name: str) -> str:
-    return (resources.files("paper_problems") / paper / name).read_text("utf-8")
