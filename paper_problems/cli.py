@@ -47,12 +47,20 @@ class _Parser(argparse.ArgumentParser):
 
 def main() -> NoReturn:
     """`python -m paper_problems`, and `paper-problems`."""
+    _prefer_own_packages()
     sys.exit(guarded(_run_command))
 
 
 def paper_main(paper: str) -> NoReturn:
     """`python -m paper_problems.PAPER`."""
+    _prefer_own_packages()
     sys.exit(guarded(lambda: _run_paper(paper)))
+
+
+def _prefer_own_packages() -> None:
+    """`python -m` searches the working folder first, where a user may keep a `forms.py`."""
+    if sys.path[0] == str(Path.cwd()) != str(Path(__file__).parents[1]):
+        del sys.path[0]
 
 
 def _say(text: str) -> None:
