@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 #: Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv<"
+_EDGES = "#003A5D"
 
 
 def draw(figures: Mapping[str, Figure], folder: Path) -> list[str]:
@@ -49,10 +50,8 @@ def _draw_plot(plot: Plot, path: Path) -> None:
     index = -1
     for curve in plot.curves:
         index += not curve.marks_only
-        style: dict[str, Any] = {
-            "color": _COLOURS[index % len(_COLOURS)],
-            "marker": _MARKERS[index % len(_MARKERS)],
-        }
+        style: dict[str, Any] = {"color": _COLOURS[index % len(_COLOURS)]}
+        style["marker"] = _MARKERS[index % len(_MARKERS)]
         if curve.marks_only:
             axes.plot(curve.x, curve.y, label=curve.label, ls="", ms=9, mfc="none", **style)
         else:
@@ -68,9 +67,24 @@ def _draw_plot(plot: Plot, path: Path) -> None:
         xscale=plot.x_scale,
         yscale=plot.y_scale,
     )
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            _label_log_axis(axis)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
     canvas.savefig(path, dpi=130, format="png")
+
+
+def _label_log_axis(axis: Any) -> None:
+    """Over a short range, Matplotlib labels too few ticks, or so many that they overlap."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if high < 300 * low:
+        steps = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(6)
+        axis.set_major_locator(steps)
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _draw_profiles(fields: list[Field], path: Path) -> None:
@@ -85,9 +99,8 @@ def _draw_profiles(fields: list[Field], path: Path) -> None:
         else:  # NaN lifts the pen after each cell
             x, y = (np.pad(a, ((0, 0), (0, 1)), constant_values=np.nan) for a in (x, field.values))
             axes.plot(x.ravel(), y.ravel(), color=_COLOURS[0])
-        axes.set(
-            title=field.title, xlabel="x", ylabel="cell size" if field.values is None else "value"
-        )
+        label = "cell size" if field.values is None else "value"
+        axes.set(title=field.title, xlabel="x", ylabel=label)
         axes.grid(alpha=0.3)
     canvas.savefig(path, dpi=130, format="png")
 
@@ -110,6 +123,38 @@ def _surface(field: Field) -> Any:
     return grid
 
 
+def _add_panel(plotter: Any, field: Field, column: int) -> None:
+    grid, is_body = _surface(field), field.corners.shape[2] == 3
+    if field.values is None and is_body:
+        plotter.add_mesh(grid, color="#DCEAF4", show_edges=True, edge_color=_EDGES, ambient=0.3)
+    elif field.values is None:
+        plotter.add_mesh(grid, style="wireframe", color=_EDGES, line_width=1, lighting=False)
+    else:
+        # Scalar bars with equal titles would share one range.
+        bar = {"title": " " * (column + 1), "n_labels": 3, "fmt": "%.4g", "label_font_size": 18}
+        bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
+        plotter.add_mesh(
+            grid,
+            scalars="value",
+            cmap="viridis",
+            clim=field.limits,
+            show_edges=field.edges,
+            edge_opacity=0.3,
+            lighting=field.raised or is_body,
+            ambient=0.3,
+            scalar_bar_args=bar,
+        )
+    where = f", cut at y = {round(field.cut or 0, 4):.3g}" if is_body else ""
+    plotter.add_text(field.title + where, position="upper_edge", font_size=10)
+    if field.raised:
+        plotter.view_vector((-1, -1.6, 1.2), viewup=(0, 0, 1))
+    elif is_body:
+        plotter.view_vector((0.5, -1.6, 0.6), viewup=(0, 0, 1))
+    else:
+        plotter.view_xy()
+    plotter.camera.zoom(1.0 if field.raised or is_body else 1.1)
+
+
 def _draw_fields(fields: list[Field], path: Path) -> None:
     import pyvista
     from matplotlib.image import imsave
@@ -119,39 +164,7 @@ def _draw_fields(fields: list[Field], path: Path) -> None:
     )
     for column, field in enumerate(fields):
         plotter.subplot(0, column)
-        grid, is_body = _surface(field), field.corners.shape[2] == 3
-        if field.values is None and is_body:
-            plotter.add_mesh(
-                grid, color="#DCEAF4", show_edges=True, edge_color="#003A5D", ambient=0.3
-            )
-        elif field.values is None:
-            plotter.add_mesh(grid, style="wireframe", color="#003A5D", line_width=1, lighting=False)
-        else:
-            # Scalar bars with equal titles would share one range.
-            bar = {"title": " " * (column + 1), "n_labels": 3, "fmt": "%.4g", "label_font_size": 18}
-            bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.07}
-            plotter.add_mesh(
-                grid,
-                scalars="value",
-                cmap="viridis",
-                clim=field.limits,
-                show_edges=field.edges,
-                edge_opacity=0.3,
-                lighting=field.raised or is_body,
-                ambient=0.3,
-                scalar_bar_args=bar,
-            )
-        title = (
-            f"{field.title}, cut at y = {round(field.cut or 0, 4):.3g}" if is_body else field.title
-        )
-        plotter.add_text(title, position="upper_edge", font_size=10)
-        if field.raised:
-            plotter.view_vector((-1, -1.6, 1.2), viewup=(0, 0, 1))
-        elif is_body:
-            plotter.view_vector((0.5, -1.6, 0.6), viewup=(0, 0, 1))
-        else:
-            plotter.view_xy()
-        plotter.camera.zoom(1.0 if field.raised or is_body else 1.1)
+        _add_panel(plotter, field, column)
     imsave(path, plotter.screenshot(return_img=True), format="png")
     plotter.close()
 
