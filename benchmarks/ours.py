@@ -101,7 +101,7 @@ if __name__ == "__main__":
         "error": getattr(solution, "error", None),
         "unknowns": unknowns(solution),
         "iterations": sum(getattr(solution, "inner_iterations", [solution.iterations])),
-        "cells": comm.gather(len(solution.domain.regions)),
+        "cells": comm.gather(solution.domain.num_owned_cells),
         "peaks": comm.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20),
     }
     if comm.rank == 0:

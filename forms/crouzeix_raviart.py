@@ -39,8 +39,7 @@ def bubble(mesh: Mesh, a: Expr) -> Expr:
     shape = Function(functionspace(mesh, ("DG", 2)))
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
     # At a corner with edges e and f, I_h|x|² − |x|² = −e·f/2, wherever the origin is.
-    products = np.sum(
-        (np.roll(corners, 1, 1) - corners) * (np.roll(corners, 2, 1) - corners), axis=2
-    )
+    e, f = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
+    products = np.sum(e * f, axis=2)
     shape.x.array[shape.function_space.dofmap.list[:, :3]] = -products / 2
     return shape / (2 * ufl.tr(a))

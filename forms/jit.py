@@ -23,9 +23,8 @@ def compile_form(form: ufl.Form) -> fem.Form:
     """`dolfinx.fem.form`, collective."""
     comm = form.ufl_domain().ufl_cargo().comm
     if comm.allreduce(form.signature() in _loaded, MPI.LAND):  # then nobody has to wait
-        return fem.form(
-            form, jit_options=_OPTIONS | {"cache_dir": _folder()}, jit_comm=MPI.COMM_SELF
-        )
+        jit_options = _OPTIONS | {"cache_dir": _folder()}
+        return fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
     with _exclusive_cache(comm) as jit_options:
         compiled = fem.form(form, jit_options=jit_options)
     _loaded.add(form.signature())

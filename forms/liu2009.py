@@ -32,11 +32,8 @@ def plate_load(space: FunctionSpace, y0: Expr, u0: Expr, alpha: Expr, dx: Measur
 
 def plate_cost(y: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
     """J_h of Section 5.1, with the control's target."""
-    return (
-        ((y - y0) ** 2 + alpha * (inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2))
-        / 2
-        * dx
-    )
+    distance = inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2  # for (u − u₀)²
+    return ((y - y0) ** 2 + alpha * distance) / 2 * dx
 
 
 def mass(space: FunctionSpace) -> Form:

@@ -32,11 +32,7 @@ class Morley:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        if (
-            mesh.geometry.dim != 2
-            or mesh.topology.dim != 2
-            or mesh.geometry.dofmaps[0].shape[1] != 3
-        ):
+        if (mesh.geometry.dim, mesh.topology.dim, mesh.geometry.dofmaps[0].shape[1]) != (2, 2, 3):
             raise ValueError("the Morley element needs straight triangles in the plane")
         self.space = fem.functionspace(mesh, ("DG", 2))
         self.nodes = fem.functionspace(mesh, ("Lagrange", 2))
@@ -129,13 +125,10 @@ class Morley:
         functionals[:, :3] = table[0, :3]
         functionals[:, 3:] = np.einsum("ced,dej->cej", directions, table[1:, 3:])
 
-        by_row, by_column = (
-            np.argsort(self.space.dofmap.list[self._cells].ravel()),
-            np.argsort(numbers, axis=1),
-        )
-        values = np.take_along_axis(np.linalg.inv(functionals), by_column[:, None], axis=2).reshape(
-            -1, 6
-        )[by_row]
+        by_row = np.argsort(self.space.dofmap.list[self._cells].ravel())
+        by_column = np.argsort(numbers, axis=1)
+        inverses = np.take_along_axis(np.linalg.inv(functionals), by_column[:, None], axis=2)
+        values = inverses.reshape(-1, 6)[by_row]
         columns = np.repeat(np.sort(numbers, axis=1), 6, axis=0)[by_row]
         starts = 6 * np.arange(len(values) + 1, dtype=PETSc.IntType)
         sizes = (len(values), None), (self.nodes.dofmap.index_map.size_local, None)

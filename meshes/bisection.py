@@ -114,9 +114,8 @@ def _pattern(dim: int, code: int) -> NDArray[np.int8]:
     edges, corners = _edges(dim), range(dim + 1)
     turns = [code // (len(edges) + 1) ** number % (len(edges) + 1) for number in range(len(edges))]
     cells = [list(corners)]
-    for number in sorted(
-        (n for n, turn in enumerate(turns) if turn < len(edges)), key=turns.__getitem__
-    ):
+    marked = [number for number, turn in enumerate(turns) if turn < len(edges)]
+    for number in sorted(marked, key=turns.__getitem__):
         ends, middle = edges[number], dim + 1 + number
         cells = [
             [middle if node == end else node for node in cell]

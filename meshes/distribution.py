@@ -84,16 +84,15 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
 
     origins = mesh.topology.original_cell_index
     boundary = Domain.from_mesh(mesh).boundary
-    boundary[:, 2] = fetch(
-        comm, arrays.sides.ravel(), origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1]
-    )
+    sides = origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1]
+    boundary[:, 2] = fetch(comm, arrays.sides.ravel(), sides)
     regions = fetch(comm, arrays.regions, origins)
     return Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
 
 
 def imbalance(domain: Domain) -> float:
     """The largest number of cells on a rank, over the mean."""
-    most = domain.comm.allreduce(len(domain.regions), MPI.MAX)
+    most = domain.comm.allreduce(domain.num_owned_cells, MPI.MAX)
     return most * domain.comm.size / domain.num_cells
 
 

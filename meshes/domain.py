@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import NDArray
+
+from meshes.parallel import multiplicity
 
 type Names = Mapping[str, tuple[int, ...]]
 type Selection = str | int | Iterable[str | int]
@@ -77,6 +79,11 @@ class Domain:
         return self.mesh.topology.index_map(self.dim).size_global
 
     @property
+    def num_owned_cells(self) -> int:
+        """Cells on this rank. They come before any ghost cells."""
+        return len(self.regions)
+
+    @property
     def num_vertices(self) -> int:
         """Vertices on all ranks, the boundary's too."""
         return self.mesh.topology.index_map(0).size_global
@@ -84,12 +91,16 @@ class Domain:
     @property
     def cell_nodes(self) -> NDArray[np.int32]:
         """The rows of `points` that are each owned cell's corners."""
-        return self.mesh.geometry.dofmaps[0][: len(self.regions)]
+        return self.mesh.geometry.dofmaps[0][: self.num_owned_cells]
 
     @property
     def points(self) -> NDArray[np.float64]:
         """The coordinates of this rank's vertices, ghosts included."""
         return self.mesh.geometry.x[:, : self.dim]
+
+    def cell_dofs(self, space: fem.FunctionSpace) -> NDArray[np.int32]:
+        """Each owned cell's local dofs in a space on this mesh."""
+        return space.dofmap.list[: self.num_owned_cells]
 
     def hierarchy(self) -> list[Domain]:
         """The kept coarser domains and this one, coarsest first."""
@@ -102,15 +113,15 @@ class Domain:
     def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:
         """The owned cells of the named regions; all of them for None."""
         if selection is None:
-            return np.arange(len(self.regions), dtype=np.int32)
-        labels = labels_of(self.region_names, selection, "region")
+            return np.arange(self.num_owned_cells, dtype=np.int32)
+        labels = _labels_of(self.region_names, selection, "region")
         return np.flatnonzero(np.isin(self.regions, labels)).astype(np.int32)
 
     def facets_in(self, selection: Selection | None) -> NDArray[np.int32]:
         """(cell, local facet) pairs of the named boundary parts; all of them for None."""
         rows = self.boundary
         if selection is not None:
-            rows = rows[np.isin(rows[:, 2], labels_of(self.boundary_names, selection, "boundary"))]
+            rows = rows[np.isin(rows[:, 2], _labels_of(self.boundary_names, selection, "boundary"))]
         return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
 
 
@@ -119,10 +130,11 @@ def opposite(dim: int, index: NDArray) -> NDArray:
     return 1 - index if dim == 1 else index
 
 
-def labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
+def _labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
     """The labels behind one or several names or numbers."""
+    is_one = isinstance(selection, str) or not isinstance(selection, Iterable)
     labels: list[int] = []
-    for name in map(str, selection if _is_several(selection) else [selection]):  # type: ignore[arg-type]
+    for name in map(str, [selection] if is_one else selection):  # type: ignore[arg-type]
         spellings = [other for other in names if other.casefold() == name.casefold()]
         name = spellings[0] if len(spellings) == 1 else name
         if name not in names:
@@ -132,10 +144,6 @@ def labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
             raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
         labels += names[name]
     return labels
-
-
-def _is_several(selection: Selection) -> bool:
-    return isinstance(selection, Iterable) and not isinstance(selection, str)
 
 
 def _require_flat_simplices(mesh: dmesh.Mesh) -> None:
@@ -160,14 +168,9 @@ def _boundary_facets(mesh: dmesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
-    facet_map = topology.index_map(dim - 1)
     sides = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     sides = sides[: topology.index_map(dim).size_local]
-    neighbours = la.vector(facet_map, dtype=np.int32)
-    neighbours.array[:] = np.bincount(sides.ravel(), minlength=len(neighbours.array))
-    neighbours.scatter_reverse(la.InsertMode.add)
-    neighbours.scatter_forward()
-    cells, local = np.nonzero(neighbours.array[sides] == 1)
+    cells, local = np.nonzero(multiplicity(topology.index_map(dim - 1), sides)[sides] == 1)
     return cells, opposite(dim, local), sides[cells, local]
 
 

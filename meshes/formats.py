@@ -44,9 +44,8 @@ def _with_gmsh(path: Path, scratch: Path) -> Parsed:
         for kind, cells, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
             rows = order[np.searchsorted(tags, nodes, sorter=order)].reshape(len(cells), -1)
             shape = gmsh.model.mesh.getElementProperties(kind)[0].split()[0].lower()
-            blocks.append(
-                (shape, dim, rows, dict.fromkeys(filter(None, names), np.arange(len(rows))))
-            )
+            groups = dict.fromkeys(filter(None, names), np.arange(len(rows)))
+            blocks.append((shape, dim, rows, groups))
     return coordinates.reshape(-1, 3), blocks
 
 
@@ -91,9 +90,8 @@ def _as_dolfinx_xdmf(path: Path, _: Path) -> Parsed:
             file, name = item.text.strip().rsplit(":", 1)
             with h5py.File(path.parent / file) as data:
                 return data[name][()]
-        return np.array(item.text.split(), float).reshape(
-            int(item.get("Dimensions").split()[0]), -1
-        )
+        rows = int(item.get("Dimensions").split()[0])
+        return np.array(item.text.split(), float).reshape(rows, -1)
 
     root, blocks = ElementTree.parse(path).getroot(), []
     for grid in root.iter("Grid"):

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -50,6 +52,15 @@ def fetch(comm: MPI.Intracomm, owned: NDArray, wanted: NDArray) -> NDArray:
     rows = np.empty_like(answers)
     rows[order] = answers
     return rows
+
+
+def multiplicity(index_map: IndexMap, listed: NDArray) -> NDArray[np.int32]:
+    """For each local index, ghosts included, how often all ranks together have listed it."""
+    counts = la.vector(index_map, dtype=np.int32)
+    counts.array[:] = np.bincount(listed.ravel(), minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return counts.array
 
 
 def extrema(comm: MPI.Intracomm, values: NDArray) -> tuple[float, float]:

@@ -24,7 +24,7 @@ def refine(mesh: Domain | dmesh.Mesh, cells: NDArray | None = None) -> Domain:
     number of ranks.
     """
     coarse = Domain.from_mesh(mesh)
-    is_marked = np.zeros(len(coarse.regions), bool)
+    is_marked = np.zeros(coarse.num_owned_cells, bool)
     is_marked[slice(None) if cells is None else cells] = True
     if coarse.comm.allreduce(coarse.mesh.topology.index_map(coarse.dim).num_ghosts):
         bare = distribute(coarse.comm, MeshArrays.of(coarse))
@@ -81,9 +81,8 @@ def _bisected(coarse: Domain, is_marked: NDArray) -> Domain:
     new_map, old_to_new, edge_to_new = _merged_map(coarse, vertex_map, edge_map, is_halved)
     new_points = np.empty((new_map.size_local + new_map.num_ghosts, dim))
     new_points[old_to_new] = points
-    new_points[edge_to_new[is_halved]] = (
-        points[ends[is_halved, 0]] + points[ends[is_halved, 1]]
-    ) / 2
+    first, second = ends[is_halved].T
+    new_points[edge_to_new[is_halved]] = (points[first] + points[second]) / 2
     candidates = np.hstack([old_to_new[cell_vertices], edge_to_new[cell_edges]])
     cells = np.empty(children.nodes.shape, np.int32)
     for part in chunks(len(cells)):
@@ -149,7 +148,7 @@ def _assembled(coarse: Domain, vertex_map: IndexMap, cells: NDArray, points: NDA
 
 def _inherited_boundary(coarse: Domain, children: bisection.Children) -> NDArray:
     """The children's facets that lie in a boundary facet of their parent."""
-    at_boundary = np.zeros(len(coarse.regions), bool)
+    at_boundary = np.zeros(coarse.num_owned_cells, bool)
     at_boundary[coarse.boundary[:, 0]] = True
     cells = np.flatnonzero(at_boundary[children.parents])
     sides = children.sides[cells]

@@ -21,11 +21,9 @@ def transfer(function: fem.Function, fine: Domain) -> fem.Function:
     if element.is_quadrature or element.is_mixed or element.element_family != basix.ElementFamily.P:
         raise MeshError(f"only Lagrange functions can follow a refinement, not {element}")
 
-    coarse_space, space = function.function_space, fem.functionspace(fine.mesh, element)
-    width = space.dofmap.bs
-    coarse_values = function.x.array.reshape(-1, width)[
-        coarse_space.dofmap.list[: len(coarse.regions)]
-    ]
+    space = fem.functionspace(fine.mesh, element)
+    by_dof = function.x.array.reshape(-1, space.dofmap.bs)
+    coarse_values = by_dof[coarse.cell_dofs(function.function_space)]
     weights, parents = interpolation_weights(space, fine)
     result = fem.Function(space, name=function.name)
     values = np.einsum("dj,djb->db", weights, fetch(fine.comm, coarse_values, parents))
@@ -38,7 +36,7 @@ def interpolation_weights(space: fem.FunctionSpace, fine: Domain) -> tuple[NDArr
     """For each owned dof: the basis of a coarse cell at its point, and that cell's number."""
     assert fine.coarser is not None and fine.parents is not None
     coarse, element = fine.coarser, space.element.basix_element
-    dofs = space.dofmap.list[: len(fine.regions)]
+    dofs = fine.cell_dofs(space)
     index_map = space.dofmap.index_map
     place = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
     place[dofs.ravel()] = np.arange(dofs.size)

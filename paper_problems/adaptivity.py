@@ -121,9 +121,8 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         # A marked cell gets 2^n children, and its neighbours about as many again in all.
         children = 2**domain.dim
         cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
-        if reason := memory.shortage(
-            comm, cells, self._bytes_per_cell(domain.dim, cells, vars(self))
-        ):
+        per_cell = self._bytes_per_cell(domain.dim, cells, vars(self))
+        if reason := memory.shortage(comm, cells, per_cell):
             log.warning("stopping before level %d, which would not fit: %s", level, reason)
             return "memory"
         return None
@@ -137,10 +136,8 @@ def _mark(solution: EstimatedSolution, theta: float) -> NDArray:
 
 
 def _record(number: int, solution: EstimatedSolution) -> Level:
-    cells = solution.domain.num_cells
-    level = Level(
-        number, cells, solution.dofs, solution.error, solution.iterations, solution.seconds
-    )
+    sizes = solution.domain.num_cells, solution.dofs
+    level = Level(number, *sizes, solution.error, solution.iterations, solution.seconds)
     log.info(
         "%s, level %d: %d dofs, error %.6g, %d iterations",
         *(solution.method, number, level.dofs, level.error, level.iterations),

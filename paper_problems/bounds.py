@@ -1,4 +1,4 @@
-"""What the problems with bounds on the control share."""
+"""Bounds at the nodes, and the solution of a problem with bounds on the control."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,26 +34,28 @@ class BoundedSolution(Solution):
 
 def progress_of(optimum: Optimum) -> dict[str, Any]:
     """The fields of a `BoundedSolution` that say how the optimiser fared."""
-    return {
-        key: getattr(optimum, key)
-        for key in ("method", "iterations", "inner_iterations", "failure")
-    }
+    keys = ("method", "iterations", "inner_iterations", "failure")
+    return {key: getattr(optimum, key) for key in keys}
 
 
 def nodal_bounds(
-    lower: Datum, upper: Datum, domain: Domain, controls: Unknowns
+    lower: Datum, upper: Datum, domain: Domain, unknowns: Unknowns
 ) -> tuple[NDArray, NDArray]:
     """The bounds at this rank's unknowns. None, or an infinite number, is no bound."""
 
     def values(key: str, bound: Datum, absent: float) -> NDArray:
-        if bound is None or (isinstance(bound, float) and bound == absent):
-            return np.full(len(controls.owned), absent)
-        at_dofs = interpolated(key, bound, domain, controls.space).x.array[controls.owned]
+        if is_absent(bound, absent):
+            return np.full(len(unknowns.owned), absent)
+        at_dofs = interpolated(key, bound, domain, unknowns.space).x.array[unknowns.owned]
         if domain.comm.allreduce(int(np.isnan(at_dofs).sum())):
             raise InputError(f"{key}: is NaN somewhere in the domain")
         return at_dofs
 
     low, high = values("lower", lower, -np.inf), values("upper", upper, np.inf)
     if crossed := domain.comm.allreduce(int((low > high).sum())):
-        raise InputError(f"lower: exceeds upper at {crossed} of {controls.sizes[1]} nodes")
+        raise InputError(f"lower: exceeds upper at {crossed} of {unknowns.sizes[1]} nodes")
     return low, high
+
+
+def is_absent(bound: Datum, infinity: float) -> bool:
+    return bound is None or (isinstance(bound, float) and bound == infinity)

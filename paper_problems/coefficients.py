@@ -21,9 +21,8 @@ def finite(key: str, expression: Expr, measure: ufl.Measure) -> Expr:
 
 
 def field(key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()) -> Expr:
-    return finite(
-        key, shaped(key, datum, domain, degree, shape), ufl.dx(domain.mesh, degree=degree)
-    )
+    expression = shaped(key, datum, domain, degree, shape)
+    return finite(key, expression, ufl.dx(domain.mesh, degree=degree))
 
 
 def non_negative(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
@@ -41,11 +40,10 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int, *, symmetric: bo
         expression = as_ufl("diffusion", part, domain, degree)
         return expression if expression.ufl_shape else expression * ufl.Identity(dim)
 
-    datum = (
-        {name: as_matrix(part) for name, part in datum.items()}
-        if isinstance(datum, dict)
-        else as_matrix(datum)
-    )
+    if isinstance(datum, dict):
+        datum = {name: as_matrix(part) for name, part in datum.items()}
+    else:
+        datum = as_matrix(datum)
     matrix = field("diffusion", datum, domain, degree, (dim, dim))
     part = ufl.sym(matrix)
     smallest_minor = part[0, 0]

@@ -79,9 +79,8 @@ def evaluated(
 ) -> fem.Function:
     """A UFL expression, interpolated."""
     function = fem.Function(space, name=name)
-    function.interpolate(
-        compile_expression(expression, space.element.interpolation_points, domain.comm)
-    )
+    points = space.element.interpolation_points
+    function.interpolate(compile_expression(expression, points, domain.comm))
     function.x.scatter_forward()
     return function
 
@@ -91,9 +90,7 @@ def region_cells(region: Selection | Datum, domain: Domain) -> NDArray[np.int32]
     if callable(region):  # as UFL expressions are
         constants = fem.functionspace(domain.mesh, ("DG", 0))
         values = interpolated("region", region, domain, constants).x.array
-        cells = np.flatnonzero(values[constants.dofmap.list[: len(domain.regions), 0]] > 0).astype(
-            np.int32
-        )
+        cells = np.flatnonzero(values[domain.cell_dofs(constants)] > 0).astype(np.int32)
     else:
         with naming("region"):
             cells = domain.cells_in(region)
@@ -123,18 +120,15 @@ def sample(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
         values = np.asarray(function(flat.T.copy()), dtype=np.float64)
         values = np.broadcast_to(values, (*values.shape[:-1], len(flat)))
     except Exception as error:
-        raise InputError(
-            f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
-        ) from error
+        message = f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
+        raise InputError(message) from error
     return np.moveaxis(values, -1, 0).reshape(*points.shape[:2], *values.shape[:-1])
 
 
 def carry(datum: Datum, fine: Domain) -> Datum:
     """The datum for a refinement of the mesh that it was written for."""
     if isinstance(datum, Expr):
-        terminals = sorted(
-            traverse_unique_terminals(datum), key=lambda t: (_count(t), str(type(t)))
-        )
+        terminals = sorted(traverse_unique_terminals(datum), key=_transfer_order)
         moved = {terminal: _carry_terminal(terminal, fine) for terminal in terminals}
         return _substituted(datum, moved)
     if isinstance(datum, Mapping):
@@ -159,7 +153,7 @@ def fill_cells(function: fem.Function, cells: NDArray | slice, values: NDArray) 
     function.x.array.reshape(-1, dofmap.bs)[dofs] = values.reshape(len(dofs), dofmap.bs)
 
 
-def _count(terminal: Expr) -> int:
+def _transfer_order(terminal: Expr) -> int:
     """Transfers are collective, so all ranks must take the Functions in one order."""
     return terminal.count() if isinstance(terminal, fem.Function) else -1
 
@@ -183,7 +177,7 @@ def _substituted(expression: Expr, known: dict[Expr, Expr]) -> Expr:
 
 def _by_region(key: str, parts: Mapping[Any, Datum], domain: Domain, sampling: Sampling) -> Expr:
     """Where regions overlap, the later one counts."""
-    index = np.full(len(domain.regions), -1.0)
+    index = np.full(domain.num_owned_cells, -1.0)
     for number, name in enumerate(parts):
         with naming(key):
             index[domain.cells_in(name)] = number
@@ -211,7 +205,7 @@ def _sampled(key: str, function: Callable[..., Any], domain: Domain, sampling: S
         element = basix.ufl.element(sampling[0], cell, sampling[1], shape=shape or None)
     values = fem.Function(fem.functionspace(domain.mesh, element))
     points = values.function_space.element.interpolation_points
-    for part in chunks(len(domain.regions)):
+    for part in chunks(domain.num_owned_cells):
         fill_cells(values, part, sample(key, function, mapped_points(domain, part, points)))
     values.x.scatter_forward()
     return values

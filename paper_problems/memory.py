@@ -17,9 +17,8 @@ def available_bytes() -> float:
     """What this machine, or its container, can still give. Infinite where that is unknown."""
     limits = [float("inf")]
     with suppress(OSError, ValueError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
+        kibibytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kibibytes))
     with suppress(OSError, ValueError, IndexError):
         group = Path("/sys/fs/cgroup")
         used = int((group / "memory.stat").read_text().split("anon ")[1].split()[0])

@@ -34,9 +34,8 @@ class Checkpoint:
 
         def publish() -> None:
             levels = list(map(asdict, solution.history))
-            files.write_json(
-                self.index, {"case": self.fingerprint, "mesh": mesh.name, "levels": levels}
-            )
+            content = {"case": self.fingerprint, "mesh": mesh.name, "levels": levels}
+            files.write_json(self.index, content)
             for older in set(self.folder.glob("level-*")) - {mesh}:
                 shutil.rmtree(older)
 
@@ -80,6 +79,5 @@ def _fingerprint(case: Case) -> str:
 
     mesh = case.mesh.given() | {"file": case.mesh.file and digest(case.mesh.file)}
     data = {key: list(plain(value)) for key, value in case.data.given().items()}
-    return hashlib.sha256(
-        json.dumps([case.problem, mesh, data], sort_keys=True).encode()
-    ).hexdigest()
+    text = json.dumps([case.problem, mesh, data], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -20,28 +20,10 @@ MAX_CHARACTERS, MAX_OPERATIONS, MAX_NESTING = 2000, 250, 30
 #: A number, a variable, or an operation's name with its operands. Truth is 1 and falsehood 0.
 type Tree = float | str | tuple[str, list[Tree]]
 
-_ELEMENTARY = (
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "sqrt",
-    "erf",
-)
-_COMPARISONS = {
-    ast.Lt: "lt",
-    ast.LtE: "le",
-    ast.Gt: "gt",
-    ast.GtE: "ge",
-    ast.Eq: "eq",
-    ast.NotEq: "ne",
-}
+_ELEMENTARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
+_ELEMENTARY += ["exp", "sqrt", "erf"]
+_COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_COMPARISONS |= {ast.Eq: "eq", ast.NotEq: "ne"}
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
 #: The number of arguments of each function. `min` and `max` take more too.
 _FUNCTIONS = dict.fromkeys((*_ELEMENTARY, "log", "log10", "abs", "sign"), 1)

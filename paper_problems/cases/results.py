@@ -16,13 +16,12 @@ from dolfinx import fem, io
 from meshes.parallel import extrema, on_root
 from paper_problems.adaptivity import EstimatedSolution
 from paper_problems.cases.casefile import Case
+from paper_problems.cases.pictures import case_figures
 from paper_problems.data import cellwise, evaluated
 from paper_problems.errors import InputError
 from paper_problems.problem import Solution
 from paper_problems.report import files
 from paper_problems.report.drawing import draw
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Figure, Plot
 from paper_problems.report.pages import write_case_page
 from paper_problems.solvers.assembly import integrate
 
@@ -61,7 +60,7 @@ def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
     try:
         on_root(comm, (draft / "fields").mkdir)
         _write_fields(solution, draft / "fields")
-        figures = _figures(solution, summary)
+        figures = case_figures(solution, summary)
 
         def finish() -> None:
             log.info("drawing")
@@ -111,52 +110,6 @@ def _write_fields(solution: Solution, folder: Path) -> None:
         function.name = name
         with io.VTKFile(domain.comm, folder / f"{name}.pvd", "w") as file:
             file.write_function(function)
-
-
-def _figures(solution: Any, summary: dict[str, Any]) -> dict[str, Figure]:
-    domain, mark = solution.domain, "" if solution.converged else " (NOT CONVERGED)"
-    centre = summary.get("source", {}).get("centre")
-    cut = centre[1] if centre and domain.dim == 3 else None
-    panels = [
-        gather(name.title() + mark, domain, getattr(solution, name), cut=cut)
-        for name in ("state", "control")
-    ]
-    figures: dict[str, Figure] = {"solution": panels}
-    if len(levels := summary.get("levels", [])) > 1:
-        panels.append(gather("Mesh", domain))
-        sizes, errors = ([level[key] for level in levels] for key in ("dofs", "error"))
-        curve = Curve("indicator", sizes, errors)
-        figures["levels"] = Plot("Adaptive refinement", "vertices", "error indicator", [curve])
-    if summary.get("trials"):
-        figures["weight"] = _l_curve(summary)
-    if "detectors" in summary:
-        readings, fitted = summary["detectors"]["readings"], summary["detectors"]["fitted"]
-        ends = [min(readings), max(readings)]
-        curves = [
-            Curve("exact fit", ends, ends),
-            Curve("detectors", readings, fitted, marks_only=True),
-        ]
-        scale: Any = "log" if min(*readings, *fitted) > 0 else "linear"
-        figures["detectors"] = Plot(
-            "Fit at the detectors", "reading", "fitted", curves, scale, scale
-        )
-    return figures
-
-
-def _l_curve(summary: dict[str, Any]) -> Plot:
-    trials = summary["trials"]
-    chosen = [trial for trial in trials if trial["weight"] == summary["weight"]]
-    labels = (
-        f"weights from {trials[0]['weight']:.2g} to {trials[-1]['weight']:.2g}",
-        f"{summary['weight']:.3g}, by the {summary['weight_rule']} rule",
-    )
-    curves = [
-        Curve(
-            label, [t["misfit"] for t in part], [t["norm"] for t in part], marks_only=part is chosen
-        )
-        for label, part in zip(labels, (trials, chosen), strict=True)
-    ]
-    return Plot("L-curve", "relative misfit", "L² norm of the source", curves)
 
 
 def _without_nan(value: Any) -> Any:

@@ -100,22 +100,21 @@ class FromFile:
 
 
 def _from_file(table: Any) -> FromFile:
-    table = known_keys(
-        {"file": table} if isinstance(table, str) else table, ("file", "column", "extent")
-    )
+    table = {"file": table} if isinstance(table, str) else table
+    table = known_keys(table, ("file", "column", "extent"))
     if "file" not in table:
         raise InputError("needs the key 'file' or 'regions'")
-    extent = table.get("extent")
-    if extent is not None:
-        is_pairs = isinstance(extent, list) and all(
-            isinstance(p, list) and len(p) == 2 for p in extent
-        )
-        extent = [list(map(number, pair)) for pair in extent] if is_pairs else []
-        if not extent or any(low >= high for low, high in extent):
-            raise InputError("extent: must be like [[xmin, xmax], [ymin, ymax]]")
-    return FromFile(
-        _text(table["file"]), _text(table["column"]) if "column" in table else None, extent
-    )
+    column = _text(table["column"]) if "column" in table else None
+    extent = _extent(table["extent"]) if "extent" in table else None
+    return FromFile(_text(table["file"]), column, extent)
+
+
+def _extent(value: Any) -> list[list[float]]:
+    is_pairs = isinstance(value, list) and all(isinstance(p, list) and len(p) == 2 for p in value)
+    pairs = [list(map(number, pair)) for pair in value] if is_pairs else []
+    if not pairs or any(low >= high for low, high in pairs):
+        raise InputError("extent: must be like [[xmin, xmax], [ymin, ymax]]")
+    return pairs
 
 
 def _datum(value: Any, depth: int = 0) -> Any:
@@ -154,9 +153,8 @@ def _fraction(value: Any) -> float:
 
 
 def _petsc_options(table: Any) -> dict[str, Any]:
-    if not isinstance(table, dict) or not all(
-        isinstance(v, str | int | float) for v in table.values()
-    ):
+    plain = str | int | float
+    if not isinstance(table, dict) or not all(isinstance(v, plain) for v in table.values()):
         raise InputError("must be a table of numbers, words, true and false")
     return {folded(key.strip().lstrip("-")): value for key, value in table.items()}
 

@@ -74,6 +74,9 @@ class Detectors:
         return float(np.mean((self.fitted(state) - self.readings) ** 2))
 
 
+type Observation = BoundaryValues | Detectors
+
+
 def detector_table(detectors: object, dim: int) -> NDArray:
     table = np.array(detectors, float, ndmin=2)
     if table.ndim != 2 or table.shape[1] != dim + 1 or len(table) == 0:

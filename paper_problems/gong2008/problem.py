@@ -13,21 +13,22 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
-from ufl.core.expr import Expr
 
 from forms import gong2008 as forms
 from meshes import Domain, transfer
 from meshes.domain import Selection
-from paper_problems import coefficients, memory
+from meshes.parallel import multiplicity
+from paper_problems import memory
 from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
-from paper_problems.data import Datum, evaluated, fill_cells, region_cells, shaped
-from paper_problems.errors import InputError, naming, one_of, positive
+from paper_problems.data import Datum, evaluated, fill_cells, region_cells
+from paper_problems.errors import InputError, one_of, positive
 from paper_problems.gong2008 import CONTROL_SPACES, METHODS
-from paper_problems.gong2008.observation import BoundaryValues, Detectors, detector_table
+from paper_problems.gong2008.equation import require_one_measurement, state_equation
+from paper_problems.gong2008.observation import Detectors, Observation, detector_table
 from paper_problems.gong2008.weight import Trial, choose_weight
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.assembly import Unknowns, integrate, on_any_rank
+from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem
 from paper_problems.solvers.linear import LinearSolver, factorisation
@@ -35,15 +36,8 @@ from paper_problems.solvers.linear import LinearSolver, factorisation
 log = logging.getLogger(__name__)
 
 _PREFIX = "source_recovery_"
-_DEGREE = 6
 #: The tolerance for a first guess, or a trial weight.
 _ROUGH = 1e-3
-#: Each kind of measurement, and the keywords that go with it.
-_MEASUREMENTS = {
-    "measured": {"flux", "boundary"},
-    "outgoing": {"incoming", "boundary"},
-    "detectors": set(),
-}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -85,7 +79,7 @@ class _Discretisation:
     controls: Unknowns
     cells: NDArray
     dx: ufl.Measure
-    observation: BoundaryValues | Detectors
+    observation: Observation
     problem: BoundedProblem
 
     def measure(self, weight: float, control: PETSc.Vec, state: PETSc.Vec) -> tuple[Trial, float]:
@@ -152,17 +146,18 @@ class SourceRecovery(Problem[SourceSolution]):
     ) -> None:
         data = {"measured": measured, "flux": flux, "outgoing": outgoing, "incoming": incoming}
         data |= {"source": source, "diffusion": diffusion, "absorption": absorption}
-        data |= {"reduced_scattering": reduced_scattering}
-        data |= {"region": region, "lower": lower, "upper": upper}
+        data |= {"reduced_scattering": reduced_scattering, "boundary": boundary}
+        data |= {"region": region, "lower": lower, "upper": upper, "detectors": None}
         super().__init__(mesh, data, tolerance, petsc_options)
-        _require_one_measurement({**data, "detectors": detectors, "boundary": boundary})
+        if detectors is not None:
+            self._data["detectors"] = detector_table(detectors, self.domain.dim)
+        require_one_measurement(self._data)
         if diffusion is not None and reduced_scattering is not None:
             raise InputError("reduced_scattering: sets the diffusion, so give only one of them")
         if noise is not None and not (weight == "auto" and positive("noise", noise) < 1):
             raise InputError("noise: needs weight = 'auto', and must be below 1 (0.02 is 2%)")
-        self.detectors = None if detectors is None else detector_table(detectors, self.domain.dim)
         self.weight = None if weight == "auto" else positive("weight", weight)
-        self.noise, self.boundary = noise, boundary
+        self.noise = noise
         self.control_space = one_of("control_space", control_space, CONTROL_SPACES)
         self.method = method and one_of("method", method, METHODS)
 
@@ -173,9 +168,8 @@ class SourceRecovery(Problem[SourceSolution]):
         weight, rule, trials = self.weight, None, list[Trial]()
         if weight is None:
             attempt = partial(self._attempt, parts, newton)
-            weight, rule, trials = choose_weight(
-                attempt, 10 * problem.typical_curvature, self.noise
-            )
+            largest = 10 * problem.typical_curvature
+            weight, rule, trials = choose_weight(attempt, largest, self.noise)
         optimum = newton.solve(weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
         final, cost = parts.measure(weight, optimum.control, state)
@@ -205,20 +199,21 @@ class SourceRecovery(Problem[SourceSolution]):
         cells = region_cells(data["region"], domain)
         states = Unknowns(domain, fem.functionspace(domain.mesh, ("Lagrange", 1)))
         controls = self._controls(cells)
-        bounds = nodal_bounds(data["lower"], data["upper"], domain, controls)
+        lower, upper = nodal_bounds(data["lower"], data["upper"], domain, controls)
         dx = ufl.Measure("dx", domain.mesh, subdomain_data=[(1, cells)])(1)
-        operator, load, observation = self._state_equation(states)
+        operator, load, observation = state_equation(domain, states, data)
         factors = factorisation(domain.dim, symmetric=operator.isSymmetricKnown()[1])
         problem = BoundedProblem(
-            operator,
-            load,
-            states.matrix(forms.pairing(states.space, controls.space, dx), controls),
-            observation.matrix,
-            observation.vector,
-            controls.matrix(forms.pairing(controls.space, controls.space, dx)),
-            *bounds,
-            LinearSolver(operator, _PREFIX + "state_", factors),
-            np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
+            operator=operator,
+            load=load,
+            coupling=states.matrix(forms.pairing(states.space, controls.space, dx), controls),
+            observation=observation.matrix,
+            observed=observation.vector,
+            mass=controls.matrix(forms.pairing(controls.space, controls.space, dx)),
+            lower=lower,
+            upper=upper,
+            solver=LinearSolver(operator, _PREFIX + "state_", factors),
+            cells=np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
         )
         return _Discretisation(states, controls, cells, dx, observation, problem)
 
@@ -234,9 +229,8 @@ class SourceRecovery(Problem[SourceSolution]):
             return coarse_parts.controls.function(optimum.control, "guess")
 
         if (guess := self._on_coarser(rough_control)) is not None:
-            fine = evaluated(
-                transfer(guess, self.domain), self.domain, parts.controls.space, "guess"
-            )
+            guess = transfer(guess, self.domain)
+            fine = evaluated(guess, self.domain, parts.controls.space, "guess")
             newton.start_at(parts.controls.restrict(fine.x.array), weight)
         return newton
 
@@ -248,96 +242,15 @@ class SourceRecovery(Problem[SourceSolution]):
         log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
         return trial
 
-    def _state_equation(
-        self, states: Unknowns
-    ) -> tuple[PETSc.Mat, PETSc.Vec, BoundaryValues | Detectors]:
-        """Its two sides, and what the state is compared with."""
-        domain, data, space = self.domain, self._data, states.space
-        dx, (ds_measured, ds_dark) = ufl.dx(domain.mesh, degree=_DEGREE), self._boundary_measures()
-        absorption = coefficients.non_negative("absorption", data["absorption"], domain, _DEGREE)
-        diffusion = self._diffusion(absorption)
-        operator = forms.diffusion_absorption(space, diffusion, absorption, dx)
-        load = forms.load(space, coefficients.field("source", data["source"], domain, _DEGREE), dx)
-        loss = absorption * dx
-
-        observation: BoundaryValues | Detectors
-        if data["measured"] is not None:
-            observation = BoundaryValues(
-                states, self._on_boundary("measured", ds_measured), ds_measured
-            )
-            for ds in (ds_measured, ds_dark):
-                load += forms.load(space, self._on_boundary("flux", ds), ds)
-        else:
-            load += forms.load(space, self._on_boundary("incoming", ds_dark) / 2, ds_dark)
-            operator += 0.5 * forms.pairing(space, space, ds_dark)
-            loss += 1 * ds_dark
-            if self.detectors is not None:
-                observation = Detectors(domain, states, self.detectors)
-            else:
-                outgoing = self._on_boundary("outgoing", ds_measured)
-                measured = self._on_boundary("incoming", ds_measured) + 2 * outgoing
-                observation = BoundaryValues(states, measured, ds_measured)
-                load += forms.load(space, -outgoing, ds_measured)
-        if integrate(loss) == 0:
-            raise InputError(
-                "absorption: is zero everywhere, so the flux does not determine the state; "
-                "make it positive somewhere"
-            )
-        matrix = states.matrix(operator)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, coefficients.is_symmetric(diffusion, dx))
-        return matrix, states.vector(load), observation
-
-    def _diffusion(self, absorption: Expr) -> Expr:
-        domain, diffusion = self.domain, self._data["diffusion"]
-        if (scattering := self._data["reduced_scattering"]) is not None:
-            scattering = coefficients.field("reduced_scattering", scattering, domain, _DEGREE)
-            if not coefficients.holds_everywhere(
-                ufl.gt(scattering, 0), ufl.dx(domain.mesh, degree=_DEGREE)
-            ):
-                raise InputError("reduced_scattering: is not positive everywhere")
-            diffusion = forms.diffusion_of_tissue(absorption, scattering)
-        return coefficients.diffusion_matrix(
-            1 if diffusion is None else diffusion, domain, _DEGREE, symmetric=False
-        )
-
-    def _on_boundary(self, key: str, ds: ufl.Measure) -> Expr:
-        datum = 0 if self._data[key] is None else self._data[key]
-        return coefficients.finite(key, shaped(key, datum, self.domain, "boundary"), ds)
-
-    def _boundary_measures(self) -> tuple[ufl.Measure, ufl.Measure]:
-        """Over the measured part, and over the rest."""
-        domain = self.domain
-        with naming("boundary"):
-            measured, facets = domain.facets_in(self.boundary), domain.facets_in(None)
-        if domain.comm.allreduce(len(measured)) == 0:
-            raise InputError(f"boundary: '{self.boundary}' has no facet on the boundary")
-        if self.detectors is not None:
-            measured = measured[:0]
-        key = np.array([domain.dim + 1, 1], np.int64)
-        dark = facets[~np.isin(facets @ key, measured @ key)]
-        parts = [(1, measured.ravel()), (2, dark.ravel())]
-        ds = ufl.Measure("ds", domain.mesh, subdomain_data=parts)
-        return ds(1, degree=_DEGREE), ds(2, degree=_DEGREE)
-
     def _controls(self, cells: NDArray) -> Unknowns:
         element = ("DG", 0) if self.control_space == "P0" else ("Lagrange", 1)
         space = fem.functionspace(self.domain.mesh, element)
-        return Unknowns(
-            self.domain, space, np.flatnonzero(~on_any_rank(space, space.dofmap.list[cells]))
-        )
+        is_outside = multiplicity(space.dofmap.index_map, space.dofmap.list[cells]) == 0
+        return Unknowns(self.domain, space, np.flatnonzero(is_outside))
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
         return 600 + memory.factorised(dim, cells, 80, 20)
-
-
-def _require_one_measurement(keywords: Mapping[str, Any]) -> None:
-    given = {key for key, value in keywords.items() if value is not None}
-    if len(kinds := given & _MEASUREMENTS.keys()) != 1:
-        raise InputError("give either measured (with flux), outgoing (with incoming), or detectors")
-    (kind,) = kinds
-    if stray := sorted(given & {"flux", "incoming", "boundary"} - _MEASUREMENTS[kind]):
-        raise InputError(f"{stray[0]}: does not go with {kind}")
 
 
 def _centre(control: fem.Function, dx: ufl.Measure) -> list[float] | None:

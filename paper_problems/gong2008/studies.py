@@ -1,6 +1,7 @@
 """The tables and figures of Section 5, and Remark 4.3."""
 
 import logging
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -11,7 +12,6 @@ from paper_problems.data import interpolated
 from paper_problems.gong2008.example import Example, discs, example_5_1, example_5_2
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
-from paper_problems.report.rates import orders
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
 
@@ -22,12 +22,7 @@ def _measure(example: Example) -> dict[str, float]:
     """`y` is measured against the nodal interpolant, as the printed columns seem to be."""
     solution = example.problem.solve()
     mesh, state = solution.domain.mesh, solution.state
-    log.info(
-        "weight %g, %d nodes: %d Newton steps",
-        example.problem.weight,
-        solution.dofs,
-        solution.iterations,
-    )
+    log.info("%d nodes: %d Newton steps", solution.dofs, solution.iterations)
     cells, boundary = dx(mesh, degree=8), ds(mesh, degree=8)
     interpolant = interpolated("y", example.state, solution.domain, state.function_space)
     values = {
@@ -49,9 +44,8 @@ def _refinement(
         sheet.record(f"{name}, mesh {number}", values)
     if len(rows) >= 3:
         errors = ("u", "y", "y, true norm", "adjoint")
-        sheet.record(
-            f"{name}, order", {key: orders([row[key] for row in rows])[1] for key in errors}
-        )
+        orders = {key: math.log2(rows[1][key] / rows[2][key]) for key in errors}
+        sheet.record(f"{name}, order", orders)
 
 
 def convergence_table(sheet: Sheet, space: str) -> None:
@@ -86,13 +80,8 @@ def figure_5_2(sheet: Sheet) -> None:
     (domain,) = discs(1)
     example = example_5_2(domain, 2.0**-10)
     error = example.problem.solve().control - example.control
-    sheet.record(
-        "mesh",
-        {
-            "nodes": domain.num_vertices,
-            "boundary edges": domain.comm.allreduce(len(domain.boundary)),
-        },
-    )
+    edges = domain.comm.allreduce(len(domain.boundary))
+    sheet.record("mesh", {"nodes": domain.num_vertices, "boundary edges": edges})
     sheet.figures["figure-5.2"] = [
         gather("Exact source", domain, example.control, raised=True),
         gather("Error at weight 2^-10, h = 0.1", domain, error, raised=True),
@@ -109,9 +98,8 @@ def errata(sheet: Sheet) -> None:
         }
         sheet.record(f"u, mesh {number}", errors)
     errors = _measure(example_5_2(domains[0], 2.0**-10))
-    sheet.record(
-        "y, ε=2^-10", {"against the interpolant": errors["y"], "true norm": errors["y, true norm"]}
-    )
+    norms = {"against the interpolant": errors["y"], "true norm": errors["y, true norm"]}
+    sheet.record("y, ε=2^-10", norms)
 
 
 STUDIES: dict[str, Study] = {

@@ -85,9 +85,8 @@ class ControlConstrained(Problem[MixedSolution]):
         target = coefficients.field("target", self._data["target"], domain, degree)
         flux_target = self._data["flux_target"]
         if flux_target is not None:
-            flux_target = coefficients.field(
-                "flux_target", flux_target, domain, degree, (domain.dim,)
-            )
+            shape = (domain.dim,)
+            flux_target = coefficients.field("flux_target", flux_target, domain, degree, shape)
 
         problem = self._assemble(fluxes, scalars, target, flux_target)
         if self.method == "projected-gradient":
@@ -96,9 +95,7 @@ class ControlConstrained(Problem[MixedSolution]):
             optimum = Newton(problem, self.method, _PREFIX).solve(self.weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
 
-        def functions(
-            vector: PETSc.Vec, flux_name: str, name: str
-        ) -> tuple[fem.Function, fem.Function]:
+        def functions(vector: PETSc.Vec, flux_name: str, name: str) -> tuple[fem.Function, ...]:
             flux, scalar = fluxes.zeros(), scalars.zeros()
             split(vector, flux, scalar)
             return fluxes.function(flux, flux_name), scalars.function(scalar, name)
@@ -129,7 +126,7 @@ class ControlConstrained(Problem[MixedSolution]):
         diffusion = coefficients.diffusion_matrix(data["diffusion"], domain, degree, symmetric=True)
         reaction = coefficients.non_negative("reaction", data["reaction"], domain, degree)
         source = coefficients.field("source", data["source"], domain, degree)
-        bounds = nodal_bounds(data["lower"], data["upper"], domain, scalars)
+        lower, upper = nodal_bounds(data["lower"], data["upper"], domain, scalars)
         V, W, dx = fluxes.space, scalars.space, ufl.dx(domain.mesh, degree=degree)
 
         resistance, flux_mass = fluxes.matrices([forms.resistance(V, diffusion, dx), forms.mass(V)])
@@ -140,20 +137,22 @@ class ControlConstrained(Problem[MixedSolution]):
         operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if flux_target is None:
             flux_mass.zeroEntries()
-        flux_load = (
-            fluxes.zeros() if flux_target is None else fluxes.vector(forms.load(V, flux_target, dx))
-        )
+            flux_load = fluxes.zeros()
+        else:
+            flux_load = fluxes.vector(forms.load(V, flux_target, dx))
+        factors = factorisation(domain.dim, symmetric=True)
         return BoundedProblem(
-            operator,
-            join(fluxes.zeros(), -scalars.vector(forms.load(W, source, dx))),
-            merged([[scaled(0, gradient)], [scaled(-1, mass)]]),
-            merged([[flux_mass, None], [None, mass]]),
-            join(flux_load, scalars.vector(forms.load(W, target, dx))),
-            mass,
-            *bounds,
-            LinearSolver(operator, _PREFIX + "state_", factorisation(domain.dim, symmetric=True)),
-            W.dofmap.list[: len(domain.regions)],
-            _clipping(mass, domain.dim) if self.scheme == "clipped" else None,
+            operator=operator,
+            load=join(fluxes.zeros(), -scalars.vector(forms.load(W, source, dx))),
+            coupling=merged([[scaled(0, gradient)], [scaled(-1, mass)]]),
+            observation=merged([[flux_mass, None], [None, mass]]),
+            observed=join(flux_load, scalars.vector(forms.load(W, target, dx))),
+            mass=mass,
+            lower=lower,
+            upper=upper,
+            solver=LinearSolver(operator, _PREFIX + "state_", factors),
+            cells=domain.cell_dofs(W),
+            clipping=_clipping(mass, domain.dim) if self.scheme == "clipped" else None,
         )
 
     @staticmethod

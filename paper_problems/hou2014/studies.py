@@ -15,7 +15,6 @@ from paper_problems.hou2014.example import exact, example
 from paper_problems.hou2014.problem import MixedSolution
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
-from paper_problems.report.rates import orders
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
 
@@ -44,33 +43,24 @@ def _control_errors(solution: MixedSolution, *, sampled: bool) -> dict[str, floa
 
 def table(sheet: Sheet, scheme: str) -> None:
     sizes = sheet.by_size((16, 32), (16, 32, 64, 128), (16, 32, 64, 128, 256))
-    rows = []
-    for cells in sizes:
+    rows = [f"n={cells}" for cells in sizes]
+    for row, cells in zip(rows, sizes, strict=True):
         solution = _solve(cells, scheme=scheme)
+        sheet.record(row, _control_errors(solution, sampled=scheme == "clipped"))
         fields, measure = exact(solution.domain), dx(solution.domain.mesh, degree=10)
-        errors = _control_errors(solution, sampled=scheme == "clipped")
-        errors |= {
-            key: norm(getattr(solution, name) - fields[name], measure)
-            for key, name in _FIELDS.items()
-        }
-        rows.append(errors)
-        steps = {
-            "Newton steps": solution.iterations,
-            "Krylov per step": max(solution.inner_iterations),
-        }
-        sheet.record(f"n={cells}", {**errors, **steps})
-    for key in rows[0]:
-        for cells, order in zip(sizes[1:], orders([row[key] for row in rows]), strict=True):
-            sheet.record(f"n={cells}", {f"{key} order": order})
+        for key, name in _FIELDS.items():
+            sheet.record(row, {key: norm(getattr(solution, name) - fields[name], measure)})
+        steps, inner = solution.iterations, max(solution.inner_iterations)
+        sheet.record(row, {"Newton steps": steps, "Krylov per step": inner})
+    sheet.record_orders(rows, ("L2", "max", *_FIELDS))
 
     curves = []
     for key, slope in (("L2", -1.5), ("max", -1)):
-        printed = [sheet.printed.values[f"n={cells}", key] for cells in sizes[:4]]
-        curves.append(Curve(key, sizes, [row[key] for row in rows], slope=slope))
+        printed = [sheet.printed.values[row, key] for row in rows[:4]]
+        curves.append(Curve(key, sizes, [sheet.numbers[row, key] for row in rows], slope=slope))
         curves.append(Curve(f"{key}, printed", sizes[:4], printed, marks_only=True))
-    sheet.figures[f"errors-{scheme}"] = Plot(
-        f"The {scheme} scheme", "cells per side n", "error of u", curves
-    )
+    plot = Plot(f"The {scheme} scheme", "cells per side n", "error of u", curves)
+    sheet.figures[f"errors-{scheme}"] = plot
 
 
 def figure_1(sheet: Sheet) -> None:

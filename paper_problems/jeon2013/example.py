@@ -22,9 +22,8 @@ def lower_half(x: Expr) -> Expr:
 
 def example(cells: int, weight: float, c: float, **options: Any) -> FluxControl:
     nonlinearity = (lambda u: c * u**2) if c else None
-    return FluxControl(
-        meshes.square(cells), target, weight=weight, nonlinearity=nonlinearity, **options
-    )
+    domain = meshes.square(cells)
+    return FluxControl(domain, target, weight=weight, nonlinearity=nonlinearity, **options)
 
 
 def triangle_numbers(domain: meshes.Domain, cells: int) -> NDArray:

@@ -20,7 +20,7 @@ from paper_problems.data import cellwise, fill_cells
 from paper_problems.errors import ConvergenceError
 from paper_problems.jeon2013.example import lower_half, triangle_numbers
 from paper_problems.jeon2013.problem import boundary_flux
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs
+from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver
 
 _GRID = 256  # doubling it moves no column by more than 2e-7
@@ -34,9 +34,8 @@ class Inferred:
         self.space = crouzeix_raviart(domain.mesh)
         self.squares = triangle_numbers(domain, cells) // 2
         self.centres = (np.column_stack(np.divmod(self.squares, cells)) + 0.5) / cells
-        self.midpoints = mapped_points(
-            domain, slice(None), self.space.element.interpolation_points
-        )[..., :2]
+        reference = self.space.element.interpolation_points
+        self.midpoints = mapped_points(domain, slice(None), reference)[..., :2]
 
     def errors(self) -> dict[str, float]:
         v, p, flux = self._solve()
@@ -52,22 +51,16 @@ class Inferred:
         on_side = np.linalg.norm(self.midpoints - self.centres[:, None], axis=2) > h / 4
         side_mean = 1.5 * self._mean(z * on_side)
         edges = np.sum((z - at(state, self.midpoints)) ** 2, axis=1)
-        slopes = np.linalg.solve(
-            self.midpoints[:, 1:] - self.midpoints[:, :1], (z[:, 1:] - z[:, :1])[..., None]
-        )[..., 0]
+        steps, rises = self.midpoints[:, 1:] - self.midpoints[:, :1], z[:, 1:] - z[:, :1]
+        slopes = np.linalg.solve(steps, rises[..., None])[..., 0]
         if self.c:
-            scales = 1.0, 1.0
-            exact = np.column_stack(
-                [
-                    (at(state, self.centres + d) - at(state, self.centres - d)) / h
-                    for d in np.eye(2) * h / 2
-                ]
-            )
+            scales, x = (1.0, 1.0), self.centres
+            differences = [at(state, x + d) - at(state, x - d) for d in np.eye(2) * h / 2]
+            exact = np.column_stack(differences) / h
         else:
             scales, angles = (0.5**0.5, 0.5), np.pi * self.centres
-            exact = (
-                np.pi * np.cos(angles) * np.sin(angles[:, ::-1]) / (1 + 2 * np.pi**2 * self.weight)
-            )
+            amplitude = np.pi / (1 + 2 * np.pi**2 * self.weight)
+            exact = amplitude * np.cos(angles) * np.sin(angles[:, ::-1])
         return {
             "L2": root_mean(edges + (side_mean - at(state, self.centres)) ** 2),
             "H1": scales[0] * root_mean((slopes - exact) ** 2),
@@ -83,18 +76,10 @@ class Inferred:
     def _solve(self) -> tuple[NDArray, NDArray, float]:
         """v and p at each cell's midpoints, and the flux of u out of D."""
         domain, space, mesh = self.domain, self.space, self.domain.mesh
-        unknowns = Unknowns(domain, space, boundary_dofs(domain, space))
-        a, delta, trial, dx = (
-            ufl.Identity(2),
-            fem.Constant(mesh, self.weight),
-            ufl.TrialFunction(space),
-            ufl.dx(mesh),
-        )
-        g, load, G = (
-            cellwise(domain, 0.0 * self.squares),
-            cellwise(domain, 0.0 * self.squares),
-            bubble(mesh, a),
-        )
+        unknowns = Unknowns.interior(domain, space)
+        a, delta = ufl.Identity(2), fem.Constant(mesh, self.weight)
+        trial, dx, G = ufl.TrialFunction(space), ufl.dx(mesh), bubble(mesh, a)
+        g, load = (cellwise(domain, np.zeros(domain.num_owned_cells)) for _ in range(2))
         equations = [
             ufl.system(forms.cell_boundary(space, trial, g * ufl.grad(G), a, dx)),
             ufl.system(forms.reaction_diffusion(space, trial, load, a, delta, dx)),
@@ -103,9 +88,8 @@ class Inferred:
             LinearSolver(unknowns.matrix(left), "inferred_", CHOLESKY) for left, _ in equations
         ]
         # The exact mean of f_d over a square.
-        mean_source = (
-            2 * (np.pi * np.sinc(0.5 / self.cells)) ** 2 * np.sin(np.pi * self.centres).prod(axis=1)
-        )
+        amplitude = 2 * (np.pi * np.sinc(0.5 / self.cells)) ** 2
+        mean_source = amplitude * np.sin(np.pi * self.centres).prod(axis=1)
         v = p = np.zeros((len(self.squares), 3))
         for _ in range(_SWEEPS):
             source = mean_source - 2 * self.c * self.weight * self._mean(v * p)
@@ -116,11 +100,8 @@ class Inferred:
                 for solve, (_, right) in zip(solvers, equations, strict=True)
             ]
             before, (v, p) = p, (function.x.array[space.dofmap.list] for function in functions)
-            if (
-                not self.c
-                or extrema(domain.comm, np.abs(p - before))[1]
-                <= 1e-10 * extrema(domain.comm, np.abs(p))[1]
-            ):
+            change, size = (extrema(domain.comm, np.abs(q))[1] for q in (p - before, p))
+            if not self.c or change <= 1e-10 * size:
                 state = functions[0] + g * G - delta * functions[1]
                 return v, p, boundary_flux(domain, ufl.grad(state), lower_half)
         raise ConvergenceError(f"the inferred scheme did not converge in {_SWEEPS} sweeps")

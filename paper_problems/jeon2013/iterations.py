@@ -7,7 +7,7 @@ matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
 from collections.abc import Sequence
 
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from forms.jit import compile_form
@@ -44,9 +44,8 @@ class System:
         def update(_: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, __: PETSc.Mat) -> None:
             if not is_sweep:
                 self._assign(x)
-                self._jacobian(self.residuals).copy(
-                    jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-                )
+                structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+                self._jacobian(self.residuals).copy(jacobian, structure)
 
         options = {
             "snes_rtol": tolerance,
@@ -70,9 +69,8 @@ class System:
             snes.setFromOptions()
             start = x.owner_range[0]
             for name, unknowns in zip(_NAMES, self.unknowns, strict=True):
-                snes.ksp.pc.setFieldSplitIS(
-                    (name, PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm))
-                )
+                rows = PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm)
+                snes.ksp.pc.setFieldSplitIS((name, rows))
                 start += unknowns.sizes[0]
             snes.solve(None, x)
         self._assign(x)
@@ -82,17 +80,11 @@ class System:
         parts = [unknowns.zeros() for unknowns in self.unknowns]
         split(x, *parts)
         for function, unknowns, part in zip(self.functions, self.unknowns, parts, strict=True):
-            function.x.array[unknowns.owned] = part.array_r
-            function.x.scatter_forward()
+            unknowns.assign(function, part)
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._assign(x)
-        parts = []
-        for unknowns, form in zip(self.unknowns, self._compiled, strict=True):
-            vector = fem.assemble_vector(form)
-            vector.scatter_reverse(la.InsertMode.add)
-            parts.append(unknowns.restrict(vector.array))
-        join(*parts).copy(result)
+        join(*map(Unknowns.vector, self.unknowns, self._compiled)).copy(result)
 
     def _jacobian(self, forms: Sequence[ufl.Form]) -> PETSc.Mat:
         def block(
@@ -102,9 +94,5 @@ class System:
             return None if derivative.empty() else rows.matrix(derivative, columns)
 
         pairs = list(zip(self.unknowns, self.functions, strict=True))
-        return merged(
-            [
-                [block(rows, form, *pair) for pair in pairs]
-                for rows, form in zip(self.unknowns, forms, strict=True)
-            ]
-        )
+        equations = zip(self.unknowns, forms, strict=True)
+        return merged([[block(*equation, *pair) for pair in pairs] for equation in equations])

@@ -19,21 +19,17 @@ def literal_errors(
     """Against a solution on a nested finer mesh, or else that of Example 6.1."""
     if reference is None:
         domain = solution.domain
-        exact = target(SpatialCoordinate(domain.mesh)) * fem.Constant(
-            domain.mesh, 1 / (1 + 2 * pi**2 * weight)
-        )
+        share = fem.Constant(domain.mesh, 1 / (1 + 2 * pi**2 * weight))
+        exact = target(SpatialCoordinate(domain.mesh)) * share
         state, control = solution.state - exact, solution.control - 2 * pi**2 * exact
     else:
         domain = reference.domain
         state = _on_finer(solution.state, solution.domain, cells, domain) - reference.state
         control = _on_finer(solution.control, solution.domain, cells, domain) - reference.control
     measure = dx(domain.mesh, degree=8)
-    errors = {
-        "L2": norm(state, measure),
-        "H1": norm(grad(state), measure),
-        "p": norm(control, measure),
-    }
-    return errors | {"flux": abs(solution.flux(lower_half) + 4)}
+    errors = {"L2": state, "H1": grad(state), "p": control}
+    norms = {key: norm(error, measure) for key, error in errors.items()}
+    return norms | {"flux": abs(solution.flux(lower_half) + 4)}
 
 
 def _on_finer(function: fem.Function, coarse: Domain, cells: int, fine: Domain) -> fem.Function:
@@ -49,9 +45,6 @@ def _on_finer(function: fem.Function, coarse: Domain, cells: int, fine: Domain) 
     table = np.zeros((2 * cells**2, 6, 1))
     table[triangle_numbers(coarse, cells)] = np.linalg.solve(monomials(coarse), values[..., None])
     result = fem.Function(fem.functionspace(fine.mesh, ("DG", 2)))
-    fill_cells(
-        result,
-        slice(None),
-        monomials(fine) @ coarse.comm.allreduce(table)[triangle_numbers(fine, cells)],
-    )
+    coefficients = coarse.comm.allreduce(table)[triangle_numbers(fine, cells)]
+    fill_cells(result, slice(None), monomials(fine) @ coefficients)
     return result

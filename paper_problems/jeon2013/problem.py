@@ -7,7 +7,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
@@ -15,13 +15,14 @@ from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
 from meshes import Domain
 from meshes.domain import Selection
+from meshes.parallel import multiplicity
 from paper_problems import coefficients, memory
 from paper_problems.data import Datum, evaluated, region_cells, shaped
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.jeon2013 import METHODS
 from paper_problems.jeon2013.iterations import System
 from paper_problems.problem import Problem, Solution
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs, integrate
+from paper_problems.solvers.assembly import Unknowns, integrate
 
 _DEGREE = 8
 
@@ -58,11 +59,8 @@ class FluxSolution(Solution):
 
 def boundary_flux(domain: Domain, flux: Expr, region: Selection | Datum) -> float:
     cells, dofmap = region_cells(region, domain), crouzeix_raviart(domain.mesh).dofmap
-    neighbours = la.vector(dofmap.index_map)  # of each edge, inside the region
-    np.add.at(neighbours.array, dofmap.list[cells], 1)
-    neighbours.scatter_reverse(la.InsertMode.add)
-    neighbours.scatter_forward()
-    cell, edge = np.nonzero(neighbours.array[dofmap.list[cells]] == 1)
+    edges = dofmap.list[cells]
+    cell, edge = np.nonzero(multiplicity(dofmap.index_map, edges)[edges] == 1)
     pairs = np.column_stack([cells[cell], edge]).astype(np.int32).ravel()
     return integrate(forms.outflow(flux, ufl.ds(domain.mesh, subdomain_data=[(1, pairs)])(1)))
 
@@ -104,15 +102,11 @@ class FluxControl(Problem[FluxSolution]):
         # The rule of degree 1 is the midpoint.
         a = coefficients.diffusion_matrix(self._data["diffusion"], domain, 1, symmetric=True)
         a = evaluated(a, domain, fem.functionspace(mesh, ("DG", 0, (2, 2))), "diffusion")
-        target = coefficients.finite(
-            "target", shaped("target", self._data["target"], domain, ("DG", 3)), dx
-        )
+        target = shaped("target", self._data["target"], domain, ("DG", 3))
+        coefficients.finite("target", target, dx)
         space, constants = crouzeix_raviart(mesh), fem.functionspace(mesh, ("DG", 0))
-        g, v, p = (
-            fem.Function(constants, name="source"),
-            fem.Function(space),
-            fem.Function(space, name="control"),
-        )
+        g, v = fem.Function(constants, name="source"), fem.Function(space)
+        p = fem.Function(space, name="control")
         unit_bubble = bubble(mesh, a)
         w = v + g * unit_bubble
         u, target_flux = w - delta * p, a * ufl.grad(target) + fem.Constant(mesh, (0.0, 0.0))
@@ -128,7 +122,7 @@ class FluxControl(Problem[FluxSolution]):
                 forms.reaction_diffusion(space, p, g + F, a, delta, dx) - jumps,
             ]
 
-        edges = Unknowns(domain, space, boundary_dofs(domain, space))
+        edges = Unknowns.interior(domain, space)
         unknowns = [Unknowns(domain, constants), edges, edges]
         system = System(unknowns, [g, v, p], residuals(*self._nonlinearity_at(u)), residuals(0, 0))
         for method in [self.method] if self.method else METHODS:

@@ -7,18 +7,14 @@ from typing import Any
 
 import ufl
 
-import meshes
-from forms import jeon2013 as forms
-from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from forms.crouzeix_raviart import bubble
 from paper_problems.jeon2013.example import example, target
 from paper_problems.jeon2013.inferred import Inferred
 from paper_problems.jeon2013.literal import literal_errors
+from paper_problems.jeon2013.untransformed import untransformed_changes
 from paper_problems.report.fields import gather
-from paper_problems.report.rates import orders
 from paper_problems.report.study import Sheet, Study
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs, norm
-from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import CHOLESKY, LinearSolver
+from paper_problems.solvers.assembly import norm
 
 log = logging.getLogger(__name__)
 
@@ -27,14 +23,11 @@ _TABLES = {1: (1e-4, 0), 2: (1e-6, 0), 3: (1e-4, 10), 4: (1e-6, 10)}
 
 
 def _table(sheet: Sheet, errors: Callable[[int], dict[str, float]]) -> None:
-    sizes, rows = sheet.by_size((4, 8), (4, 8, 16, 32), (4, 8, 16, 32)), []
+    sizes = sheet.by_size((4, 8), (4, 8, 16, 32), (4, 8, 16, 32))
     for cells in sizes:
         log.info("n = %d", cells)
-        rows.append(errors(cells))
-        sheet.record(f"n={cells}", rows[-1])
-    for key in ("L2", "H1", "p"):
-        for cells, order in zip(sizes[1:], orders([row[key] for row in rows]), strict=True):
-            sheet.record(f"n={cells}", {f"{key} order": order})
+        sheet.record(f"n={cells}", errors(cells))
+    sheet.record_orders([f"n={cells}" for cells in sizes], ("L2", "H1", "p"))
 
 
 def inferred_table(sheet: Sheet, weight: float, c: float) -> None:
@@ -43,10 +36,11 @@ def inferred_table(sheet: Sheet, weight: float, c: float) -> None:
 
 def literal_table(sheet: Sheet, weight: float, c: float) -> None:
     reference = example(sheet.by_size(24, 96, 96), weight, c).solve() if c else None
-    _table(
-        sheet,
-        lambda cells: literal_errors(example(cells, weight, c).solve(), cells, weight, reference),
-    )
+
+    def errors(cells: int) -> dict[str, float]:
+        return literal_errors(example(cells, weight, c).solve(), cells, weight, reference)
+
+    _table(sheet, errors)
 
 
 def figure_1(sheet: Sheet) -> None:
@@ -55,69 +49,34 @@ def figure_1(sheet: Sheet) -> None:
     for weight in (1e-1, 1e-2, 1e-4):
         solution = example(sheet.by_size(8, 32, 32), weight, 0).solve()
         domain, wanted = solution.domain, target(ufl.SpatialCoordinate(solution.domain.mesh))
-        sheet.record(
-            f"δ={weight}", {"distance to the target": norm(solution.state - wanted, ufl.dx)}
-        )
+        distance = norm(solution.state - wanted, ufl.dx)
+        sheet.record(f"δ={weight}", {"distance to the target": distance})
         states.append(gather(f"State, weight {weight}", domain, solution.state, **low))
         controls.append(gather(f"Control, weight {weight}", domain, solution.control, **high))
     sheet.figures["figure-1-states"] = [*states, gather("Target", domain, wanted, **low)]
-    sheet.figures["figure-1-controls"] = [
-        *controls,
-        gather("Its control", domain, 2 * ufl.pi**2 * wanted, **high),
-    ]
+    controls.append(gather("Its control", domain, 2 * ufl.pi**2 * wanted, **high))
+    sheet.figures["figure-1-controls"] = controls
 
 
 def remark_5_1(sheet: Sheet) -> None:
-    """λ ← δ (f_d + Δλ) with δ = 10⁻⁴. It diverges once δ times the largest eigenvalue passes 1."""
     for cells in (8, 16, 32):
-        domain = meshes.square(cells)
-        space, dx = crouzeix_raviart(domain.mesh), ufl.dx(domain.mesh)
-        unknowns, trial, a = (
-            Unknowns(domain, space, boundary_dofs(domain, space)),
-            ufl.TrialFunction(space),
-            ufl.Identity(2),
-        )
-        mass, stiffness = unknowns.matrices(
-            [
-                forms.reaction_diffusion(space, trial, 0, a, 0, dx),
-                forms.stiffness(space, trial, a, dx),
-            ]
-        )
-        source = (
-            2
-            * ufl.pi**2
-            * target(ufl.SpatialCoordinate(domain.mesh))
-            * ufl.TestFunction(space)
-            * dx
-        )
-        load, solve = unknowns.vector(source), LinearSolver(mass, "untransformed_", CHOLESKY)
-        multiplier, changes = unknowns.zeros(), []
-        for _ in range(12):
-            before, multiplier = multiplier, 1e-4 * solve(load - product(stiffness, multiplier))
-            changes.append((multiplier - before).norm())
+        changes = untransformed_changes(cells, weight=1e-4, steps=12)
         values = {
             "growth per step": changes[-1] / changes[-2],
             "last change over first": changes[-1] / changes[0],
+            "transformed sweeps": example(cells, 1e-4, 0).solve().iterations,
         }
-        sheet.record(
-            f"n={cells}",
-            {**values, "transformed sweeps": example(cells, 1e-4, 0).solve().iterations},
-        )
+        sheet.record(f"n={cells}", values)
 
 
 def errata(sheet: Sheet) -> None:
     """The sign of the bubble, the norms of the tables, and the cause of the flux error."""
     solution = example(8, 1e-4, 0).solve()
-    literal = literal_errors(solution, 8, 1e-4, None)
-    sheet.record(
-        "Table 1, n=8",
-        {"L2 inferred": Inferred(8, 1e-4, 0).errors()["L2"], "L2 literal": literal["L2"]},
-    )
-    G = bubble(solution.domain.mesh, ufl.Identity(2))
+    inferred, literal = Inferred(8, 1e-4, 0).errors(), literal_errors(solution, 8, 1e-4, None)
+    sheet.record("Table 1, n=8", {"L2 inferred": inferred["L2"], "L2 literal": literal["L2"]})
+    laplacian = ufl.div(ufl.grad(bubble(solution.domain.mesh, ufl.Identity(2))))
     for name, sign in (("corrected", 1), ("as printed", -1)):
-        sheet.record(
-            f"bubble {name}", {"norm of ΔG + 1": norm(ufl.div(ufl.grad(sign * G)) + 1, ufl.dx)}
-        )
+        sheet.record(f"bubble {name}", {"norm of ΔG + 1": norm(sign * laplacian + 1, ufl.dx)})
     for cells in sheet.by_size((8, 16), (16, 32, 64), (16, 32, 64, 128)):
         flux = literal_errors(example(cells, 1e-4, 0).solve(), cells, 1e-4, None)["flux"]
         sheet.record(f"n={cells}", {"flux error": flux})

@@ -6,45 +6,37 @@ from dolfinx import fem
 from forms import langer2023 as forms
 from meshes import Domain
 from meshes.parallel import fetch
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs, from_entries
+from paper_problems.solvers.assembly import Unknowns, from_entries
 from paper_problems.solvers.blocks import join, merged, product, scaled, split
 from paper_problems.solvers.linear import LU, LinearSolver
 
 _PREFIX = "tracking_control_"
 
 
-def interior_unknowns(domain: Domain, space: fem.FunctionSpace | None = None) -> Unknowns:
-    """V_h: continuous P1, zero on the boundary."""
-    space = space or fem.functionspace(domain.mesh, ("Lagrange", 1))
-    return Unknowns(domain, space, boundary_dofs(domain, space))
-
-
 def nodal_control(domain: Domain, state: fem.Function) -> fem.Function:
     """The z in V_h whose discrete state is exactly u: M z = K u."""
-    unknowns = interior_unknowns(domain, state.function_space)
-    stiffness, mass = unknowns.matrices(
-        [forms.stiffness(unknowns.space), forms.mass(unknowns.space)]
-    )
+    unknowns = Unknowns.interior(domain, state.function_space)
+    space = unknowns.space
+    stiffness, mass = unknowns.matrices([forms.stiffness(space), forms.mass(space)])
     solve = LinearSolver(mass, _PREFIX, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
     return unknowns.function(solve(product(stiffness, unknowns.restrict(state.x.array))), "control")
 
 
 def coarse_control(coarse: Domain, fine: Domain, state: fem.Function) -> fem.Function:
     """(5.1): the piecewise constant z on `coarse` whose state has u's mean on each of its cells."""
-    nodes = interior_unknowns(fine, state.function_space)
+    nodes = Unknowns.interior(fine, state.function_space)
     fine_cells, cells = (Unknowns(d, fem.functionspace(d.mesh, ("DG", 0))) for d in (fine, coarse))
 
     # The unknown of the coarse cell that holds each fine cell.
-    holders = cells.numbers[cells.space.dofmap.list[: len(coarse.regions)]]
+    holders = cells.numbers[coarse.cell_dofs(cells.space)]
     levels = fine.hierarchy()
     for level in levels[levels.index(coarse) + 1 :]:
         assert level.parents is not None
         holders = fetch(fine.comm, holders, level.parents)
-    by_dof = np.argsort(fine_cells.space.dofmap.list[: len(fine.regions), 0])
+    by_dof = np.argsort(fine.cell_dofs(fine_cells.space)[:, 0])
     spread = from_entries(holders[by_dof], np.ones(holders.shape), cells)
-    coupling = spread.transposeMatMult(
-        fine_cells.matrix(forms.control_coupling(fine_cells.space, nodes.space), nodes)
-    )
+    by_fine_cell = fine_cells.matrix(forms.control_coupling(fine_cells.space, nodes.space), nodes)
+    coupling = spread.transposeMatMult(by_fine_cell)
 
     # Rows of means instead of integrals keep the pivots of a graded mesh comparable.
     inverse_sizes = 1 / coupling.getRowSum()

@@ -11,14 +11,7 @@ from functools import partial
 from petsc4py import PETSc
 
 from paper_problems.langer2023.bramble_pasciak import BramblePasciak
-from paper_problems.solvers.blocks import (
-    block_matrix,
-    diagonal_matrix,
-    join,
-    merged,
-    scaled,
-    split,
-)
+from paper_problems.solvers.blocks import block_matrix, diagonal_matrix, join, merged, scaled, split
 from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Options, Outcome
 from paper_problems.solvers.multigrid import Hierarchy
 from paper_problems.solvers.options import nested
@@ -120,9 +113,8 @@ def _block_diagonal(
 
     def prepare(ksp: PETSc.KSP) -> None:
         if ksp.pc.getType() == "fieldsplit":
-            ksp.pc.setFieldSplitIS(
-                *zip(("adjoint", "state"), preconditioner.getNestISs()[0], strict=True)
-            )
+            adjoint, state = preconditioner.getNestISs()[0]
+            ksp.pc.setFieldSplitIS(("adjoint", adjoint), ("state", state))
             ksp.pc.setUp()
             system.hierarchy.attach(ksp.pc.getFieldSplitSubKSP()[0].pc)
 

@@ -21,7 +21,7 @@ from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
 from paper_problems.data import Datum
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.langer2023 import METHODS, REGULARIZATIONS, methods
-from paper_problems.langer2023.control import coarse_control, interior_unknowns, nodal_control
+from paper_problems.langer2023.control import coarse_control, nodal_control
 from paper_problems.langer2023.target import Target
 from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import product
@@ -109,47 +109,29 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         return coarse_control(self.domain, problem.domain, problem.solve().state)
 
     def _solve(self) -> TrackingSolution:
-        start = self._start or self._cold_start()
+        domain, start = self.domain, self._start or self._cold_start()
         unknowns, state, adjoint = start.unknowns, start.state, start.adjoint
         if unknowns.sizes[1] == 0:
             raise InputError("mesh: has no interior vertex, so the state is zero; refine it")
-        method = self.method or _default_method(
-            self.regularization, self.domain.dim, self.domain.num_cells
-        )
-        target = Target(self._data["target"], self.domain)
-        load = target.load(unknowns)
-        space, rho = unknowns.space, self._rho(unknowns.space)
+        method = self.method or _default_method(self.regularization, domain.dim, domain.num_cells)
+        target = Target(self._data["target"], domain)
+        load, rho = target.load(unknowns), self._rho(unknowns.space)
 
         if method == "one-field":
-            matrix = unknowns.matrix(forms.one_field(space, rho))
+            matrix = unknowns.matrix(forms.one_field(unknowns.space, rho))
             hierarchy = None if self.weight is None else start.hierarchy
             iterations, failure = methods.one_field(matrix, load, state, hierarchy, self.tolerance)
             regularization = integrate(forms.energy(unknowns.function(state, "state"), rho))
         else:
-            weighted = (
-                forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
-            )
-            first, stiffness, mass = unknowns.matrices(
-                [weighted(space, rho), forms.stiffness(space), forms.mass(space)]
-            )
-            system = methods.System(
-                first,
-                stiffness,
-                mass,
-                load,
-                adjoint,
-                state,
-                start.hierarchy,
-                self._tolerance(start),
-            )
+            system = self._system(start, rho, load)
             iterations, failure = methods.COUPLED[method](system)
             regularization = adjoint.dot(product(system.weighted, adjoint))
 
         state_function = unknowns.function(state, "state")
         squares = target.squared_distances(state_function)
-        misfit = self.domain.comm.allreduce(float(squares.sum()))
+        misfit = domain.comm.allreduce(float(squares.sum()))
         return TrackingSolution(
-            domain=self.domain,
+            domain=domain,
             state=state_function,
             adjoint=None if method == "one-field" else unknowns.function(adjoint, "adjoint"),
             objective=(misfit + regularization) / 2,
@@ -160,6 +142,15 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
             error=math.sqrt(abs(misfit)),
             _discretisation=start,
         )
+
+    def _system(self, start: _Discretisation, rho: Expr, load: PETSc.Vec) -> methods.System:
+        space = start.unknowns.space
+        weighted = forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
+        first, stiffness, mass = start.unknowns.matrices(
+            [weighted(space, rho), forms.stiffness(space), forms.mass(space)]
+        )
+        guess, tolerance = (start.adjoint, start.state), self._tolerance(start)
+        return methods.System(first, stiffness, mass, load, *guess, start.hierarchy, tolerance)
 
     def _rho(self, space: fem.FunctionSpace) -> Expr:
         if self.regularization == "variable":
@@ -175,18 +166,17 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         return alpha * start.growth ** (-beta / self.domain.dim)  # Table 4
 
     def _cold_start(self) -> _Discretisation:
-        unknowns = interior_unknowns(self.domain)
-        hierarchy = Hierarchy.of(self.domain, unknowns, interior_unknowns)
+        unknowns = Unknowns.interior(self.domain)
+        hierarchy = Hierarchy.of(self.domain, unknowns, Unknowns.interior)
         return _Discretisation(unknowns, hierarchy, unknowns.zeros(), unknowns.zeros())
 
     def _continued(self, fine: Domain, solution: TrackingSolution) -> Self:
         problem, previous = self._on(fine), solution._discretisation
-        unknowns = interior_unknowns(fine)
+        unknowns = Unknowns.interior(fine)
         if self.method == "one-field" and self.weight is None:
             # It needs no multigrid, and a first guess costs more than the iterations it saves.
-            problem._start = _Discretisation(
-                unknowns, Hierarchy(), unknowns.zeros(), unknowns.zeros()
-            )
+            state, adjoint = unknowns.zeros(), unknowns.zeros()
+            problem._start = _Discretisation(unknowns, Hierarchy(), state, adjoint)
             return problem
         step = prolongation(previous.unknowns, unknowns, fine)
         state, adjoint = (
@@ -205,9 +195,8 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
-        method = settings.get("method") or _default_method(
-            settings.get("regularization"), dim, cells
-        )
+        default = _default_method(settings.get("regularization"), dim, cells)
+        method = settings.get("method") or default
         if method == "direct":
             return memory.factorised(dim, cells, 200, 200)
         per_vertex = {"one-field": 500, "gmres": 2800}.get(method, 1500)

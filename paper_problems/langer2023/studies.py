@@ -23,9 +23,8 @@ ADAPTIVE, UNIFORM = 0.5, 0.0  # the marking thresholds
 
 def _as_in_tables(method: str, cycles: int = 12) -> Tracking:
     """From zero, until the preconditioned residual has fallen by 10⁶."""
-    options = (
-        {"tracking_adjoint_ksp_max_it": cycles} if method in ("bramble-pasciak", "nested") else {}
-    )
+    has_cycles = method in ("bramble-pasciak", "nested")
+    options = {"tracking_adjoint_ksp_max_it": cycles} if has_cycles else {}
     return example(3, method=method, tolerance=1e-6, warm_start=False, petsc_options=options)
 
 
@@ -40,21 +39,12 @@ def _record_errors_at_printed_sizes(sheet: Sheet, levels: list[Level], fields: i
 def table_1(sheet: Sheet) -> None:
     def record(solution: TrackingSolution) -> None:
         smallest, largest = extrema(solution.domain.comm, spacings(solution.domain))
-        values = {
-            "dofs": solution.dofs,
-            "h min": smallest,
-            "h max": largest,
-            "PCG": solution.iterations,
-        }
-        sheet.record(
-            f"adaptive {len(solution.history)}", values | {"error on our mesh": solution.error}
-        )
+        values = {"dofs": solution.dofs, "h min": smallest, "h max": largest}
+        values |= {"PCG": solution.iterations, "error on our mesh": solution.error}
+        sheet.record(f"adaptive {len(solution.history)}", values)
 
-    levels = (
-        _as_in_tables("schur-lumped")
-        .adapt(max_levels=sheet.by_size(3, 5, 11), on_level=record)
-        .history
-    )
+    problem = _as_in_tables("schur-lumped")
+    levels = problem.adapt(max_levels=sheet.by_size(3, 5, 11), on_level=record).history
     _record_errors_at_printed_sizes(sheet, levels, fields=1)
     rows = [f"adaptive {level.number}" for level in levels]
     sizes, errors = ([sheet.printed.values[row, key] for row in rows] for key in ("dofs", "error"))
@@ -72,22 +62,16 @@ def coupled_table(sheet: Sheet, method: str) -> None:
     """Tables 2 to 4, which count each vertex once for the state and once for the adjoint."""
 
     def record(solution: TrackingSolution, kind: str, error: str) -> None:
-        values = {
-            "dofs": 2 * solution.dofs,
-            error: solution.error,
-            "iterations": solution.iterations,
-        }
-        sheet.record(f"{kind} {len(solution.history)}", values)
-
-    adaptive = (
-        _as_in_tables(method, cycles=12)
-        .adapt(
-            max_levels=sheet.by_size(3, 5, 11),
-            on_level=partial(record, kind="adaptive", error="error on our mesh"),
+        values = {"dofs": 2 * solution.dofs, error: solution.error}
+        sheet.record(
+            f"{kind} {len(solution.history)}", values | {"iterations": solution.iterations}
         )
-        .history
+
+    adaptive = _as_in_tables(method, cycles=12).adapt(
+        max_levels=sheet.by_size(3, 5, 11),
+        on_level=partial(record, kind="adaptive", error="error on our mesh"),
     )
-    _record_errors_at_printed_sizes(sheet, adaptive, fields=2)
+    _record_errors_at_printed_sizes(sheet, adaptive.history, fields=2)
     _as_in_tables(method, cycles=8).adapt(
         max_levels=sheet.by_size(2, 4, 8),
         theta=UNIFORM,
@@ -101,13 +85,12 @@ def figure_1(sheet: Sheet) -> None:
     solution = problem.adapt(max_levels=level + 1)
     for step in solution.history:
         sheet.record(f"level {step.number - 1}", {"cells": step.cells})
-    interior = solution.dofs - solution.domain.comm.allreduce(len(solution.domain.boundary))
-    sheet.record(f"level {len(solution.history) - 1}", {"interior vertices": interior})
+    domain, last = solution.domain, len(solution.history) - 1
+    interior = solution.dofs - domain.comm.allreduce(len(domain.boundary))
+    sheet.record(f"level {last}", {"interior vertices": interior})
     sheet.figures["figure-1"] = [
         gather("Start mesh", problem.domain),
-        gather(
-            f"Level {len(solution.history) - 1}: {solution.domain.num_cells} cells", solution.domain
-        ),
+        gather(f"Level {last}: {domain.num_cells} cells", domain),
     ]
 
 
@@ -118,21 +101,15 @@ def figure_3(sheet: Sheet) -> None:
         "energy": example(2, cells, regularization="energy").solve(),
         "variable": example(2).adapt(max_levels=sheet.by_size(5, 7, 7)),
     }
+    fields = []
     for name, solution in solutions.items():
-        values = {"cells": solution.domain.num_cells, "error": solution.error}
-        largest = extrema(solution.domain.comm, solution.state.x.array)[1]
-        sheet.record(
-            name if sheet.size != "quick" else f"{name}, coarser", values | {"max state": largest}
-        )
-    sheet.figures["figure-3"] = [
-        gather(
-            f"State, {name} regularization, {s.domain.num_cells} cells",
-            s.domain,
-            s.state,
-            raised=True,
-        )
-        for name, s in solutions.items()
-    ]
+        domain, state = solution.domain, solution.state
+        row = f"{name}, coarser" if sheet.size == "quick" else name
+        values = {"cells": domain.num_cells, "error": solution.error}
+        sheet.record(row, values | {"max state": extrema(domain.comm, state.x.array)[1]})
+        title = f"State, {name} regularization, {domain.num_cells} cells"
+        fields.append(gather(title, domain, state, raised=True))
+    sheet.figures["figure-3"] = fields
 
 
 #: By dimension and size: the levels of the adaptive and of the uniform runs.
@@ -153,11 +130,8 @@ def convergence(sheet: Sheet, dim: int, name: str) -> None:
         ("variable, adaptive", "variable", ADAPTIVE, adaptive),
     ):
         method = "minres" if dim == 3 and regularization == "l2" else None
-        levels = (
-            example(dim, regularization=regularization, method=method, tolerance=1e-6)
-            .adapt(max_levels=count, theta=theta)
-            .history
-        )
+        problem = example(dim, regularization=regularization, method=method, tolerance=1e-6)
+        levels = problem.adapt(max_levels=count, theta=theta).history
         cells, errors = [level.cells for level in levels], [level.error for level in levels]
         finer = slice(len(levels) // 2, None)
         if dim == 1 and theta == ADAPTIVE:
@@ -182,9 +156,8 @@ def figure_6(sheet: Sheet) -> None:
         values = {"cells": domain.num_cells, "min": smallest, "max": largest}
         row = "uniform, coarser" if (name, sheet.size) == ("uniform", "quick") else name
         sheet.record(row, values | {"L2 norm": norm(control, dx)})
-        fields.append(
-            gather(f"Control, {name}, {domain.num_cells} cells", domain, control, edges=True)
-        )
+        title = f"Control, {name}, {domain.num_cells} cells"
+        fields.append(gather(title, domain, control, edges=True))
     sheet.figures["figure-6"] = fields
 
 

@@ -29,9 +29,8 @@ _DENSE_DEGREE = {1: 59, 2: 30, 3: 15}
 
 def _interior_rule(domain: Domain, degree: int) -> tuple[NDArray, NDArray]:
     """Basix's default rules for tetrahedra have points on the facets, where a target may jump."""
-    kind = (
-        basix.QuadratureType.xiao_gimbutas if domain.dim > 1 else basix.QuadratureType.gauss_jacobi
-    )
+    kinds = basix.QuadratureType
+    kind = kinds.xiao_gimbutas if domain.dim > 1 else kinds.gauss_jacobi
     return basix.make_quadrature(domain.mesh.basix_cell(), degree, kind)
 
 
@@ -43,11 +42,8 @@ class Target:
         sizes = volumes(domain)
         is_large = sizes > _LARGE_SHARE * domain.comm.allreduce(sizes.sum())
         self._rules = [
-            (_interior_rule(domain, _DEGREE), np.flatnonzero(~is_large).astype(np.int32)),
-            (
-                _interior_rule(domain, _DENSE_DEGREE[domain.dim]),
-                np.flatnonzero(is_large).astype(np.int32),
-            ),
+            (_interior_rule(domain, degree), np.flatnonzero(is_taken).astype(np.int32))
+            for degree, is_taken in ((_DEGREE, ~is_large), (_DENSE_DEGREE[domain.dim], is_large))
         ]
         self._remainder: NDArray | float = 0.0
         if callable(datum) and not isinstance(datum, Expr) and data.symbolic(datum, domain) is None:
@@ -71,7 +67,7 @@ class Target:
             forms.squared_indicator(constants, state, self.expression, dx)
             for dx in self._measures()
         )
-        cells = constants.dofmap.list[: len(self.domain.regions), 0]
+        cells = self.domain.cell_dofs(constants)[:, 0]
         return assemble_array(form)[cells] + self._remainder
 
     def _measures(self) -> list[ufl.Measure]:
@@ -81,15 +77,8 @@ class Target:
             return [ufl.dx(mesh, degree=_STORED_DEGREE)]
         dx = ufl.Measure("dx", mesh, subdomain_data=list(enumerate(c for _, c in self._rules)))
         return [
-            dx(
-                number,
-                metadata={
-                    "quadrature_rule": "custom",
-                    "quadrature_points": points,
-                    "quadrature_weights": weights,
-                },
-            )
-            for number, ((points, weights), _) in enumerate(self._rules)
+            dx(number, scheme="custom", metadata={"quadrature_points": x, "quadrature_weights": w})
+            for number, ((x, w), _) in enumerate(self._rules)
         ]
 
     def _project(self, function: Callable[..., Any]) -> tuple[fem.Function, NDArray]:
@@ -98,15 +87,14 @@ class Target:
         The state is P1, so these give the load and the indicator without storing any samples.
         """
         projection = fem.Function(fem.functionspace(self.domain.mesh, ("DG", 1)))
-        remainder = np.zeros(len(self.domain.regions))
+        remainder = np.zeros(self.domain.num_owned_cells)
         for (points, weights), cells in self._rules:
             weights = weights / weights.sum()
             basis = projection.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
             fit = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)
             for part in chunks(len(cells), (1 << 19) // len(points)):
-                values = data.sample(
-                    "target", function, mapped_points(self.domain, cells[part], points)
-                )
+                x = mapped_points(self.domain, cells[part], points)
+                values = data.sample("target", function, x)
                 if values.ndim != 2:
                     raise InputError(f"target: expected a scalar, got shape {values.shape[2:]}")
                 coefficients = values @ fit.T

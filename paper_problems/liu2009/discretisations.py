@@ -15,7 +15,7 @@ from meshes import Domain
 from paper_problems.bounds import nodal_bounds
 from paper_problems.data import Datum, interpolated
 from paper_problems.liu2009.inequality import Inequality
-from paper_problems.solvers.assembly import Unknowns, assemble_array, boundary_dofs
+from paper_problems.solvers.assembly import Unknowns, assemble_array
 from paper_problems.solvers.blocks import join, merged, scaled, split
 
 
@@ -54,10 +54,11 @@ class MorleyMethod:
             self.unknowns.restrict(self.morley.vector(load).array_r),
             np.where(is_vertex, lower, -np.inf),
             np.where(is_vertex, upper, np.inf),
-            self.unknowns.zeros()
-            if guess is None
-            else self.unknowns.restrict(self.morley.interpolate(guess[0]).array_r),
+            self.unknowns.zeros(),
         )
+        if guess is not None:
+            start = self.morley.interpolate(guess[0])
+            self.inequality.unknowns = self.unknowns.restrict(start.array_r)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         free = self._free()
@@ -86,9 +87,8 @@ class MorleyMethod:
 
     def at_vertices(self, values: NDArray, name: str) -> fem.Function:
         nodal = self.unknowns.function(self.inequality.like_load(values), name)
-        return interpolated(
-            name, nodal, self.domain, fem.functionspace(self.domain.mesh, ("Lagrange", 1))
-        )
+        linear = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
+        return interpolated(name, nodal, self.domain, linear)
 
     def parts(self) -> tuple[fem.Function]:
         """What a finer mesh takes as its guess."""
@@ -118,19 +118,17 @@ class LagrangeMethod:
     ) -> None:
         """`control_target` is the user's, since `data` may have it at quadrature points only."""
         self.domain, self.data, self._control_target = domain, data, control_target
-        space = fem.functionspace(domain.mesh, ("Lagrange", 1))
-        self.unknowns = unknowns = Unknowns(domain, space, boundary_dofs(domain, space))
-        mass, stiffness = unknowns.matrices(
-            [forms.mass(space), data.weight * forms.stiffness(space)]
-        )
-        loads = (data.target, data.weight * data.control_target)
+        self.unknowns = unknowns = Unknowns.interior(domain)
+        space, alpha = unknowns.space, data.weight
+        mass, stiffness = unknowns.matrices([forms.mass(space), alpha * forms.stiffness(space)])
+        loads = (data.target, alpha * data.control_target)
         lower, upper = nodal_bounds(data.lower, data.upper, domain, unknowns)
         free = np.full(len(lower), np.inf)
-        start = (
-            [unknowns.restrict(part.x.array) for part in guess] if guess else [unknowns.zeros()] * 2
-        )
+        start = [unknowns.zeros()] * 2
+        if guess is not None:
+            start = [unknowns.restrict(part.x.array) for part in guess]
         self.inequality = Inequality(
-            merged([[mass, stiffness], [stiffness, scaled(-float(data.weight.value), mass)]]),
+            merged([[mass, stiffness], [stiffness, scaled(-float(alpha.value), mass)]]),
             join(*(unknowns.vector(forms.load(space, datum, data.dx)) for datum in loads)),
             np.concatenate([lower, -free]),
             np.concatenate([upper, free]),
@@ -151,11 +149,8 @@ class LagrangeMethod:
         data, (state, offset) = self.data, self.parts()
         broken = fem.functionspace(self.domain.mesh, ("DG", 1))
         control = interpolated("control", offset, self.domain, broken)
-        control.x.array[:] += interpolated(
-            "control_target", self._control_target, self.domain, broken
-        ).x.array
+        wanted = interpolated("control_target", self._control_target, self.domain, broken)
+        control.x.array[:] += wanted.x.array
         cost = forms.cost(state, offset, data.target, 0, data.weight, data.dx)
-        slopes = ufl.as_matrix(
-            [list(ufl.grad(state)), list(ufl.sqrt(data.weight) * ufl.grad(offset))]
-        )
-        return Fields(state, control, cost, slopes)
+        slopes = [ufl.grad(state), ufl.sqrt(data.weight) * ufl.grad(offset)]
+        return Fields(state, control, cost, ufl.as_matrix(list(map(list, slopes))))

@@ -33,9 +33,8 @@ def _radius(x: Expr) -> Expr:
 
 def exact_state(x: Expr) -> Expr:
     s = _radius(x) - 0.25
-    cutoff = conditional(
-        s < 0, 1, conditional(s < 0.5, -192 * s**5 + 240 * s**4 - 80 * s**3 + 1, 0)
-    )
+    ramp = -192 * s**5 + 240 * s**4 - 80 * s**3 + 1
+    cutoff = conditional(s < 0, 1, conditional(s < 0.5, ramp, 0))
     return -ufl.inner(x, x) * cutoff
 
 

@@ -19,7 +19,6 @@ def recovery_defects(domain: Domain, rough: Expr) -> NDArray:
     np.divide(sums, weights, out=smooth.x.array, where=weights > 0)
     smooth.x.scatter_forward()
     constants = fem.functionspace(domain.mesh, ("DG", 0))
-    squares = assemble_array(
-        ufl.inner(rough - smooth, rough - smooth) * ufl.TestFunction(constants) * ufl.dx
-    )
-    return np.sqrt(np.abs(squares[constants.dofmap.list[: len(domain.regions), 0]]))
+    defect = rough - smooth
+    squares = assemble_array(ufl.inner(defect, defect) * ufl.TestFunction(constants) * ufl.dx)
+    return np.sqrt(np.abs(squares[domain.cell_dofs(constants)[:, 0]]))

@@ -148,9 +148,8 @@ def _independent_sets(matrix: PETSc.Mat) -> list[NDArray]:
     while priority.max()[1] > 0:
         weighted = pattern.copy()
         weighted.diagonalScale(R=priority)
-        highest = (
-            np.maximum.reduceat(weighted.getValuesCSR()[2], starts[:-1]) if len(columns) else 0
-        )
+        neighbours = weighted.getValuesCSR()[2]
+        highest = np.maximum.reduceat(neighbours, starts[:-1]) if len(columns) else 0
         rows = np.flatnonzero((priority.array_r > 0) & (priority.array_r == highest))
         priority.array[rows] = 0
         sets.append(rows.astype(PETSc.IntType))

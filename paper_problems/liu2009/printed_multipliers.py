@@ -32,14 +32,11 @@ def uzawa_as_printed(domain: Domain, tolerance: float) -> tuple[int, Fields]:
     multipliers = Unknowns(domain, fem.functionspace(mesh, ("DG", 1)))
     mass = multipliers.matrix(forms.mass(multipliers.space))
     state_mass = method.matrix(forms.mass(morley.space))
-    pairing = method.restricted_columns(
-        multipliers.matrix(
-            forms.load(multipliers.space, ufl.TrialFunction(morley.space), ufl.dx),
-            Unknowns(domain, morley.space),
-        )
-    )
+    product_form = forms.load(multipliers.space, ufl.TrialFunction(morley.space), ufl.dx)
+    broken = multipliers.matrix(product_form, Unknowns(domain, morley.space))
+    pairing = method.restricted_columns(broken)
     transposed, lumped = pairing.copy().transpose(), mass.getRowSum()
-    dofs = multipliers.space.dofmap.list[: len(domain.regions)].T
+    dofs = domain.cell_dofs(multipliers.space).T
     bounds = np.zeros(dofs.shape), np.full(dofs.shape, math.inf)
 
     solve = LinearSolver(problem.matrix, PREFIX, CHOLESKY)

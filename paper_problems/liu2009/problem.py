@@ -15,8 +15,10 @@ from forms import liu2009 as forms
 from meshes import Domain, transfer
 from meshes.geometry import spacings
 from meshes.outline import is_convex_polygon
+from meshes.parallel import extrema
 from paper_problems import coefficients, memory
 from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
+from paper_problems.bounds import is_absent
 from paper_problems.data import Datum, interpolated
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.liu2009 import ALGORITHMS, METHODS, STOPPING_RULES, inequality
@@ -50,10 +52,15 @@ class StateConstrainedSolution(EstimatedSolution):
         """The vertices, as in the paper's tables and in `max_dofs`."""
         return self.domain.num_vertices
 
-    def details(self) -> dict[str, Any]:
+    @property
+    def contact_vertices(self) -> int:
+        """How many vertices lie on a bound. Collective."""
         contact = self.contact.x.array[: self.contact.x.index_map.size_local]
-        count = self.domain.comm.allreduce(int((np.abs(contact) > 0.5).sum()))
-        return {"optimality": self.optimality, "contact_vertices": count, **super().details()}
+        return self.domain.comm.allreduce(int((np.abs(contact) > 0.5).sum()))
+
+    def details(self) -> dict[str, Any]:
+        details = {"optimality": self.optimality, "contact_vertices": self.contact_vertices}
+        return details | super().details()
 
 
 class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
@@ -90,9 +97,8 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
         self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
         self.stopping = one_of("stopping", stopping, STOPPING_RULES)
         suits_morley = is_convex_polygon(self.domain)
-        self.method = one_of(
-            "method", method or ("morley" if suits_morley else "lagrange"), METHODS
-        )
+        default = "morley" if suits_morley else "lagrange"
+        self.method = one_of("method", method or default, METHODS)
         if self.method == "lagrange" and algorithm != "newton":
             raise InputError(f"algorithm: '{algorithm}' needs the method 'morley'")
         if self.method == "morley" and self.domain.dim != 2:
@@ -156,26 +162,21 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
     def _run(self, method: MorleyMethod) -> Outcome:
         if self.algorithm == "newton":
             return inequality.newton(method.inequality, self.tolerance, 2)
-        mass, is_printed = (
-            method.matrix(forms.mass(method.morley.space)),
-            self.stopping == "printed",
-        )
+        mass = method.matrix(forms.mass(method.morley.space))
+        is_printed = self.stopping == "printed"
         if self.algorithm == "sor":
             return inequality.projected_sor(method.inequality, mass, self.tolerance, is_printed)
         return inequality.uzawa(method.inequality, mass, method.areas(), self.tolerance, is_printed)
 
     def _require_feasible(self) -> None:
-        space = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
+        domain = self.domain
+        space = fem.functionspace(domain.mesh, ("Lagrange", 1))
         for key, sign, side in (("lower", 1, "above"), ("upper", -1, "below")):
-            bound = self._data[key]
-            if bound is not None and not (isinstance(bound, float) and bound == -sign * np.inf):
-                values = interpolated(key, bound, self.domain, space).x.array
-                if self.domain.comm.allreduce(
-                    int((sign * values[boundary_dofs(self.domain, space)] > 1e-12).sum())
-                ):
-                    raise InputError(
-                        f"{key}: is {side} zero on the boundary, where the state is zero"
-                    )
+            if is_absent(self._data[key], -sign * np.inf):
+                continue
+            values = interpolated(key, self._data[key], domain, space).x.array
+            if extrema(domain.comm, sign * values[boundary_dofs(domain, space)])[1] > 1e-12:
+                raise InputError(f"{key}: is {side} zero on the boundary, where the state is zero")
 
     def _continued(self, fine: Domain, solution: StateConstrainedSolution) -> Self:
         problem = self._on(fine)

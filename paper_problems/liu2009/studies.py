@@ -40,20 +40,10 @@ def _pictures(solution: StateConstrainedSolution) -> list[Field]:
 def without_solution(sheet: Sheet, number: int) -> None:
     cells = sheet.by_size(8, 32, 32)
     solution = example(number, criss_cross(cells)).solve()
-    comm, contact = solution.domain.comm, solution.contact
-    owned = contact.x.array[: contact.function_space.dofmap.index_map.size_local]
-    smallest, largest = extrema(comm, solution.control.x.array)
-    values = {
-        "cells": solution.domain.num_cells,
-        "J_h": solution.objective,
-        "u min": smallest,
-        "u max": largest,
-    }
-    values |= {
-        "active vertices": comm.allreduce(int((owned > 0.5).sum())),
-        "Newton steps": solution.iterations,
-    }
-    sheet.record(f"n={cells}", values)
+    smallest, largest = extrema(solution.domain.comm, solution.control.x.array)
+    values = {"cells": solution.domain.num_cells, "J_h": solution.objective}
+    values |= {"u min": smallest, "u max": largest, "active vertices": solution.contact_vertices}
+    sheet.record(f"n={cells}", values | {"Newton steps": solution.iterations})
     sheet.figures[f"figure-5.{number}"] = _pictures(solution)
 
 
@@ -134,13 +124,8 @@ def algorithms(sheet: Sheet) -> None:
     for algorithm in ("sor", "uzawa"):
         for stopping in ("printed", "residual"):
             log.info("%s, %s rule", algorithm, stopping)
-            solution = example(
-                2,
-                domain,
-                algorithm=algorithm,
-                stopping=stopping,
-                tolerance=1e-3 if stopping == "printed" else 1e-2,
-            ).solve()
+            options = {"stopping": stopping, "tolerance": 1e-3 if stopping == "printed" else 1e-2}
+            solution = example(2, domain, algorithm=algorithm, **options).solve()
             values = {"steps": solution.iterations, "optimality": solution.optimality}
             values |= _distances(solution, reference)
             sheet.record(f"{algorithm}, {stopping} rule", values)
@@ -151,13 +136,10 @@ def errata(sheet: Sheet) -> None:
     nodes, cells = sheet.by_size((417, 14), (6273, 56), (6273, 56))
     domain = criss_cross(cells, _EXTENT)
     corrected = errors(example_5_4(domain).solve())
-    sheet.record(
-        f"N={nodes}", {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
-    )
+    values = {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
     for misprint in ("16/9", "no alpha"):
-        sheet.record(
-            f"N={nodes}", {misprint: errors(example_5_4(domain, misprint=misprint).solve())["u"]}
-        )
+        values[misprint] = errors(example_5_4(domain, misprint=misprint).solve())["u"]
+    sheet.record(f"N={nodes}", values)
     domain = criss_cross(16)
     reference = example(2, domain).solve()
     early = example(2, domain, algorithm="sor", stopping="printed", tolerance=1e-3).solve()

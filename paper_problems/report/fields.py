@@ -24,7 +24,7 @@ def gather(
     A body is cut open at y = `cut`, by default in the middle. Only its visible cells are sent.
     """
 
-    def on_root(array: np.ndarray) -> np.ndarray:
+    def gathered(array: np.ndarray) -> np.ndarray:
         return np.concatenate(domain.comm.gather(array) or [array[:0]])
 
     cells = domain.cells_in(None)
@@ -39,5 +39,5 @@ def gather(
     if expression is not None:
         corners = basix.geometry(domain.mesh.basix_cell())
         compiled = compile_expression(expression, corners, domain.comm)
-        values = on_root(compiled.eval(domain.mesh, cells).reshape(-1, len(corners)))
-    return Field(title, on_root(domain.points[domain.cell_nodes[cells]]), values, cut=cut, **style)
+        values = gathered(compiled.eval(domain.mesh, cells).reshape(-1, len(corners)))
+    return Field(title, gathered(domain.points[domain.cell_nodes[cells]]), values, cut=cut, **style)

@@ -15,8 +15,3 @@ def error_at(size: float, sizes: Sequence[float], errors: Sequence[float]) -> fl
     if not sizes[0] <= size <= sizes[-1]:
         return None
     return float(np.exp(np.interp(np.log(size), np.log(sizes), np.log(errors))))
-
-
-def orders(errors: Sequence[float]) -> list[float]:
-    """The order between each mesh and the next, which has half its size."""
-    return (-np.diff(np.log2(errors))).tolist()

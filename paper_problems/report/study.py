@@ -1,7 +1,9 @@
 """What a study sees: its size, and a sheet for its numbers and figures."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from paper_problems.report.figures import Figure
 from paper_problems.report.verdicts import Cell, Printed
@@ -25,6 +27,13 @@ class Sheet:
         for column, value in values.items():
             if value is not None:
                 self.numbers[row, column] = value if isinstance(value, int) else float(value)
+
+    def record_orders(self, rows: Sequence[str], columns: Iterable[str]) -> None:
+        """The orders of recorded errors, where each row halves the mesh size of the one before."""
+        for column in columns:
+            for coarse, fine in pairwise(rows):
+                ratio = self.numbers[coarse, column] / self.numbers[fine, column]
+                self.record(fine, {f"{column} order": math.log2(ratio)})
 
 
 #: A study runs on all ranks, and fills the sheet. Its title stands in `published.toml`.

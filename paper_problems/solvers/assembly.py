@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import ufl
@@ -14,6 +15,7 @@ from ufl.core.expr import Expr
 
 from forms.jit import compile_form
 from meshes import Domain
+from meshes.parallel import multiplicity
 
 
 class Unknowns:
@@ -31,7 +33,7 @@ class Unknowns:
         """`fixed` lists local dofs. One rank that holds a shared dof is enough to fix it."""
         self.comm, self.space = domain.comm, space
         index_map = space.dofmap.index_map
-        is_fixed = on_any_rank(space, np.empty(0, int) if fixed is None else fixed)
+        is_fixed = multiplicity(index_map, np.empty(0, int) if fixed is None else fixed) > 0
         self.owned = np.flatnonzero(~is_fixed[: index_map.size_local])
         counts = self.comm.allgather(len(self.owned))
         self.sizes = (len(self.owned), sum(counts))
@@ -40,6 +42,12 @@ class Unknowns:
         numbers.array[self.owned] = sum(counts[: self.comm.rank]) + np.arange(len(self.owned))
         numbers.scatter_forward()
         self.numbers = numbers.array.copy()
+
+    @classmethod
+    def interior(cls, domain: Domain, space: fem.FunctionSpace | None = None) -> Self:
+        """Zero on the boundary. The space is continuous P1 by default."""
+        space = space or fem.functionspace(domain.mesh, ("Lagrange", 1))
+        return cls(domain, space, boundary_dofs(domain, space))
 
     def zeros(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI(self.sizes, comm=self.comm)
@@ -52,11 +60,14 @@ class Unknowns:
 
     def function(self, vector: PETSc.Vec, name: str) -> fem.Function:
         function = fem.Function(self.space, name=name)
-        function.x.array[self.owned] = vector.array_r
-        function.x.scatter_forward()
+        self.assign(function, vector)
         return function
 
-    def vector(self, form: ufl.Form) -> PETSc.Vec:
+    def assign(self, function: fem.Function, vector: PETSc.Vec) -> None:
+        function.x.array[self.owned] = vector.array_r
+        function.x.scatter_forward()
+
+    def vector(self, form: ufl.Form | fem.Form) -> PETSc.Vec:
         return self.restrict(assemble_array(form))
 
     def matrix(self, form: ufl.Form, columns: "Unknowns | None" = None) -> PETSc.Mat:
@@ -80,11 +91,9 @@ class Unknowns:
         numbers.scatter_forward()
         # Do the bookkeeping once, on a matrix of positions in `work`.
         positions = np.arange(1, len(work.indices) + 1, dtype=np.int32)
-        layout = (
-            sparse.csr_array((positions, work.indices, work.indptr))[self.owned]
-            if len(positions)
-            else None
-        )
+        layout = None
+        if len(positions):
+            layout = sparse.csr_array((positions, work.indices, work.indptr))[self.owned]
         layout = _renumbered(layout, numbers.array, (self.sizes[0], columns.sizes[1]))
 
         matrices = []
@@ -92,9 +101,8 @@ class Unknowns:
             work.data[:] = 0
             fem.assemble_matrix(work, form)
             work.scatter_reverse()
-            rows = sparse.csr_array(
-                (work.data[layout.data - 1], layout.indices, layout.indptr), layout.shape
-            )
+            entries = work.data[layout.data - 1], layout.indices, layout.indptr
+            rows = sparse.csr_array(entries, layout.shape)
             matrices.append(from_rows(self.comm, rows, columns.sizes))
         return matrices
 
@@ -106,9 +114,8 @@ def _renumbered(
     if rows is None or 0 in shape:
         return sparse.csr_array(shape, dtype=np.int32)
     columns = numbers[rows.indices]
-    moved = sparse.csr_array(
-        (rows.data * (columns >= 0), np.maximum(columns, 0), rows.indptr), shape
-    )
+    entries = rows.data * (columns >= 0), np.maximum(columns, 0), rows.indptr
+    moved = sparse.csr_array(entries, shape)
     moved.eliminate_zeros()
     moved.sort_indices()
     return moved
@@ -131,15 +138,6 @@ def from_entries(columns: NDArray, values: NDArray, unknowns: Unknowns) -> PETSc
     return from_rows(unknowns.comm, rows, unknowns.sizes)
 
 
-def on_any_rank(space: fem.FunctionSpace, dofs: NDArray) -> NDArray[np.bool_]:
-    """A mask over the local dofs, true where some rank lists the dof."""
-    marks = la.vector(space.dofmap.index_map, dtype=np.int32)
-    marks.array[dofs] = 1
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    return marks.array > 0
-
-
 def boundary_dofs(domain: Domain, space: fem.FunctionSpace) -> NDArray:
     """The local dofs on the owned cells' boundary facets."""
     cells, facets = domain.facets_in(None).T
@@ -147,9 +145,9 @@ def boundary_dofs(domain: Domain, space: fem.FunctionSpace) -> NDArray:
     return space.dofmap.list[cells[:, None], on_facet[facets]].ravel()
 
 
-def assemble_array(form: ufl.Form) -> NDArray:
-    """A linear form over the local dofs. Only the owned ones are complete."""
-    vector = fem.assemble_vector(compile_form(form))
+def assemble_array(form: ufl.Form | fem.Form) -> NDArray:
+    """A linear form, compiled or not, over the local dofs. Only the owned ones are complete."""
+    vector = fem.assemble_vector(compile_form(form) if isinstance(form, ufl.Form) else form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array
 

@@ -29,9 +29,8 @@ class InactiveSystem:
         self.method, self._may_switch = method or "fieldsplit", not method
         self.iterations: list[int] = []
         operator = problem.operator
-        self._transposed = (
-            operator if operator.isSymmetricKnown()[1] else operator.copy().transpose()
-        )
+        is_symmetric = operator.isSymmetricKnown()[1]
+        self._transposed = operator if is_symmetric else operator.copy().transpose()
         self._minus_observation = scaled(-1, problem.observation)
         self._control_rows = [problem.coupling.copy().transpose(), problem.mass]
         if problem.clipping is not None:
@@ -55,9 +54,8 @@ class InactiveSystem:
                 self.method = "direct"
         if self.method == "direct":
             # Refinement wins back the digits that a small ν costs.
-            solution = LinearSolver(merged(blocks), self.prefix, {**LU, "mat_mumps_icntl_10": -2})(
-                joined
-            )
+            options = {**LU, "mat_mumps_icntl_10": -2}
+            solution = LinearSolver(merged(blocks), self.prefix, options)(joined)
             self.iterations.append(1)
         split(solution, state, adjoint, step)
         return inactive * step, problem.on_control(adjoint)
@@ -89,9 +87,8 @@ class InactiveSystem:
             if ksp.pc.getType() == "fieldsplit":
                 ksp.pc.setFieldSplitIS(("pde", pde), ("control", control))
                 ksp.pc.setUp()
-                ksp.pc.getFieldSplitSchurGetSubKSP()[0].pc.setPythonContext(
-                    _TwoSolves(self.problem)
-                )
+                pde_solver, _ = ksp.pc.getFieldSplitSchurGetSubKSP()
+                pde_solver.pc.setPythonContext(_TwoSolves(self.problem))
 
         reduced: dict[str, Any] = {
             "ksp_rtol": 1e-10,

@@ -23,7 +23,7 @@ def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc
     """The matrix that interpolates Lagrange unknowns on a refinement."""
     assert fine_domain.coarser is not None
     weights, parents = interpolation_weights(fine.space, fine_domain)
-    by_cell = coarse.numbers[coarse.space.dofmap.list[: len(fine_domain.coarser.regions)]]
+    by_cell = coarse.numbers[fine_domain.coarser.cell_dofs(coarse.space)]
     return from_entries(fetch(fine.comm, by_cell, parents[fine.owned]), weights[fine.owned], coarse)
 
 
