@@ -75,7 +75,7 @@ def test_heater_is_complementary(weight):
     assert_complementary(solution, weight, -30, 20)
 
 
-@pytest.mark.parametrize("weight", [1, 1e-4, 1e-8])
+@pytest.mark.parametrize("weight", [1, 1e-4, pytest.param(1e-8, marks=pytest.mark.serial)])
 def test_clipped_scheme_reaches_its_fixed_point(weight):
     domain = irregular(2, 8)
     solution = heater(domain, weight=weight, lower=-30, upper=20, scheme="clipped").solve()
@@ -159,6 +159,7 @@ def test_hou_agrees_with_an_independent_implementation_on_all_meshes():
     assert_mesh_independent(list(solutions.values()))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("space", ["P0", "P1"])
 def test_gong_steps_do_not_grow(space):
     assert_mesh_independent([example_5_1(disc, 1e-3, space).problem.solve() for disc in discs(4)])
@@ -265,7 +266,7 @@ def test_detectors_read_the_outgoing_flux_at_the_nearest_surface_point(dim):
     assert integrate(0.5 * y * ufl.dx + y / 2 * ds(1)) == pytest.approx(1.5) == solution.power
 
 
-@pytest.mark.parametrize("noise", [0.03, None])
+@pytest.mark.parametrize("noise", [0.03, pytest.param(None, marks=pytest.mark.serial)])
 def test_the_automatic_weight_fits_down_to_the_noise(noise):
     domain, angles = meshes.disc(0.15), np.linspace(0, 6, 80)
     table = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])

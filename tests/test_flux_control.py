@@ -32,7 +32,7 @@ LITERAL = {
 }
 
 
-@pytest.mark.parametrize("weight", [1e-4, 1e-6])
+@pytest.mark.parametrize("weight", [1e-4, pytest.param(1e-6, marks=pytest.mark.serial)])
 @pytest.mark.parametrize("c", [0, 10])
 def test_literal_errors_agree_with_an_independent_implementation(weight, c):
     reference = example(96, weight, c).solve() if c else None
