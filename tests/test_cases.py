@@ -24,11 +24,8 @@ def case(problem, data, more="", mesh='shape = "square", cells = 6'):
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_templates_solve(folder, problem):
     summary = solve_text(folder, template(problem))
-    assert (summary["problem"], summary["converged"], summary["ranks"]) == (
-        problem,
-        True,
-        WORLD.size,
-    )
+    assert summary["converged"]
+    assert (summary["problem"], summary["ranks"]) == (problem, WORLD.size)
     assert summary["control"]["min"] < summary["control"]["max"]
     assert (folder / "out/fields/control.pvd").exists()
 
@@ -38,9 +35,8 @@ def test_keys_are_the_keywords_of_the_class(paper):
     keys = import_module(f"paper_problems.{paper}.case")
     keywords = inspect.signature(getattr(paper_problems, PAPERS[paper])).parameters.keys()
     in_python_only = {"mesh", "petsc_options", "warm_start"}
-    assert {*keys.Data.model_fields, *keys.Solver.model_fields} - {
-        "petsc"
-    } == keywords - in_python_only
+    in_files = {*keys.Data.model_fields, *keys.Solver.model_fields} - {"petsc"}
+    assert in_files == keywords - in_python_only
 
 
 @pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock"])
@@ -66,21 +62,11 @@ def test_the_phantoms_source_is_found(folder):
 def test_errors_against_an_exact_solution(folder):
     wave, factor = "sin(pi*x) * sin(pi*y)", "(1 + 0.02 * pi^2)"
     exact = f'exact = {{ state = "{wave} / {factor}", control = "2 * pi^2 * {wave} / {factor}" }}'
-    coarse, fine = (
-        solve_text(
-            folder,
-            case(
-                "flux-control",
-                f'target = "{wave}", weight = 0.01',
-                exact,
-                f'shape = "square", cells = {n}',
-            ),
-        )["errors"]
-        for n in (8, 16)
-    )
-    assert [coarse[key] / fine[key] for key in ("state", "control")] == pytest.approx(
-        [4, 4], rel=0.1
-    )
+    data = f'target = "{wave}", weight = 0.01'
+    texts = (case("flux-control", data, exact, f'shape = "square", cells = {n}') for n in (8, 16))
+    coarse, fine = (solve_text(folder, text)["errors"] for text in texts)
+    for key in ("state", "control"):
+        assert coarse[key] / fine[key] == pytest.approx(4, rel=0.1)
     assert fine["state"] < 3e-3
 
 
@@ -204,7 +190,7 @@ def test_resume_goes_on_from_the_last_level(folder):
     resumed = run(4, resume=True)
     assert resumed[:2] == first[:2]
     assert resumed[2]["error"] == pytest.approx(first[2]["error"], rel=1e-9)
-    assert resumed[3]["error"] == pytest.approx(whole[3]["error"], rel=0.02)  # ties in bisection
+    assert resumed[3]["error"] == pytest.approx(whole[3]["error"], rel=1e-6)
     with pytest.raises(InputError, match="another problem, mesh or data"):
         run(5, resume=True, target="x")
 

@@ -17,11 +17,11 @@ MPIRUN = Path(sys.executable).with_name("mpirun")
 LANGER = ["-m", "paper_problems.langer2023"]
 
 
-def run(*arguments, ranks=1, **environment):
+def run(*arguments, ranks=1, cwd=None, **environment):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *arguments]
     return subprocess.run(
-        command, capture_output=True, text=True, timeout=400, env=os.environ | environment
+        command, capture_output=True, text=True, timeout=400, cwd=cwd, env=os.environ | environment
     )
 
 
@@ -41,9 +41,8 @@ def quick(tmp_path_factory):
 def test_quick_size_holds(paper, quick):
     folder, can_draw = quick
     found, tables = studies(folder, paper), published(paper)
-    assert {"consistent", "differs", "not-run"} <= {
-        e["verdict"] for s in found.values() for e in s["entries"]
-    }
+    verdicts = {entry["verdict"] for study in found.values() for entry in study["entries"]}
+    assert {"consistent", "differs", "not-run"} <= verdicts
     for name in tables:
         judged = {(e["row"], e["column"]) for e in found[name]["entries"] if e["verdict"]}
         assert judged == Printed(tables, name).values.keys()
@@ -90,9 +89,8 @@ raise SystemExit(guarded(job))
 
 def test_a_failed_study_keeps_the_others(tmp_path):
     arguments = [*LANGER, "--size", "quick", "--out", tmp_path]
-    assert (
-        run(*arguments, "table-2", "errata", PETSC_OPTIONS="-tracking_ksp_max_it 5").returncode == 1
-    )
+    limited = run(*arguments, "table-2", "errata", PETSC_OPTIONS="-tracking_ksp_max_it 5")
+    assert limited.returncode == 1
     assert "DIVERGED" in studies(tmp_path)["table-2"]["error"]
     assert run("-m", "paper_problems", "report", "--out", tmp_path).returncode == 0
     assert "Stopped early: " in (tmp_path / "report.html").read_text()
@@ -143,6 +141,14 @@ def test_a_bad_case_file_is_refused_before_dolfinx_loads(tmp_path):
     assert result.returncode == 2
     assert "Did you mean 'mesh'" in result.stderr
     assert "| dolfinx" not in re.sub(" +", " ", result.stderr)
+
+
+def test_a_users_files_do_not_hide_our_packages(tmp_path):
+    (tmp_path / "meshes").mkdir()
+    (tmp_path / "forms.py").write_text("raise SystemExit('the wrong forms')")
+    result = run(*LANGER, "errata", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert run("-c", "from meshes import square", cwd=tmp_path).returncode == 0
 
 
 def test_the_example_script_runs():

@@ -19,12 +19,8 @@ def quadratic(domain):
 
 
 def plate(morley):
-    return (
-        inner(
-            grad(grad(ufl.TrialFunction(morley.space))), grad(grad(ufl.TestFunction(morley.space)))
-        )
-        * dx
-    )
+    y, w = ufl.TrialFunction(morley.space), ufl.TestFunction(morley.space)
+    return inner(grad(grad(y)), grad(grad(w))) * dx
 
 
 def test_morley_is_unisolvent():

@@ -83,8 +83,9 @@ def figure_1(sheet: Sheet) -> None:
     """The figures count refinements, so their level 14 is the loop's 15th."""
     problem, level = example(2), sheet.by_size(4, 6, 14)
     solution = problem.adapt(max_levels=level + 1)
-    for step in solution.history:
-        sheet.record(f"level {step.number - 1}", {"cells": step.cells})
+    for number in (0, min(level, 6), level):
+        if number < len(solution.history):  # memory may have ended the run
+            sheet.record(f"level {number}", {"cells": solution.history[number].cells})
     domain, last = solution.domain, len(solution.history) - 1
     interior = solution.dofs - domain.comm.allreduce(len(domain.boundary))
     sheet.record(f"level {last}", {"interior vertices": interior})

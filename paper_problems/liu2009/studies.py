@@ -27,6 +27,8 @@ from paper_problems.solvers.assembly import norm
 
 log = logging.getLogger(__name__)
 _EXTENT = (-2, 2)
+#: The criss-cross meshes whose sizes are nearest to those of Table 5.1.
+_CELLS_FOR_NODES = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
 
 
 def _pictures(solution: StateConstrainedSolution) -> list[Field]:
@@ -74,10 +76,9 @@ def _beside_the_print(sheet: Sheet, title: str, found: dict[int, dict[str, float
 
 
 def table_5_1(sheet: Sheet) -> None:
-    """On the criss-cross meshes whose sizes are nearest to the paper's. Also Figure 5.4."""
-    meshes = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
+    """Also Figure 5.4."""
     found = {}
-    for nodes, cells in list(meshes.items())[: sheet.by_size(2, 6, 6)]:
+    for nodes, cells in list(_CELLS_FOR_NODES.items())[: sheet.by_size(2, 6, 6)]:
         solution = example_5_4(criss_cross(cells, _EXTENT)).solve()
         log.info("n = %d: %d steps", cells, solution.iterations)
         vertices = solution.domain.num_vertices
@@ -132,14 +133,14 @@ def algorithms(sheet: Sheet) -> None:
 
 
 def errata(sheet: Sheet) -> None:
-    """An entry of Table 5.1 under each reading, and both algorithms as printed."""
-    nodes, cells = sheet.by_size((417, 14), (6273, 56), (6273, 56))
-    domain = criss_cross(cells, _EXTENT)
-    corrected = errors(example_5_4(domain).solve())
-    values = {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
-    for misprint in ("16/9", "no alpha"):
-        values[misprint] = errors(example_5_4(domain, misprint=misprint).solve())["u"]
-    sheet.record(f"N={nodes}", values)
+    """Entries of Table 5.1 under each reading, and both algorithms as printed."""
+    for nodes in sheet.by_size((417,), (417, 6273), (417, 6273)):
+        domain = criss_cross(_CELLS_FOR_NODES[nodes], _EXTENT)
+        corrected = errors(example_5_4(domain).solve())
+        values = {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
+        for misprint in ("16/9", "no alpha"):
+            values[misprint] = errors(example_5_4(domain, misprint=misprint).solve())["u"]
+        sheet.record(f"N={nodes}", values)
     domain = criss_cross(16)
     reference = example(2, domain).solve()
     early = example(2, domain, algorithm="sor", stopping="printed", tolerance=1e-3).solve()

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paper_problems.report.figures import Field, Figure, Plot
 from paper_problems.report.files import replacing
@@ -81,7 +82,7 @@ def _label_log_axis(axis: Any) -> None:
 
     low, high = sorted(axis.get_view_interval())
     if high < 300 * low:
-        steps = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(6)
+        steps = ticker.LogLocator(subs=(1, 2, 5)) if high > 10 * low else ticker.MaxNLocator(6)
         axis.set_major_locator(steps)
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
@@ -123,6 +124,14 @@ def _surface(field: Field) -> Any:
     return grid
 
 
+def _range(values: NDArray) -> NDArray | None:
+    """The ends of a colour bar, without rounding noise such as 1e-20."""
+    if values.size == 0 or not np.ptp(values) > 0:
+        return None
+    ends = np.array([values.min(), values.max()])
+    return np.where(np.abs(ends) < 1e-8 * np.ptp(ends), 0, ends)
+
+
 def _add_panel(plotter: Any, field: Field, column: int) -> None:
     grid, is_body = _surface(field), field.corners.shape[2] == 3
     if field.values is None and is_body:
@@ -137,7 +146,7 @@ def _add_panel(plotter: Any, field: Field, column: int) -> None:
             grid,
             scalars="value",
             cmap="viridis",
-            clim=field.limits,
+            clim=field.limits or _range(grid["value"]),
             show_edges=field.edges,
             edge_opacity=0.3,
             lighting=field.raised or is_body,

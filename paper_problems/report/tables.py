@@ -4,11 +4,13 @@ import csv
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import batched, groupby
 
 from paper_problems.report.verdicts import Entry
 from paper_problems.report.wording import number
 
+#: The most numbers in a row of a grid.
+_WIDEST = 10
 _KEYS = ("row", "column", "computed", "published", "tolerance", "verdict", "reason", "reading")
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "^": r"\^{}",
@@ -27,7 +29,7 @@ class Grid:
 
 
 def grids(entries: Sequence[Entry]) -> list[Grid]:
-    """A row that shares no column with those above it starts a new grid."""
+    """A row that shares no column with those above it starts a new grid. Wide ones are split."""
     found: list[Grid] = []
     for row, group in groupby(entries, lambda entry: entry["row"]):
         cells = {entry["column"]: entry for entry in group}
@@ -37,7 +39,20 @@ def grids(entries: Sequence[Entry]) -> list[Grid]:
         grid.rows[row] = cells
         for column, entry in cells.items():
             grid.columns[column] = grid.columns.get(column, False) or entry["published"] is not None
-    return found
+    return [part for grid in found for part in _fitted(grid)]
+
+
+def _fitted(grid: Grid) -> list[Grid]:
+    """In parts that fit on a page, so that no verdict lies beyond its edge."""
+    printed = [column for column, is_printed in grid.columns.items() if is_printed]
+    others = [column for column in grid.columns if column not in printed]
+    if 2 * len(printed) + len(others) <= _WIDEST:
+        return [grid]
+    parts = []
+    for columns in (*batched(printed, _WIDEST // 2 - 1), *batched(others, _WIDEST - 2)):
+        rows = {row: cells for row, cells in grid.rows.items() if cells.keys() & columns}
+        parts.append(Grid({column: grid.columns[column] for column in columns}, rows))
+    return parts
 
 
 def as_csv(entries: Sequence[Entry]) -> str:
