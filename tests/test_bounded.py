@@ -9,9 +9,10 @@ from support import WORLD, irregular, norm
 
 import meshes
 from meshes.parallel import extrema
-from paper_problems import ControlConstrained, ConvergenceError, InputError, SourceRecovery
+from paper_problems import ControlConstrained, ConvergenceError, InputError, SourceRecovery, memory
 from paper_problems.gong2008.example import discs, example_5_1
 from paper_problems.hou2014.example import exact, example
+from paper_problems.solvers import inactive_system
 from paper_problems.solvers.assembly import assemble_array, integrate
 
 
@@ -118,6 +119,17 @@ def test_methods_and_rank_counts_agree(make):
     for method in ("fieldsplit", "direct"):
         solution = make(irregular(2, 7), method=method).solve()
         assert solution.objective == pytest.approx(serial.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("make", [tissue, heater])
+def test_the_default_turns_to_direct_only_if_that_fits(make, monkeypatch):
+    monkeypatch.setattr(inactive_system, "_PATIENCE", 1)
+    roomy = make(irregular(2, 7)).solve()
+    monkeypatch.setattr(memory, "available_bytes", lambda: 0)
+    monkeypatch.setattr(memory, "resident_bytes", lambda: 0)
+    tight = make(irregular(2, 7)).solve()
+    assert (roomy.method, tight.method) == ("direct", "fieldsplit")
+    assert tight.objective == pytest.approx(roomy.objective, rel=1e-10)
 
 
 @pytest.mark.parametrize("make", [tissue, heater])

@@ -218,14 +218,15 @@ class SourceRecovery(Problem[SourceSolution]):
         return _Discretisation(states, controls, cells, dx, observation, problem)
 
     def _started_newton(self, parts: _Discretisation) -> Newton:
-        newton, weight = Newton(parts.problem, self.method, _PREFIX), self.weight
+        method = self.method or (None if self._fits(method="direct") else "fieldsplit")
+        newton, weight = Newton(parts.problem, method, _PREFIX), self.weight
         if weight is None:
             return newton
 
         def rough_control(coarse: SourceRecovery) -> fem.Function:
             coarse_parts = coarse._discretise()
             optimum = coarse._started_newton(coarse_parts).solve(weight, _ROUGH)
-            newton.system.method = optimum.method  # CG that is slow there is slow here
+            newton.system.method = method or optimum.method  # CG that is slow there is slow here
             return coarse_parts.controls.function(optimum.control, "guess")
 
         if (guess := self._on_coarser(rough_control)) is not None:
@@ -250,7 +251,8 @@ class SourceRecovery(Problem[SourceSolution]):
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
-        return 600 + memory.factorised(dim, cells, 80, 20)
+        constants = (160, 110) if settings.get("method") == "direct" else (80, 20)
+        return 600 + memory.factorised(dim, cells, *constants)
 
 
 def _centre(control: fem.Function, dx: ufl.Measure) -> list[float] | None:

@@ -92,7 +92,8 @@ class ControlConstrained(Problem[MixedSolution]):
         if self.method == "projected-gradient":
             optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, _PREFIX)
         else:
-            optimum = Newton(problem, self.method, _PREFIX).solve(self.weight, self.tolerance)
+            method = self.method or (None if self._fits(method="direct") else "fieldsplit")
+            optimum = Newton(problem, method, _PREFIX).solve(self.weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
 
         def functions(vector: PETSc.Vec, flux_name: str, name: str) -> tuple[fem.Function, ...]:
@@ -157,7 +158,8 @@ class ControlConstrained(Problem[MixedSolution]):
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
-        return memory.factorised(dim, cells, 900, 2500)
+        constants = (2600, 9000) if settings.get("method") == "direct" else (900, 2500)
+        return memory.factorised(dim, cells, *constants)
 
 
 def _clipping(mass: PETSc.Mat, dim: int) -> PETSc.Mat:
