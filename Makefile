@@ -7,7 +7,7 @@ setup: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	@test -x $(BIN)/pip || { python=$$(sh scripts/find-python) && "$$python" -m venv .venv; }
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dolfinx,test]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[test]'
 	@touch $@
 
 # mpirun hides the terminal from the ranks, so tell them when there is one.

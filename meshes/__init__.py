@@ -2,6 +2,11 @@
 
 from mpi4py import MPI  # noqa: F401  (MPI must load before DOLFINx and PETSc)
 
+import dolfinx  # isort: skip
+
+if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+    raise ImportError(f"paper-problems needs DOLFINx 0.11, but this is {dolfinx.__version__}")
+
 from meshes.domain import Domain, MeshError
 from meshes.reading import read
 from meshes.refinement import refine

@@ -9,7 +9,7 @@ from typing import NoReturn
 try:
     from mpi4py import MPI
 except ModuleNotFoundError:
-    sys.exit("error: DOLFINx is missing. Install this package with its extra [dolfinx] to get one")
+    sys.exit("error: DOLFINx 0.11 and mpi4py are missing. See docs/install.md in the project")
 
 from paper_problems import PROBLEMS, __version__
 from paper_problems.errors import InputError, one_of

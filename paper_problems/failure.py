@@ -41,7 +41,7 @@ def _describe(error: BaseException) -> tuple[int, str]:
         return 2, str(error)
     if isinstance(error, KeyboardInterrupt):
         return 130, "interrupted; the studies or levels that had ended are saved"
-    if isinstance(error, ConvergenceError | OSError):
+    if isinstance(error, ConvergenceError | OSError | ImportError):
         return 1, str(error)
     return 1, "".join(traceback.format_exception(error)).rstrip()
 

@@ -151,6 +151,12 @@ def test_a_users_files_do_not_hide_our_packages(tmp_path):
     assert run("-c", "from meshes import square", cwd=tmp_path).returncode == 0
 
 
+def test_an_older_dolfinx_is_named(tmp_path):
+    (tmp_path / "dolfinx.py").write_text("__version__ = '0.9.0'")
+    result = run(*LANGER, "--out", tmp_path, PYTHONPATH=str(tmp_path))
+    assert result.stderr == "error: paper-problems needs DOLFINx 0.11, but this is 0.9.0\n"
+
+
 def test_the_example_script_runs():
     output = run(Path(__file__).parents[1] / "examples/phantom.py", ranks=2).stdout
     _, *centre = map(float, re.findall(r"-?[\d.]+", output))

@@ -1,6 +1,8 @@
 """The manual's code runs, its links lead somewhere, and it agrees with the code."""
 
 import re
+import shlex
+import tomllib
 from importlib import import_module
 
 import pytest
@@ -53,3 +55,15 @@ def test_the_readme_repeats_the_generated_scoreboard():
     totals = (ROOT / "docs/scoreboard.md").read_text().split("\n\n")[2]
     assert len(totals.splitlines()) == 2 + len(PAPERS)
     assert totals in PAGES[0].read_text()
+
+
+def test_the_route_for_ones_own_dolfinx_lists_all_other_dependencies():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (line,) = re.findall("--no-deps .*\npip install (.*)", (ROOT / "docs/install.md").read_text())
+    assert shlex.split(line) == [name for name in needed if not name.startswith("dolfinx")]
+
+
+def test_the_image_and_the_workflow_install_the_readmes_system_packages():
+    packages = re.search("apt install (.*)", PAGES[0].read_text())[1]
+    for name in ("docker/Dockerfile", ".github/workflows/test.yml"):
+        assert packages in " ".join((ROOT / name).read_text().replace("\\", "").split())
