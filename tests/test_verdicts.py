@@ -50,11 +50,11 @@ def test_the_scoreboard_keeps_readings_apart_and_counts_each_value_once():
 
 def test_a_wide_table_is_split_with_the_printed_columns_first():
     printed = Printed(published("hou2014"), "table-1")
-    extra = {("n=16", f"extra {number}"): 1.0 for number in range(9)}
+    extra = {("n=16", f"extra {number}"): 1.0 for number in range(11)}
     entries = printed.judge(printed.values | extra)
     first, *others = parts = grids(entries)
     assert list(first.columns) == ["L2", "max", "L2 order", "max order"]
-    assert [len(grid.columns) for grid in others] == [8, 1]
+    assert [len(grid.columns) for grid in others] == [6, 5]
     assert all(list(grid.rows) == ["n=16"] for grid in others)
     shown = {(row, column) for grid in parts for row in grid.rows for column in grid.columns}
     assert shown >= {(entry["row"], entry["column"]) for entry in entries}

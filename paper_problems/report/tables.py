@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import batched, groupby
@@ -9,7 +10,7 @@ from itertools import batched, groupby
 from paper_problems.report.verdicts import Entry
 from paper_problems.report.wording import number
 
-#: The most numbers in a row of a grid.
+#: A grid with more numbers in a row is split.
 _WIDEST = 10
 _KEYS = ("row", "column", "computed", "published", "tolerance", "verdict", "reason", "reading")
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
@@ -49,10 +50,15 @@ def _fitted(grid: Grid) -> list[Grid]:
     if 2 * len(printed) + len(others) <= _WIDEST:
         return [grid]
     parts = []
-    for columns in (*batched(printed, _WIDEST // 2 - 1), *batched(others, _WIDEST - 2)):
+    for columns in (*_even_parts(printed, _WIDEST // 2 + 1), *_even_parts(others, _WIDEST)):
         rows = {row: cells for row, cells in grid.rows.items() if cells.keys() & columns}
         parts.append(Grid({column: grid.columns[column] for column in columns}, rows))
     return parts
+
+
+def _even_parts(columns: list[str], most: int) -> list[tuple[str, ...]]:
+    count = math.ceil(len(columns) / most)
+    return list(batched(columns, math.ceil(len(columns) / count))) if columns else []
 
 
 def as_csv(entries: Sequence[Entry]) -> str:
