@@ -101,7 +101,12 @@ def test_a_failed_study_keeps_the_others(tmp_path):
 def test_interrupt_loses_only_the_running_study(tmp_path):
     command = [sys.executable, *LANGER, "errata", "table-3", "--out", tmp_path]
     with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A container or a background job may hand down an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as job:
         next(line for line in job.stderr if line.startswith("table-3"))
         job.send_signal(signal.SIGINT)
