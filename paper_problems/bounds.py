@@ -8,9 +8,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
+from paper_problems import memory
 from paper_problems.data import Datum, interpolated
 from paper_problems.errors import InputError
-from paper_problems.problem import Solution
+from paper_problems.problem import Problem, Solution
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.bounded import Optimum
 
@@ -30,6 +31,15 @@ class BoundedSolution(Solution):
 
     def details(self) -> dict[str, Any]:
         return {"optimality": self.optimality}
+
+
+def newton_method(problem: Problem, chosen: str | None) -> str | None:
+    """The `method` for `Newton`. Its default may turn to `direct`, which must then fit."""
+    if chosen:
+        return chosen
+    domain = problem.domain
+    per_cell = problem._bytes_per_cell(domain.dim, domain.num_cells, {"method": "direct"})
+    return "fieldsplit" if memory.shortage(domain.comm, domain.num_cells, per_cell) else None
 
 
 def progress_of(optimum: Optimum) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
-from paper_problems import memory
 from paper_problems.data import Datum, carry
 from paper_problems.errors import ConvergenceError, InputError, positive
 from paper_problems.solvers.options import petsc_options
@@ -90,12 +89,6 @@ class Problem[S: Solution](ABC):
     @abstractmethod
     def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
         """The peak memory of refining to, and solving on, a mesh of this size."""
-
-    def _fits(self, **settings: Any) -> bool:
-        """Whether a solve with these settings would fit in memory."""
-        domain = self.domain
-        per_cell = self._bytes_per_cell(domain.dim, domain.num_cells, settings)
-        return memory.shortage(domain.comm, domain.num_cells, per_cell) is None
 
     def _on_coarser[T](self, compute: Callable[[Self], T]) -> T | None:
         """Something computed on the mesh that this one was refined from, as a first guess."""

@@ -19,7 +19,7 @@ from meshes import Domain, transfer
 from meshes.domain import Selection
 from meshes.parallel import multiplicity
 from paper_problems import memory
-from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
+from paper_problems.bounds import BoundedSolution, newton_method, nodal_bounds, progress_of
 from paper_problems.data import Datum, evaluated, fill_cells, region_cells
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.gong2008 import CONTROL_SPACES, METHODS
@@ -218,7 +218,7 @@ class SourceRecovery(Problem[SourceSolution]):
         return _Discretisation(states, controls, cells, dx, observation, problem)
 
     def _started_newton(self, parts: _Discretisation) -> Newton:
-        method = self.method or (None if self._fits(method="direct") else "fieldsplit")
+        method = newton_method(self, self.method)
         newton, weight = Newton(parts.problem, method, _PREFIX), self.weight
         if weight is None:
             return newton

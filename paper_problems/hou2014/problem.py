@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from forms import hou2014 as forms
 from meshes import Domain
 from paper_problems import coefficients, memory
-from paper_problems.bounds import BoundedSolution, nodal_bounds, progress_of
+from paper_problems.bounds import BoundedSolution, newton_method, nodal_bounds, progress_of
 from paper_problems.data import Datum
 from paper_problems.errors import InputError, one_of, positive
 from paper_problems.hou2014 import METHODS, SCHEMES
@@ -92,7 +92,7 @@ class ControlConstrained(Problem[MixedSolution]):
         if self.method == "projected-gradient":
             optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, _PREFIX)
         else:
-            method = self.method or (None if self._fits(method="direct") else "fieldsplit")
+            method = newton_method(self, self.method)
             optimum = Newton(problem, method, _PREFIX).solve(self.weight, self.tolerance)
         state, adjoint = problem.state_and_adjoint(optimum.control)
 
