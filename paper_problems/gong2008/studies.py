@@ -22,7 +22,8 @@ def _measure(example: Example) -> dict[str, float]:
     """`y` is measured against the nodal interpolant, as the printed columns seem to be."""
     solution = example.problem.solve()
     mesh, state = solution.domain.mesh, solution.state
-    log.info("%d nodes: %d Newton steps", solution.dofs, solution.iterations)
+    weight, steps = solution.weight, solution.iterations
+    log.info("weight %g, %d nodes: %d Newton steps", weight, solution.dofs, steps)
     cells, boundary = dx(mesh, degree=8), ds(mesh, degree=8)
     interpolant = interpolated("y", example.state, solution.domain, state.function_space)
     values = {

@@ -15,7 +15,6 @@ from forms import liu2009 as forms
 from meshes import Domain, transfer
 from meshes.geometry import spacings
 from meshes.outline import is_convex_polygon
-from meshes.parallel import extrema
 from paper_problems import coefficients, memory
 from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
 from paper_problems.bounds import is_absent
@@ -175,7 +174,8 @@ class StateConstrained(AdaptiveProblem[StateConstrainedSolution]):
             if is_absent(self._data[key], -sign * np.inf):
                 continue
             values = interpolated(key, self._data[key], domain, space).x.array
-            if extrema(domain.comm, sign * values[boundary_dofs(domain, space)])[1] > 1e-12:
+            is_beyond = sign * values[boundary_dofs(domain, space)] > 1e-12
+            if domain.comm.allreduce(int(is_beyond.sum())):
                 raise InputError(f"{key}: is {side} zero on the boundary, where the state is zero")
 
     def _continued(self, fine: Domain, solution: StateConstrainedSolution) -> Self:
