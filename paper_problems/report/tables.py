@@ -10,8 +10,8 @@ from itertools import batched, groupby
 from paper_problems.report.verdicts import Entry
 from paper_problems.report.wording import number
 
-#: A grid with more numbers in a row is split.
-_WIDEST = 10
+#: What fits across a page: columns of single numbers, or of computed and printed pairs.
+_MOST_NUMBERS, _MOST_PAIRS = 10, 6
 _KEYS = ("row", "column", "computed", "published", "tolerance", "verdict", "reason", "reading")
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "^": r"\^{}",
@@ -47,10 +47,10 @@ def _fitted(grid: Grid) -> list[Grid]:
     """In parts that fit on a page, so that no verdict lies beyond its edge."""
     printed = [column for column, is_printed in grid.columns.items() if is_printed]
     others = [column for column in grid.columns if column not in printed]
-    if 2 * len(printed) + len(others) <= _WIDEST:
+    if 2 * len(printed) + len(others) <= _MOST_NUMBERS:
         return [grid]
     parts = []
-    for columns in (*_even_parts(printed, _WIDEST // 2 + 1), *_even_parts(others, _WIDEST)):
+    for columns in (*_even_parts(printed, _MOST_PAIRS), *_even_parts(others, _MOST_NUMBERS)):
         rows = {row: cells for row, cells in grid.rows.items() if cells.keys() & columns}
         parts.append(Grid({column: grid.columns[column] for column in columns}, rows))
     return parts

@@ -69,12 +69,13 @@ class Printed:
         entry["tolerance"] = tolerance
         if "reading" in check:
             entry["reading"] = check["reading"]
+        is_off = computed is not None and abs(computed / published - 1) > tolerance
         if computed is None:
             entry["verdict"] = "not-run"
-        elif abs(computed / published - 1) > tolerance:
-            entry["verdict"] = "differs" if "cause" in check else "failed"
-            if "cause" in check:
-                entry["reason"] = check["cause"]
+        elif is_off and "cause" in check:
+            entry |= {"verdict": "differs", "reason": check["cause"]}
+        elif is_off:
+            entry["verdict"] = "failed"
         elif tolerance <= _REPRODUCED:
             entry["verdict"] = "reproduced"
         else:
