@@ -24,10 +24,10 @@ def refined(shape, cells, times):
     return domain
 
 
-def tracking(goal, method="minres"):
+def tracking(goal, method="minres", rule="bisection"):
     from paper_problems.langer2023.example import example
 
-    return example(3, method=method, tolerance=1e-6).adapt(goal=float(goal))
+    return example(3, method=method, tolerance=1e-6).adapt(goal=float(goal), rule=rule)
 
 
 def source_recovery(

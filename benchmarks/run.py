@@ -77,6 +77,18 @@ def ngsolve():
         judge("one rank's time over two's", one["seconds"] / two["seconds"], least=1.6)
 
 
+def rules():
+    """Red-green refinement to the paper's level 7, beside bisection to the same error"""
+    runs = {rule: ours("tracking", 0.0438, "minres", rule) for rule in ("red-green", "bisection")}
+    for rule, run in runs.items():
+        show(f"{rule}, error {run['error']:.5f}", run)
+    judge(
+        "time over bisection's",
+        runs["red-green"]["seconds"] / runs["bisection"]["seconds"],
+        most=1.3,
+    )
+
+
 def levels():
     """The paper's levels 8 and 9, one run each"""
     for goal, method, memory in ((LEVEL_8, "minres", 8), (LEVEL_9, "one-field", 20)):
@@ -189,7 +201,8 @@ def start():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (start, ngsolve, levels, skfem, growth, ranks, methods)
+        part.__name__: part
+        for part in (start, ngsolve, rules, levels, skfem, growth, ranks, methods)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=parts, metavar="PART", help=", ".join(parts))

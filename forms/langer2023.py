@@ -12,10 +12,10 @@ from ufl import Form, JacobianDeterminant, Measure, TestFunction, TrialFunction,
 from ufl.core.expr import Expr
 
 
-def local_weight(space: FunctionSpace) -> Expr:
-    """ρ = h², cell by cell, with h = (n! |τ|)^(1/n). The paper prints |τ|^(1/n), but its tables
-    need the n!."""
-    return abs(JacobianDeterminant(space.mesh)) ** (2 / space.mesh.topology.dim)
+def local_weight(space: FunctionSpace, share: Expr) -> Expr:
+    """ρ = h², cell by cell, with hⁿ = `share` n! |τ|. The paper prints hⁿ = |τ|, but its tables in
+    3D need the n!."""
+    return (share * abs(JacobianDeterminant(space.mesh))) ** (2 / space.mesh.topology.dim)
 
 
 def mass(space: FunctionSpace) -> Form:

@@ -11,7 +11,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.domain import INTERIOR, Domain, Names
+from meshes.domain import INTERIOR, Domain, Families, Names
 from meshes.parallel import fetch, on_root
 
 _SAMPLES_PER_RANK = 4000
@@ -26,6 +26,7 @@ class MeshArrays:
         cells: Global point numbers.
         regions: A label per cell.
         sides: Per cell and corner, the label of the opposite facet, if that is on the boundary.
+        eldest, family_nodes: The arrays of `Families`, if there are any, with global cell numbers.
     """
 
     points: NDArray[np.float64]
@@ -34,6 +35,8 @@ class MeshArrays:
     sides: NDArray[np.int32]
     region_names: Names = field(default_factory=dict)
     boundary_names: Names = field(default_factory=dict)
+    eldest: NDArray[np.int64] | None = None
+    family_nodes: NDArray[np.int8] | None = None
 
     @classmethod
     def unlabelled(cls, points: NDArray, cells: NDArray) -> "MeshArrays":
@@ -44,7 +47,7 @@ class MeshArrays:
     def of(cls, domain: Domain) -> "MeshArrays":
         nodes = domain.mesh.geometry.index_map()
         numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-        return cls(
+        arrays = cls(
             domain.points[: nodes.size_local],
             numbers[domain.cell_nodes],
             domain.regions,
@@ -52,6 +55,10 @@ class MeshArrays:
             domain.region_names,
             domain.boundary_names,
         )
+        if domain.families:
+            arrays.eldest = domain.families.eldest + np.int64(domain.first_cell)
+            arrays.family_nodes = domain.families.nodes
+        return arrays
 
     def emptied(self) -> "MeshArrays":
         arrays = ("points", "cells", "regions", "sides")
@@ -77,7 +84,10 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
     """A mesh without ghost cells, with about the same number of cells on each rank."""
     dim = arrays.points.shape[1]
     midpoints = sum(fetch(comm, arrays.points, corner) for corner in arrays.cells.T) / (dim + 1)
-    ranks = graph.adjacencylist(_partition(comm, midpoints)[:, None])._cpp_object
+    owners = _partition(comm, midpoints)
+    if arrays.eldest is not None:
+        owners = fetch(comm, owners, arrays.eldest)
+    ranks = graph.adjacencylist(owners[:, None])._cpp_object
     shape = ("interval", "triangle", "tetrahedron")[dim - 1]
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
     mesh = dmesh.create_mesh(comm, arrays.cells, geometry, arrays.points, lambda *_: ranks)
@@ -87,7 +97,14 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
     sides = origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1]
     boundary[:, 2] = fetch(comm, arrays.sides.ravel(), sides)
     regions = fetch(comm, arrays.regions, origins)
-    return Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
+    domain = Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
+    if arrays.eldest is not None and arrays.family_nodes is not None:
+        eldest, nodes = (
+            fetch(comm, arrays.eldest, origins),
+            fetch(comm, arrays.family_nodes, origins),
+        )
+        domain.families = Families.of(eldest, nodes)
+    return domain
 
 
 def imbalance(domain: Domain) -> float:

@@ -25,6 +25,38 @@ class MeshError(ValueError):
     """A mesh, or a name in it, that cannot be used. Raised on all ranks."""
 
 
+@dataclass(frozen=True)
+class Families:
+    """The green tetrahedra that together stand for one red cell. Any other is a family of one.
+
+    Attributes:
+        eldest: For each cell, the first cell of its family. A family stays on one rank.
+        nodes: Each cell's corners, among the red cell's corners and then its edges' midpoints.
+    """
+
+    eldest: NDArray[np.int32]
+    nodes: NDArray[np.int8]
+
+    @classmethod
+    def of(cls, labels: NDArray, nodes: NDArray) -> Families:
+        """From any label that the cells of a family share."""
+        _, first, family = np.unique(labels, return_index=True, return_inverse=True)
+        return cls(first.astype(np.int32)[family], nodes)
+
+    @classmethod
+    def all_red(cls, cells: int) -> Families:
+        corners = np.broadcast_to(np.arange(4, dtype=np.int8), (cells, 4))
+        return cls(np.arange(cells, dtype=np.int32), corners)
+
+    def next_siblings(self) -> NDArray:
+        """For each cell, the next of its family, or itself if it is the last."""
+        order = np.argsort(self.eldest, kind="stable")
+        is_followed = np.diff(self.eldest[order]) == 0
+        following = np.arange(len(order))
+        following[order[:-1][is_followed]] = order[1:][is_followed]
+        return following
+
+
 @dataclass(eq=False)
 class Domain:
     """A mesh with labels that survive refinement. All arrays cover the owned cells only.
@@ -38,7 +70,9 @@ class Domain:
             Finding these in DOLFINx needs all facets, which costs more than a solve.
         region_names, boundary_names: The labels behind each name. Named groups may overlap.
         coarser: The domain that this one was refined from, if it is kept.
-        parents: For each cell, the global number of the cell of `coarser` that holds it.
+        parents: For each cell, the global number of the cell of `coarser` that holds it. Where
+            green cells were taken out, it is the eldest of the family that holds it.
+        families: After red-green refinement of tetrahedra, what the next one needs to know.
     """
 
     mesh: dmesh.Mesh
@@ -49,6 +83,7 @@ class Domain:
     boundary_names: Names = field(default_factory=dict)
     coarser: Domain | None = None
     parents: NDArray[np.int64] | None = None
+    families: Families | None = None
 
     @classmethod
     def from_mesh(
@@ -82,6 +117,11 @@ class Domain:
     def num_owned_cells(self) -> int:
         """Cells on this rank. They come before any ghost cells."""
         return len(self.regions)
+
+    @property
+    def first_cell(self) -> int:
+        """The global number of this rank's first cell."""
+        return self.mesh.topology.index_map(self.dim).local_range[0]
 
     @property
     def num_vertices(self) -> int:

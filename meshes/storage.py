@@ -12,13 +12,15 @@ from meshes.domain import Domain
 from meshes.parallel import on_root
 
 _ARRAYS = ("points", "cells", "regions", "sides")
+#: Only a mesh from red-green refinement has these.
+_FAMILIES = ("eldest", "family_nodes")
 _NAMES = ("region_names", "boundary_names")
 
 
 def save(domain: Domain, folder: Path) -> None:
     """With its labels, but without its coarser meshes. The folder must exist."""
     arrays = MeshArrays.of(domain)
-    for name in _ARRAYS:
+    for name in _ARRAYS + (_FAMILIES if domain.families else ()):
         _write(domain.comm, folder / f"{name}.npy", getattr(arrays, name))
     names = json.dumps({key: dict(getattr(arrays, key)) for key in _NAMES})
     on_root(domain.comm, lambda: (folder / "names.json").write_text(names, "utf-8"))
@@ -27,7 +29,7 @@ def save(domain: Domain, folder: Path) -> None:
 def load(folder: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     """On any number of ranks."""
     shares = {}
-    for name in _ARRAYS:
+    for name in _ARRAYS + (_FAMILIES if (folder / "eldest.npy").exists() else ()):
         whole = np.load(folder / f"{name}.npy", mmap_mode="r")
         shares[name] = np.array(np.array_split(whole, comm.size)[comm.rank])
     names = json.loads((folder / "names.json").read_text("utf-8"))

@@ -11,7 +11,10 @@ from meshes.parallel import fetch
 
 
 def transfer(function: fem.Function, fine: Domain) -> fem.Function:
-    """The same Lagrange function, continuous or not, on a refinement of its mesh."""
+    """The same Lagrange function, continuous or not, on a refinement of its mesh.
+
+    Where red-green refinement has taken green cells out, it is interpolated.
+    """
     coarse = fine.coarser
     if coarse is None:
         raise MeshError("the function's mesh is not one that this mesh was refined from")
@@ -42,13 +45,37 @@ def interpolation_weights(space: fem.FunctionSpace, fine: Domain) -> tuple[NDArr
     place[dofs.ravel()] = np.arange(dofs.size)
     cells, local = np.divmod(place[: index_map.size_local], dofs.shape[1])
 
-    parents = fine.parents[cells]
-    corners = fetch(fine.comm, coarse.points[coarse.cell_nodes], parents)
+    points = np.empty((len(cells), fine.dim))
+    for part in chunks(len(cells)):
+        mapped = mapped_points(fine, cells[part], element.points)
+        points[part] = mapped[np.arange(len(mapped)), local[part], : fine.dim]
+    holders = fine.parents[cells]
+    if coarse.families:
+        # From just inside its own cell, so that a jump between two green cells is kept.
+        centres = fine.points[fine.cell_nodes[cells]].mean(axis=1)
+        holders = _holding_siblings(coarse, holders, points + 1e-6 * (centres - points))
+
+    corners = fetch(fine.comm, coarse.points[coarse.cell_nodes], holders)
     weights = np.empty((len(cells), dofs.shape[1]))
     for part in chunks(len(cells)):
-        points = mapped_points(fine, cells[part], element.points)
-        points = np.take_along_axis(points, local[part, None, None], axis=1)[:, :, : fine.dim]
-        reference = barycentric(corners[part], points)[:, 0, 1:]
+        reference = barycentric(corners[part], points[part, None])[:, 0, 1:]
         weights[part] = element.tabulate(0, reference)[0, :, :, 0]
     weights[np.abs(weights) < 1e-7] = 0
-    return weights, parents
+    return weights, holders
+
+
+def _holding_siblings(coarse: Domain, eldest: NDArray, points: NDArray) -> NDArray:
+    """For each point, the cell of a family in which it lies deepest."""
+    assert coarse.families is not None
+    comm, corners = coarse.comm, coarse.points[coarse.cell_nodes]
+    following = coarse.families.next_siblings() + coarse.first_cell
+    holders, depths = eldest.copy(), np.full(len(eldest), -np.inf)
+    rows, tried = np.arange(len(eldest)), eldest
+    while comm.allreduce(len(rows)):
+        depth = barycentric(fetch(comm, corners, tried), points[rows, None])[:, 0].min(axis=1)
+        is_deeper = depth > depths[rows]
+        holders[rows[is_deeper]], depths[rows[is_deeper]] = tried[is_deeper], depth[is_deeper]
+        siblings = fetch(comm, following, tried)
+        goes_on = (depth < 0) & (siblings != tried)
+        rows, tried = rows[goes_on], siblings[goes_on]
+    return holders

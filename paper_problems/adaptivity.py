@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
+from meshes.refinement import RULES
 from paper_problems import memory
-from paper_problems.errors import InputError, positive
+from paper_problems.errors import InputError, one_of, positive
 from paper_problems.problem import Problem, Solution
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 _SMALLEST_SPACING = 1e-8
 #: On a coarser mesh, an error of exactly zero may mean that all quadrature points miss the data.
 _TRUSTED_CELLS = 10_000
+#: The peak memory of a refinement, for each new cell.
+_REFINEMENT_BYTES = 300
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         max_dofs: int | None = None,
         max_levels: int | None = None,
         theta: float = 0.5,
+        rule: str = "bisection",
         on_level: Callable[[S], None] | None = None,
         after: Sequence[Level] = (),
     ) -> S:
@@ -75,6 +79,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             max_levels: Stop after this many solves.
             theta: Refine the cells whose indicator exceeds this share of the largest.
                 With 0, refine all cells.
+            rule: `bisection` or `red-green`, as in `meshes.refine`.
             on_level: Called on all ranks with each level's solution.
             after: The levels of an earlier run that came before this problem's mesh.
         """
@@ -83,6 +88,7 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             raise InputError("adapt: needs a goal, max_dofs or max_levels")
         if not 0 <= theta < 1:
             raise InputError(f"theta: must be at least 0 and below 1, not {theta}")
+        one_of("rule", rule, RULES)
 
         problem, history = self, list(after)
         while True:
@@ -97,11 +103,14 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             if max_levels is not None and len(history) >= max_levels:
                 return _stopped(solution, "max_levels")
             marked = _mark(solution, 0 if is_blind else theta)
-            if obstacle := problem._obstacle(marked, len(history) + 1):
+            if obstacle := _obstacle(problem.domain, marked, len(history) + 1):
                 return _stopped(solution, obstacle)
-            fine = refine(problem.domain, marked)
+            fine = refine(problem.domain, marked, rule=rule)
             if max_dofs is not None and fine.num_vertices > max_dofs:
                 return _stopped(solution, "max_dofs")
+            per_cell = problem._bytes_per_cell(fine.dim, fine.num_cells, vars(problem))
+            if not _fits(fine, fine.num_cells, per_cell, len(history) + 1):
+                return _stopped(solution, "memory")
             problem = problem._continued(fine, solution)
             fine.forget_coarser()
             del solution  # frees the coarse mesh before the fine solve
@@ -110,22 +119,25 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
     def _continued(self, fine: Domain, solution: S) -> Self:
         """The problem on `fine`, started from `solution`. It must not keep the coarse mesh."""
 
-    def _obstacle(self, marked: NDArray, level: int) -> str | None:
-        """Say why the next level cannot be computed, before trying."""
-        domain, comm = self.domain, self.domain.comm
-        count = comm.allreduce(len(marked))
-        smallest, _ = extrema(comm, spacings(domain)[marked])
-        if count == 0 or smallest < _SMALLEST_SPACING * extrema(comm, np.abs(domain.points))[1]:
-            log.warning("stopping before level %d: nothing is left to refine above rounding", level)
-            return "rounding"
-        # A marked cell gets 2^n children, and its neighbours about as many again in all.
-        children = 2**domain.dim
-        cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
-        per_cell = self._bytes_per_cell(domain.dim, cells, vars(self))
-        if reason := memory.shortage(comm, cells, per_cell):
-            log.warning("stopping before level %d, which would not fit: %s", level, reason)
-            return "memory"
-        return None
+
+def _obstacle(domain: Domain, marked: NDArray, level: int) -> str | None:
+    """Say why the next level's mesh cannot be made, before trying."""
+    comm = domain.comm
+    count = comm.allreduce(len(marked))
+    smallest, _ = extrema(comm, spacings(domain)[marked])
+    if count == 0 or smallest < _SMALLEST_SPACING * extrema(comm, np.abs(domain.points))[1]:
+        log.warning("stopping before level %d: nothing is left to refine above rounding", level)
+        return "rounding"
+    # A marked cell gets 2^n children, and its neighbours at most about as many again in all.
+    children = 2**domain.dim
+    cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
+    return None if _fits(domain, cells, _REFINEMENT_BYTES, level) else "memory"
+
+
+def _fits(domain: Domain, cells: float, bytes_per_cell: float, level: int) -> bool:
+    if reason := memory.shortage(domain.comm, cells, bytes_per_cell):
+        log.warning("stopping before level %d, which would not fit: %s", level, reason)
+    return not reason
 
 
 def _mark(solution: EstimatedSolution, theta: float) -> NDArray:

@@ -27,6 +27,16 @@ def irregular(dim, cells, comm=WORLD):
     return domain
 
 
+def midpoints(domain):
+    return domain.points[domain.cell_nodes].mean(axis=1)
+
+
+def centres(domain):
+    """The midpoints of all ranks' cells, in an order that does not depend on the ranks."""
+    found = np.concatenate(domain.comm.allgather(midpoints(domain)))
+    return found[np.lexsort(found.round(10).T)]
+
+
 def norm(expression, domain):
     return assembly.norm(expression, ufl.dx(domain.mesh, degree=8))
 

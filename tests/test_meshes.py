@@ -4,7 +4,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
-from support import WORLD, irregular, norm
+from support import WORLD, centres, irregular, midpoints, norm
 
 import meshes
 from meshes.distribution import imbalance, rebalance
@@ -13,8 +13,7 @@ from paper_problems.solvers.assembly import integrate
 
 
 def near_origin(domain, radius):
-    midpoints = domain.points[domain.cell_nodes].mean(axis=1)
-    return np.flatnonzero(np.linalg.norm(midpoints, axis=1) < radius)
+    return np.flatnonzero(np.linalg.norm(midpoints(domain), axis=1) < radius)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -31,11 +30,6 @@ def test_labels_survive_refinement_and_rebalancing(dim):
     assert sorted(map(tuple, domain.facets_in(None))) == sorted(map(tuple, found))
     ds = ufl.Measure("ds", domain.mesh, subdomain_data=[(1, domain.facets_in("xmax").ravel())])
     assert integrate(ufl.SpatialCoordinate(domain.mesh)[0] * ds(1)) == pytest.approx(1)
-
-
-def centres(domain):
-    found = np.concatenate(domain.comm.allgather(domain.points[domain.cell_nodes].mean(axis=1)))
-    return found[np.lexsort(found.round(10).T)]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

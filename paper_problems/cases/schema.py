@@ -213,10 +213,11 @@ class Adapt(Section):
     max_dofs: Annotated[Any, whole(1, 2**62)] = None
     max_levels: Annotated[Any, whole(1, 1000)] = None
     theta: Fraction = None
+    rule: Annotated[Any, choice(("bisection", "red-green"))] = None
 
     @model_validator(mode="after")
     def _check_limit(self) -> Self:
-        if not self.given().keys() - {"theta"}:
+        if not self.given().keys() - {"theta", "rule"}:
             raise InputError("needs 'goal', 'max_dofs' or 'max_levels'")
         return self
 

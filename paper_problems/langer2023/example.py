@@ -19,4 +19,6 @@ def start_mesh(dim: int, cells: int = 4) -> meshes.Domain:
 
 
 def example(dim: int, cells: int = 4, **options: Any) -> Tracking:
-    return Tracking(start_mesh(dim, cells), box, **options)
+    """The figures in 2D take h² = |τ|, as printed. The tables in 3D take the grid spacing."""
+    mesh_size = "volume" if dim == 2 else "spacing"
+    return Tracking(start_mesh(dim, cells), box, **{"mesh_size": mesh_size} | options)

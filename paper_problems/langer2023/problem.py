@@ -20,7 +20,7 @@ from paper_problems import memory
 from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
 from paper_problems.data import Datum
 from paper_problems.errors import InputError, one_of, positive
-from paper_problems.langer2023 import METHODS, REGULARIZATIONS, methods
+from paper_problems.langer2023 import MESH_SIZES, METHODS, REGULARIZATIONS, methods
 from paper_problems.langer2023.control import coarse_control, nodal_control
 from paper_problems.langer2023.target import Target
 from paper_problems.solvers.assembly import Unknowns, integrate
@@ -63,6 +63,7 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         regularization: `variable` measures z in H⁻¹ with ρ = h², cell by cell; `energy` in H⁻¹
             and `l2` in L², both with a constant ρ.
         weight: That constant. By default h² or h⁴, with the largest h of the mesh.
+        mesh_size: The h of a cell τ: `spacing` is (n! |τ|)^(1/n), and `volume` is |τ|^(1/n).
         method: `direct`, `schur-lumped`, `schur-diagonal`, `schur-plain`, `gmres`, `minres`,
             `bramble-pasciak`, `nested` or `one-field`. With `variable`, the last solves another
             system than the paper's, and is never chosen for you.
@@ -79,6 +80,7 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         *,
         regularization: str = "variable",
         weight: float | None = None,
+        mesh_size: str = "spacing",
         method: str | None = None,
         tolerance: float = 1e-8,
         warm_start: bool = True,
@@ -87,6 +89,7 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         super().__init__(mesh, {"target": target}, tolerance, petsc_options)
         self.regularization = one_of("regularization", regularization, REGULARIZATIONS)
         self.weight = None if weight is None else positive("weight", weight)
+        self.mesh_size = one_of("mesh_size", mesh_size, MESH_SIZES)
         self.method = method and one_of("method", method, METHODS)
         self.warm_start = warm_start or method == "nested"
         if weight is not None and regularization == "variable":
@@ -153,9 +156,11 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         return methods.System(first, stiffness, mass, load, *guess, start.hierarchy, tolerance)
 
     def _rho(self, space: fem.FunctionSpace) -> Expr:
+        dim = self.domain.dim
+        share = 1 / math.factorial(dim) if self.mesh_size == "volume" else 1.0
         if self.regularization == "variable":
-            return forms.local_weight(space)
-        _, spacing = extrema(self.domain.comm, spacings(self.domain))
+            return forms.local_weight(space, fem.Constant(self.domain.mesh, share))
+        spacing = share ** (1 / dim) * extrema(self.domain.comm, spacings(self.domain))[1]
         power = 4 if self.regularization == "l2" else 2
         return fem.Constant(self.domain.mesh, self.weight or spacing**power)
 
@@ -199,8 +204,8 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         method = settings.get("method") or default
         if method == "direct":
             return memory.factorised(dim, cells, 200, 200)
-        per_vertex = {"one-field": 500, "gmres": 2800}.get(method, 1500)
-        return 400 + per_vertex / math.factorial(dim)
+        per_vertex = {"one-field": 500, "gmres": 2200}.get(method, 1500)
+        return 300 + per_vertex / math.factorial(dim)
 
 
 def _default_method(regularization: str | None, dim: int, cells: float) -> str:

@@ -1,0 +1,173 @@
+"""Red-green refinement of tetrahedra, with a closure that halves no further edge.
+
+A *red* cell is one of the start mesh, or an eighth of a red cell. Where its neighbours have halved
+some of its edges, a family of *green* cells stands in for it. These are never refined, so angles
+stay bounded: marking one refines its red cell, and all families are made anew for each mesh.
+
+Only edges of the coarse mesh are ever halved, and a family stays on one rank. So the ranks need to
+agree on nothing but a mark for each edge.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from meshes.distribution import side_labels
+from meshes.domain import INTERIOR, Domain, Families
+from meshes.green_patterns import green_cells
+from meshes.subdivision import (
+    Children,
+    NewVertices,
+    Skeleton,
+    halving_codes,
+    local_edges,
+    side_holding,
+    spans,
+    squared_lengths,
+)
+
+_ENDS = np.array(local_edges(3))
+#: The three diagonals of the inner octahedron, which join the midpoints of opposite edges.
+_DIAGONALS = np.array([[4, 9], [5, 8], [6, 7]])
+_WHOLE = len(_DIAGONALS)
+#: The side that holds the triangle on three nodes, or -1.
+_SIDES = np.reshape([side_holding(3, nodes) for nodes in product(range(10), repeat=3)], (10,) * 3)
+
+
+@dataclass
+class _RedCells:
+    """This rank's red cells.
+
+    Attributes:
+        vertices: The vertex at each of the ten nodes, or -1 for an edge that is whole.
+        sides: The boundary label of each side.
+        origins: A cell of the coarse mesh that overlaps it, and so has its region.
+    """
+
+    vertices: NDArray
+    sides: NDArray
+    origins: NDArray
+
+
+def red_green(coarse: Domain, is_marked: NDArray) -> Domain:
+    """Cut the marked cells' red cells into eight, and close the mesh. Collective."""
+    skeleton = Skeleton(coarse)
+    families = coarse.families or Families.all_red(coarse.num_owned_cells)
+    red, members = _red_cells(skeleton, families)
+    edges, green_edges = _edges_of(skeleton, families, members, len(red.origins))
+    is_refined = np.zeros(len(edges), bool)
+    is_refined[members[is_marked]] = True
+    is_halved = _closure(skeleton, edges, green_edges, is_refined)
+
+    new = NewVertices(skeleton, is_halved)
+    red.vertices = np.where(red.vertices < 0, -1, new.of_vertex[red.vertices])
+    red.vertices[:, 4:] = np.where(edges < 0, red.vertices[:, 4:], new.of_edge[edges])
+    was_closed = (edges < 0).any(axis=1)
+    red = _refined(red, is_refined, was_closed, skeleton, new)
+
+    greens = Children.of(3, _closing_codes(red.vertices, new), green_cells)
+    origins = red.origins[greens.parents]
+    fine = new.domain(greens.corners(red.vertices), greens.side_labels(red.sides), origins)
+    fine.families = Families.of(greens.parents, greens.nodes)
+    return fine
+
+
+def _red_cells(skeleton: Skeleton, families: Families) -> tuple[_RedCells, NDArray]:
+    """The red cells that the mesh stands for, and the one that each of its cells belongs to."""
+    is_eldest = families.eldest == np.arange(len(families.eldest))
+    members = (np.cumsum(is_eldest, dtype=np.int32) - 1)[families.eldest]
+    vertices = np.full((is_eldest.sum(), 10), -1, np.int32)
+    vertices[members[:, None], families.nodes] = skeleton.cell_vertices
+
+    sides = np.full((len(vertices), 4), INTERIOR, np.int32)
+    cells, corners, _ = skeleton.domain.boundary.T
+    facets = families.nodes[cells[:, None], (corners[:, None] + [1, 2, 3]) % 4]
+    sides[members[cells], _SIDES[*facets.T]] = side_labels(skeleton.domain)[cells, corners]
+    return _RedCells(vertices, sides, np.flatnonzero(is_eldest)), members
+
+
+def _edges_of(
+    skeleton: Skeleton, families: Families, members: NDArray, count: int
+) -> tuple[NDArray, NDArray]:
+    """Each red cell's six edges, with -1 for halved ones; and pairs (red cell, green edge)."""
+    numbers = np.full((10, 10), -1, np.int8)
+    numbers[*_ENDS.T] = numbers[*_ENDS.T[::-1]] = range(6)
+    edges, pairs = np.full((count, 6), -1, np.int32), []
+    for (start, end), mesh_edges in zip(_ENDS, skeleton.cell_edges.T, strict=True):
+        number = numbers[families.nodes[:, start], families.nodes[:, end]]
+        is_whole = number >= 0
+        edges[members[is_whole], number[is_whole]] = mesh_edges[is_whole]
+        pairs.append([members[~is_whole], mesh_edges[~is_whole]])
+    return edges, np.hstack(pairs)
+
+
+def _closure(
+    skeleton: Skeleton, edges: NDArray, green_edges: NDArray, is_refined: NDArray
+) -> NDArray:
+    """The edges to halve. Adds to `is_refined` the red cells that green ones cannot close."""
+    is_halved = np.zeros(len(skeleton.ends) + 1, bool)
+    is_halved[-1] = True  # for the -1 of an edge that was halved before
+    by_edge, (owners, greens) = np.ascontiguousarray(edges.T), green_edges
+    is_new = is_refined.copy()
+    while skeleton.domain.comm.allreduce(bool(is_new.any()), MPI.LOR):
+        is_halved[edges[is_new]] = True
+        is_halved[:-1] = skeleton.on_any_rank(is_halved[:-1])
+        is_new = is_halved.take(by_edge).all(axis=0)
+        is_new[owners[is_halved[greens]]] = True
+        is_new &= ~is_refined
+        is_refined |= is_new
+    return is_halved[:-1]
+
+
+def _refined(
+    red: _RedCells, is_refined: NDArray, was_closed: NDArray, skeleton: Skeleton, new: NewVertices
+) -> _RedCells:
+    """With each refined cell cut along its shortest inner diagonal."""
+    diagonals = np.full(len(is_refined), _WHOLE)
+    start, end = (new.points[red.vertices[is_refined][:, nodes]] for nodes in _DIAGONALS.T)
+    diagonals[is_refined] = squared_lengths(end - start).argmin(axis=1)
+    children = Children.of(3, diagonals, _eighths)
+
+    vertices = np.full((len(children.parents), 10), -1, np.int32)
+    vertices[:, :4] = children.corners(red.vertices)
+    vertices[~is_refined[children.parents]] = red.vertices[~is_refined]
+    # The children of a cell that had green ones share edges with those, which may be halved now.
+    rows = np.flatnonzero((is_refined & was_closed)[children.parents])
+    vertices[rows, 4:] = _midpoints(vertices[rows][:, _ENDS], skeleton, new)
+    return _RedCells(vertices, children.side_labels(red.sides), red.origins[children.parents])
+
+
+def _eighths(diagonal: int) -> list[list[int]]:
+    if diagonal == _WHOLE:
+        return [[0, 1, 2, 3]]
+    at_corners = [[node for node, span in enumerate(spans(3)) if c in span] for c in range(4)]
+    equator = np.delete(_DIAGONALS, diagonal, axis=0).tolist()
+    return at_corners + [[*_DIAGONALS[diagonal], *pair] for pair in product(*equator)]
+
+
+def _midpoints(pairs: NDArray, skeleton: Skeleton, new: NewVertices) -> NDArray:
+    """The new vertex between each pair of new vertices along the last axis, or -1."""
+
+    def keys(ends: NDArray) -> NDArray:
+        start, end = ends[..., 0], ends[..., 1]
+        return np.minimum(start, end) * np.int64(len(new.points)) + np.maximum(start, end)
+
+    halved = np.flatnonzero(new.of_edge >= 0)
+    known, wanted = keys(new.of_vertex[skeleton.ends[halved]]), keys(pairs)
+    order = np.argsort(known)
+    places = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
+    return np.where(known[places] == wanted, new.of_edge[halved[places]], -1)
+
+
+def _closing_codes(vertices: NDArray, new: NewVertices) -> NDArray:
+    """The halved edges of each red cell, the longest first. Neighbours agree on that order."""
+    is_halved = vertices[:, 4:] >= 0
+    priorities = np.where(is_halved, np.int8(0), np.int8(-1))
+    rows = np.flatnonzero(is_halved.sum(axis=1) > 1)
+    start, end = (new.points[vertices[rows][:, corners]] for corners in _ENDS.T)
+    order = np.lexsort((new.numbers[vertices[rows, 4:]], squared_lengths(end - start)))
+    priorities[rows] = np.where(is_halved[rows], np.argsort(order), -1)
+    return halving_codes(priorities)
