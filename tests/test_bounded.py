@@ -1,19 +1,27 @@
 """SourceRecovery and ControlConstrained, and the solver that they share."""
 
+import tomllib
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, geometry
 from mpi4py import MPI
-from support import WORLD, irregular, norm
+from support import ROOT, WORLD, irregular, norm
 
 import meshes
 from meshes.parallel import extrema
 from paper_problems import ControlConstrained, ConvergenceError, InputError, SourceRecovery, memory
 from paper_problems.gong2008.example import discs, example_5_1
+from paper_problems.gong2008.studies import STUDIES
 from paper_problems.hou2014.example import exact, example
+from paper_problems.paper_files import published
+from paper_problems.report.study import Sheet
+from paper_problems.report.verdicts import Printed
 from paper_problems.solvers import inactive_system
 from paper_problems.solvers.assembly import assemble_array, integrate
+
+GONG = ROOT / "tests/fixtures/gong2008-reference.toml"
 
 
 def tissue(domain, **changes):
@@ -174,7 +182,25 @@ def test_hou_agrees_with_an_independent_implementation_on_all_meshes():
 @pytest.mark.serial
 @pytest.mark.parametrize("space", ["P0", "P1"])
 def test_gong_steps_do_not_grow(space):
-    assert_mesh_independent([example_5_1(disc, 1e-3, space).problem.solve() for disc in discs(4)])
+    examples = [example_5_1(d, 1e-3, space, scheme="variational") for d in discs(4, on_circle=True)]
+    assert_mesh_independent([example.problem.solve() for example in examples])
+
+
+@pytest.mark.parametrize("name", ["table-5.1", "table-5.2", "table-5.3"])
+def test_gongs_tables_agree_with_an_independent_implementation(name):
+    sheet = Sheet("standard", Printed(published("gong2008"), name))
+    STUDIES[name](sheet)
+    for row, expected in tomllib.loads(GONG.read_text("utf-8"))[name].items():
+        assert [sheet.numbers[row, key] for key in "uy"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["fieldsplit", "direct"])
+def test_a_clipped_source_is_the_adjoint_cut_off_at_the_nodes(method):
+    options = {"control_space": "P1", "scheme": "clipped", "upper": 1.5, "method": method}
+    solution = tissue(irregular(2, 8), weight=1e-4, **options).solve()
+    clipped = np.clip(-solution.adjoint.x.array / 1e-4, 0, 1.5)
+    assert solution.control.x.array == pytest.approx(clipped, abs=1e-6)
+    assert extrema(WORLD, clipped) == (0, 1.5)
 
 
 def test_a_start_from_coarser_meshes_saves_steps_and_changes_nothing():

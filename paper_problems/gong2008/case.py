@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 from paper_problems.cases import schema
-from paper_problems.gong2008 import CONTROL_SPACES, METHODS
+from paper_problems.gong2008 import CONTROL_SPACES, METHODS, SCHEMES
 
 ADAPTIVE = False
 
@@ -33,3 +33,4 @@ class Data(schema.Data):
 
 class Solver(schema.Solver):
     method: Annotated[Any, schema.choice(METHODS)] = None
+    scheme: Annotated[Any, schema.choice(SCHEMES)] = None

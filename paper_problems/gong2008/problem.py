@@ -22,16 +22,16 @@ from paper_problems import memory
 from paper_problems.bounds import BoundedSolution, newton_method, nodal_bounds, progress_of
 from paper_problems.data import Datum, evaluated, fill_cells, region_cells
 from paper_problems.errors import InputError, one_of, positive
-from paper_problems.gong2008 import CONTROL_SPACES, METHODS
+from paper_problems.gong2008 import CONTROL_SPACES, METHODS, SCHEMES
 from paper_problems.gong2008.equation import require_one_measurement, state_equation
 from paper_problems.gong2008.observation import Detectors, Observation, detector_table
 from paper_problems.gong2008.weight import Trial, choose_weight
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.assembly import Unknowns, integrate
+from paper_problems.solvers.assembly import Unknowns, from_entries, integrate
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.bounded import BoundedProblem
-from paper_problems.solvers.linear import LinearSolver, factorisation
+from paper_problems.solvers.bounded import BoundedProblem, Clipping
+from paper_problems.solvers.linear import MASS, LinearSolver, factorisation
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +113,8 @@ class SourceRecovery(Problem[SourceSolution]):
             midpoints of those cells. Everywhere by default.
         lower, upper: Absent by default. The paper has `lower=0`.
         control_space: `P0`, or `P1`, which is continuous within the region.
+        scheme: `variational` is the inequality (3.4), which minimises the cost. `clipped` cuts
+            −p/ε off at the nodes, and gives the paper's tables. For `P0` they are the same.
         method: `fieldsplit` or `direct`, for the Newton steps.
         tolerance: For the optimality condition, relative to u.
         petsc_options: Options with the prefix `source_recovery_`.
@@ -140,6 +142,7 @@ class SourceRecovery(Problem[SourceSolution]):
         lower: Datum = None,
         upper: Datum = None,
         control_space: str = "P0",
+        scheme: str = "variational",
         method: str | None = None,
         tolerance: float = 1e-8,
         petsc_options: Mapping[str, Any] | None = None,
@@ -159,6 +162,7 @@ class SourceRecovery(Problem[SourceSolution]):
         self.weight = None if weight == "auto" else positive("weight", weight)
         self.noise = noise
         self.control_space = one_of("control_space", control_space, CONTROL_SPACES)
+        self.scheme = one_of("scheme", scheme, SCHEMES)
         self.method = method and one_of("method", method, METHODS)
 
     def _solve(self) -> SourceSolution:
@@ -215,6 +219,12 @@ class SourceRecovery(Problem[SourceSolution]):
             solver=LinearSolver(operator, _PREFIX + "state_", factors),
             cells=np.arange(len(controls.owned))[:, None] if self.control_space == "P0" else None,
         )
+        if self.scheme == "clipped" and self.control_space == "P1":
+            nodes = states.numbers[controls.owned, None]  # both are P1, so the dofs are the same
+            problem.clipping = Clipping(
+                from_entries(nodes, np.ones(nodes.shape), states),
+                LinearSolver(problem.mass, _PREFIX + "mass_", MASS),
+            )
         return _Discretisation(states, controls, cells, dx, observation, problem)
 
     def _started_newton(self, parts: _Discretisation) -> Newton:

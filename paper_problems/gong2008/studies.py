@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 
 def _measure(example: Example) -> dict[str, float]:
-    """`y` is measured against the nodal interpolant, as the printed columns seem to be."""
+    """As the printed columns seem to be: `u` by the six-point rule, and `y` against the nodal
+    interpolant."""
     solution = example.problem.solve()
     mesh, state = solution.domain.mesh, solution.state
     weight, steps = solution.weight, solution.iterations
@@ -27,7 +28,7 @@ def _measure(example: Example) -> dict[str, float]:
     cells, boundary = dx(mesh, degree=8), ds(mesh, degree=8)
     interpolant = interpolated("y", example.state, solution.domain, state.function_space)
     values = {
-        "u": norm(solution.control - example.control, cells),
+        "u": norm(solution.control - example.control, dx(mesh, degree=4)),
         "y": norm(state - interpolant, boundary),
         "y, true norm": norm(state - example.state, boundary),
     }
@@ -50,21 +51,22 @@ def _refinement(
 
 
 def convergence_table(sheet: Sheet, space: str) -> None:
-    domains = discs(sheet.by_size(1, 3, 5))
+    domains = discs(sheet.by_size(1, 3, 5), on_circle=True)
     for weight in (0.1, 0.01, 0.001):
         _refinement(sheet, f"ε={weight}", domains, partial(example_5_1, weight=weight, space=space))
 
 
 def remark_4_3(sheet: Sheet) -> None:
     example = partial(example_5_1, weight=0.1, space="P1", bounded=False)
-    _refinement(sheet, "ε=0.1", discs(sheet.by_size(1, 3, 5)), example)
+    _refinement(sheet, "ε=0.1", discs(sheet.by_size(1, 3, 5), on_circle=True), example)
 
 
 def table_5_3(sheet: Sheet) -> None:
     """Also draws Figure 5.1."""
     powers = sheet.by_size((1, 5, 10), tuple(range(1, 11)), tuple(range(1, 11)))
     weights, curves = [2.0**-power for power in powers], []
-    for size, domain in zip((0.1, 0.05), discs(sheet.by_size(1, 2, 2)), strict=False):
+    domains = discs(sheet.by_size(1, 2, 2), on_circle=False)
+    for size, domain in zip((0.1, 0.05), domains, strict=False):
         rows = [f"ε=2^-{power}, h={size}" for power in powers]
         for row, weight in zip(rows, weights, strict=True):
             sheet.record(row, _measure(example_5_2(domain, weight)))
@@ -78,7 +80,7 @@ def table_5_3(sheet: Sheet) -> None:
 
 
 def figure_5_2(sheet: Sheet) -> None:
-    (domain,) = discs(1)
+    (domain,) = discs(1, on_circle=False)
     example = example_5_2(domain, 2.0**-10)
     error = example.problem.solve().control - example.control
     edges = domain.comm.allreduce(len(domain.boundary))
@@ -90,13 +92,15 @@ def figure_5_2(sheet: Sheet) -> None:
 
 
 def errata(sheet: Sheet) -> None:
-    """The first row of Table 5.2 under both readings of g₁, and one entry in both norms of y."""
-    domains = discs(sheet.by_size(1, 3, 3))
+    """A row of Table 5.2 under each reading, and one entry of Table 5.3 in both norms of y."""
+    domains = discs(sheet.by_size(1, 3, 3), on_circle=True)
     for number, domain in enumerate(domains, start=1):
-        errors = {
-            f"g1 {name}": _measure(example_5_1(domain, 0.1, "P1", as_printed=as_printed))["u"]
-            for name, as_printed in (("corrected", False), ("as printed", True))
+        readings = {
+            "g1 corrected": example_5_1(domain, 0.1, "P1"),
+            "g1 as printed": example_5_1(domain, 0.1, "P1", as_printed=True),
+            "by (3.4)": example_5_1(domain, 0.1, "P1", scheme="variational"),
         }
+        errors = {name: _measure(example)["u"] for name, example in readings.items()}
         sheet.record(f"u, mesh {number}", errors)
     errors = _measure(example_5_2(domains[0], 2.0**-10))
     norms = {"against the interpolant": errors["y"], "true norm": errors["y, true norm"]}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import ufl
@@ -21,8 +22,8 @@ from paper_problems.hou2014.projected_gradient import solve_by_projected_gradien
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import Unknowns, integrate
-from paper_problems.solvers.blocks import join, merged, scaled, split
-from paper_problems.solvers.bounded import BoundedProblem
+from paper_problems.solvers.blocks import join, merged, product, scaled, split
+from paper_problems.solvers.bounded import BoundedProblem, Clipping
 from paper_problems.solvers.linear import LinearSolver, factorisation
 
 _PREFIX = "control_constrained_"
@@ -142,10 +143,11 @@ class ControlConstrained(Problem[MixedSolution]):
         else:
             flux_load = fluxes.vector(forms.load(V, flux_target, dx))
         factors = factorisation(domain.dim, symmetric=True)
+        coupling = merged([[scaled(0, gradient)], [scaled(-1, mass)]])
         return BoundedProblem(
             operator=operator,
             load=join(fluxes.zeros(), -scalars.vector(forms.load(W, source, dx))),
-            coupling=merged([[scaled(0, gradient)], [scaled(-1, mass)]]),
+            coupling=coupling,
             observation=merged([[flux_mass, None], [None, mass]]),
             observed=join(flux_load, scalars.vector(forms.load(W, target, dx))),
             mass=mass,
@@ -153,7 +155,7 @@ class ControlConstrained(Problem[MixedSolution]):
             upper=upper,
             solver=LinearSolver(operator, _PREFIX + "state_", factors),
             cells=domain.cell_dofs(W),
-            clipping=_clipping(mass, domain.dim) if self.scheme == "clipped" else None,
+            clipping=_clipping(coupling, mass, domain.dim) if self.scheme == "clipped" else None,
         )
 
     @staticmethod
@@ -162,9 +164,10 @@ class ControlConstrained(Problem[MixedSolution]):
         return memory.factorised(dim, cells, *constants)
 
 
-def _clipping(mass: PETSc.Mat, dim: int) -> PETSc.Mat:
-    """lump(M) M⁻¹. On a simplex, lump(M)⁻¹M = (I + 11ᵀ)/(n + 2) has the inverse (n + 2) I − 11ᵀ."""
-    matrix = mass.copy()
-    matrix.diagonalScale(L=-(dim + 2) / mass.getRowSum())
-    matrix.shift(dim + 3)
-    return matrix
+def _clipping(coupling: PETSc.Mat, mass: PETSc.Mat, dim: int) -> Clipping:
+    """On a simplex, lump(M)⁻¹M = (I + 11ᵀ)/(n + 2) has the inverse (n + 2) I − 11ᵀ."""
+    inverse, lumped = mass.copy(), mass.getRowSum()
+    inverse.diagonalScale(L=-(dim + 2) / lumped)
+    inverse.shift(dim + 3)
+    inverse.diagonalScale(L=1 / lumped)
+    return Clipping(inverse.matMult(coupling.copy().transpose()), partial(product, inverse))

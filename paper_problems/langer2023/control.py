@@ -8,7 +8,7 @@ from meshes import Domain
 from meshes.parallel import fetch
 from paper_problems.solvers.assembly import Unknowns, from_entries
 from paper_problems.solvers.blocks import join, merged, product, scaled, split
-from paper_problems.solvers.linear import LU, LinearSolver
+from paper_problems.solvers.linear import LU, MASS, LinearSolver
 
 _PREFIX = "tracking_control_"
 
@@ -18,7 +18,7 @@ def nodal_control(domain: Domain, state: fem.Function) -> fem.Function:
     unknowns = Unknowns.interior(domain, state.function_space)
     space = unknowns.space
     stiffness, mass = unknowns.matrices([forms.stiffness(space), forms.mass(space)])
-    solve = LinearSolver(mass, _PREFIX, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
+    solve = LinearSolver(mass, _PREFIX, MASS)
     return unknowns.function(solve(product(stiffness, unknowns.restrict(state.x.array))), "control")
 
 

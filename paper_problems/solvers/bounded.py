@@ -7,6 +7,7 @@ H = BᵀA⁻ᵀQ A⁻¹B. The optimum is the fixed point u = project(−s/ν).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,12 +33,24 @@ class Optimum:
 
 
 @dataclass
+class Clipping:
+    """For u = −p/ν cut off at the control's nodes. That scheme does not minimise the cost.
+
+    Attributes:
+        nodal_adjoint: M⁻¹Bᵀ, which takes the adjoint's values at those nodes.
+        inverse_mass: Applies M⁻¹.
+    """
+
+    nodal_adjoint: PETSc.Mat
+    inverse_mass: Callable[[PETSc.Vec], PETSc.Vec]
+
+
+@dataclass
 class BoundedProblem:
     """The control is P0 or P1, and the bounds hold at its dofs. They may be infinite.
 
     `cells` lists each cell's unknowns if the control is discontinuous.
-    With `clipping`, the matrix lump(M) M⁻¹, the projection clips the unconstrained minimiser.
-    That is another scheme, whose fixed point does not minimise the cost.
+    With `clipping`, the projection clips the unconstrained minimiser.
     """
 
     operator: PETSc.Mat  # A
@@ -50,7 +63,7 @@ class BoundedProblem:
     upper: NDArray
     solver: LinearSolver  # for A and Aᵀ
     cells: NDArray | None = None
-    clipping: PETSc.Mat | None = None
+    clipping: Clipping | None = None
 
     @cached_property
     def lumped(self) -> PETSc.Vec:
@@ -88,7 +101,7 @@ class BoundedProblem:
     def project(self, load: PETSc.Vec) -> PETSc.Vec:
         """The admissible control nearest to M⁻¹ load, in L²."""
         if self.clipping is not None:
-            return self.clip(product(self.clipping, load) / self.lumped)
+            return self.clip(self.clipping.inverse_mass(load))
         if self.cells is not None:
             control, dofs = load / self.lumped, self.cells.T
             if len(dofs) > 1:

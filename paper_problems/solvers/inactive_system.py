@@ -12,7 +12,15 @@ from typing import Any
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
-from paper_problems.solvers.blocks import block_matrix, join, merged, product, scaled, split
+from paper_problems.solvers.blocks import (
+    block_matrix,
+    diagonal_matrix,
+    join,
+    merged,
+    product,
+    scaled,
+    split,
+)
 from paper_problems.solvers.bounded import BoundedProblem
 from paper_problems.solvers.linear import LU, LinearSolver
 from paper_problems.solvers.options import nested
@@ -32,9 +40,11 @@ class InactiveSystem:
         is_symmetric = operator.isSymmetricKnown()[1]
         self._transposed = operator if is_symmetric else operator.copy().transpose()
         self._minus_observation = scaled(-1, problem.observation)
-        self._control_rows = [problem.coupling.copy().transpose(), problem.mass]
-        if problem.clipping is not None:
-            self._control_rows = [problem.clipping.matMult(block) for block in self._control_rows]
+        if problem.clipping is None:
+            self._control_rows = [problem.coupling.copy().transpose(), problem.mass]
+        else:  # times lump(M) M⁻¹
+            lumped = diagonal_matrix(problem.lumped)
+            self._control_rows = [lumped.matMult(problem.clipping.nodal_adjoint), lumped]
 
     def solve(
         self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
@@ -42,7 +52,7 @@ class InactiveSystem:
         """e, and H e. CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`."""
         problem, blocks = self.problem, self._blocks(inactive, weight)
         if problem.clipping is not None:
-            load = product(problem.clipping, load)
+            load = problem.lumped * problem.clipping.inverse_mass(load)
         state, adjoint, step = 0 * problem.load, 0 * problem.load, inactive * load
         joined = join(state, adjoint, step)
         if self.method == "fieldsplit":

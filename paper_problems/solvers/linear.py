@@ -20,6 +20,8 @@ LU: Options = {
     "mat_mumps_icntl_14": 200,
 }
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
+#: For a mass matrix, which is near its diagonal on any mesh.
+MASS: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
 
 
 def factorisation(dim: int, *, symmetric: bool) -> Options:
