@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import regression
 
 from paper_problems import PAPERS
 from paper_problems.paper_files import published
@@ -47,6 +48,16 @@ def test_quick_size_holds(paper, quick):
         judged = {(e["row"], e["column"]) for e in found[name]["entries"] if e["verdict"]}
         assert judged == Printed(tables, name).values.keys()
     assert list((folder / paper).glob("figure-*.png")) or not can_draw
+
+
+def test_the_quick_numbers_have_not_moved(quick):
+    found, stored = regression.computed(quick[0]), regression.stored()
+    assert found.keys() == stored.keys()
+    for key, value in stored.items():
+        is_count = re.search("iterations|steps|sweeps|CG|Krylov", key[-1])
+        # A count may move with rounding, and an iterative solver's result within its tolerance.
+        slack = 1 + value // 20 if is_count else 1e-5 * abs(value) + 1e-9
+        assert abs(found[key] - value) <= slack, key
 
 
 def test_the_report_stands_alone_and_can_be_rebuilt(quick):

@@ -8,14 +8,20 @@ from paper_problems.report.scoreboard import lines_of
 from paper_problems.report.tables import grids
 from paper_problems.report.verdicts import Printed
 
+KNOWN = {"tolerance": 0.01, "cause": "known", "deviation": [0.01, 0.02]}
+
 
 @pytest.mark.parametrize(
     ("check", "computed", "verdict"),
     [
         ({"tolerance": 0.01}, 2.01, "reproduced"),
         ({"tolerance": 0.01}, 2.03, "failed"),
-        ({"tolerance": 0.01, "cause": "known"}, 2.03, "differs"),
-        ({"tolerance": 0.01, "cause": "known"}, float("nan"), "failed"),
+        (KNOWN, 2.03, "differs"),
+        (KNOWN, 2.05, "failed"),
+        (KNOWN, 1.97, "failed"),
+        (KNOWN, float("nan"), "failed"),
+        (KNOWN | {"deviation": {"c": [0.01, 0.02]}}, 2.03, "differs"),
+        (KNOWN | {"deviation": {"other": [0.01, 0.02]}}, 2.03, "failed"),
         ({"tolerance": 0.05, "reason": "mesh"}, 2.0, "consistent"),
         ({"absolute": 0.1, "reason": "fit"}, 2.11, "failed"),
         ({"tolerance": 0.01}, None, "not-run"),
@@ -36,6 +42,9 @@ def test_every_printed_value_has_a_study_and_a_justified_check(paper):
         printed = Printed(tables, name)
         for entry in printed.judge(printed.values):
             assert entry["tolerance"] <= 0.01 or entry["reason"]
+        for factor in (1e-3, 1e3):  # no check accepts just any number
+            wrong = {cell: factor * value for cell, value in printed.values.items()}
+            assert all(entry["verdict"] == "failed" for entry in printed.judge(wrong))
 
 
 def test_the_scoreboard_keeps_readings_apart_and_counts_each_value_once():
@@ -46,6 +55,13 @@ def test_the_scoreboard_keeps_readings_apart_and_counts_each_value_once():
     }
     total, _ = lines_of("hou2014", studies)
     assert total.counts == {("reproduced", False): 1, ("reproduced", True): 2, ("failed", False): 1}
+
+
+def test_the_scoreboard_counts_unexplained_differences_apart():
+    printed = Printed(published("langer2023"), "figure-6")
+    entries = printed.judge({("adaptive", "cells"): 540}) + [{"verdict": "differs"}]
+    total, _ = lines_of("langer2023", {"figure-6": {"title": "", "entries": entries}})
+    assert (total.counts["differs", True], total.counts["differs", False]) == (1, 1)
 
 
 def test_a_wide_table_is_split_with_the_printed_columns_first():

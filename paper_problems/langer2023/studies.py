@@ -1,6 +1,7 @@
 """The tables and figures of Section 5."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import create_unit_cube
@@ -9,43 +10,41 @@ from ufl import dx
 
 from meshes.geometry import spacings
 from meshes.parallel import extrema
-from paper_problems.adaptivity import Level
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.problem import Tracking, TrackingSolution
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
-from paper_problems.report.rates import error_at, fitted_rate
+from paper_problems.report.rates import fitted_rate
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
+from paper_problems.solvers.linear import CHOLESKY, Options
+from paper_problems.solvers.options import nested
 
 ADAPTIVE, UNIFORM = 0.5, 0.0  # the marking thresholds
+#: By size: the levels of the tables' adaptive and uniform runs, and of CG without a preconditioner.
+#: That takes about ten minutes on level 7, and twelve times as long on each further one.
+_TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 5, 8), "CG": (3, 5, 7)}
 
 
-def _as_in_tables(method: str, cycles: int = 12) -> Tracking:
-    """From zero, until the preconditioned residual has fallen by 10⁶."""
-    has_cycles = method in ("bramble-pasciak", "nested")
-    options = {"tracking_adjoint_ksp_max_it": cycles} if has_cycles else {}
+def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
+    return problem.adapt(max_levels=levels, rule="red-green", **options)
+
+
+def _as_in_tables(method: str, inner: Options | None = None) -> Tracking:
+    """From zero, until the preconditioned residual has fallen by 10⁶. `inner` is for K_ρ."""
+    options = nested("tracking_adjoint_", inner or {})
     return example(3, method=method, tolerance=1e-6, warm_start=False, petsc_options=options)
-
-
-def _record_errors_at_printed_sizes(sheet: Sheet, levels: list[Level], fields: int) -> None:
-    """Bisection makes other meshes than the paper's, so compare at equal vertex counts."""
-    sizes, errors = [fields * level.dofs for level in levels], [level.error for level in levels]
-    for level in levels:
-        row = f"adaptive {level.number}"
-        sheet.record(row, {"error": error_at(sheet.printed.values[row, "dofs"], sizes, errors)})
 
 
 def table_1(sheet: Sheet) -> None:
     def record(solution: TrackingSolution) -> None:
         smallest, largest = extrema(solution.domain.comm, spacings(solution.domain))
         values = {"dofs": solution.dofs, "h min": smallest, "h max": largest}
-        values |= {"PCG": solution.iterations, "error on our mesh": solution.error}
+        values |= {"error": solution.error, "PCG": solution.iterations}
         sheet.record(f"adaptive {len(solution.history)}", values)
 
-    problem = _as_in_tables("schur-lumped")
-    levels = problem.adapt(max_levels=sheet.by_size(3, 5, 11), on_level=record).history
-    _record_errors_at_printed_sizes(sheet, levels, fields=1)
+    count = sheet.by_size(*_TABLE_LEVELS["adaptive"])
+    levels = _adapt(_as_in_tables("schur-lumped"), count, on_level=record).history
     rows = [f"adaptive {level.number}" for level in levels]
     sizes, errors = ([sheet.printed.values[row, key] for row in rows] for key in ("dofs", "error"))
     curves = [
@@ -53,36 +52,30 @@ def table_1(sheet: Sheet) -> None:
         Curve("printed", sizes, errors, marks_only=True),
     ]
     sheet.figures["table-1"] = Plot("Adaptive refinement in 3D", "vertices", "‖u − ū‖", curves)
-    # Without a preconditioner, level 7 takes thousands of multigrid solves.
-    for level in _as_in_tables("schur-plain").adapt(max_levels=sheet.by_size(3, 5, 6)).history:
+    # Thousands of solves with K_ρ are affordable only with its factors.
+    plain = _as_in_tables("schur-plain", CHOLESKY)
+    for level in _adapt(plain, sheet.by_size(*_TABLE_LEVELS["CG"])).history:
         sheet.record(f"adaptive {level.number}", {"CG": level.iterations})
 
 
 def coupled_table(sheet: Sheet, method: str) -> None:
     """Tables 2 to 4, which count each vertex once for the state and once for the adjoint."""
 
-    def record(solution: TrackingSolution, kind: str, error: str) -> None:
-        values = {"dofs": 2 * solution.dofs, error: solution.error}
-        sheet.record(
-            f"{kind} {len(solution.history)}", values | {"iterations": solution.iterations}
-        )
+    def record(solution: TrackingSolution, kind: str) -> None:
+        values = {"dofs": 2 * solution.dofs, "error": solution.error}
+        row = f"{kind} {len(solution.history)}"
+        sheet.record(row, values | {"iterations": solution.iterations})
 
-    adaptive = _as_in_tables(method, cycles=12).adapt(
-        max_levels=sheet.by_size(3, 5, 11),
-        on_level=partial(record, kind="adaptive", error="error on our mesh"),
-    )
-    _record_errors_at_printed_sizes(sheet, adaptive.history, fields=2)
-    _as_in_tables(method, cycles=8).adapt(
-        max_levels=sheet.by_size(2, 4, 8),
-        theta=UNIFORM,
-        on_level=partial(record, kind="uniform", error="error"),
-    )
+    for kind, theta, cycles in (("adaptive", ADAPTIVE, 12), ("uniform", UNIFORM, 8)):
+        problem = _as_in_tables(method, None if method == "gmres" else {"ksp_max_it": cycles})
+        levels = sheet.by_size(*_TABLE_LEVELS[kind])
+        _adapt(problem, levels, theta=theta, on_level=partial(record, kind=kind))
 
 
 def figure_1(sheet: Sheet) -> None:
     """The figures count refinements, so their level 14 is the loop's 15th."""
     problem, level = example(2), sheet.by_size(4, 6, 14)
-    solution = problem.adapt(max_levels=level + 1)
+    solution = _adapt(problem, level + 1)
     for number in (0, min(level, 6), level):
         if number < len(solution.history):  # memory may have ended the run
             sheet.record(f"level {number}", {"cells": solution.history[number].cells})
@@ -100,7 +93,7 @@ def figure_3(sheet: Sheet) -> None:
     solutions = {
         "L2": example(2, cells, regularization="l2").solve(),
         "energy": example(2, cells, regularization="energy").solve(),
-        "variable": example(2).adapt(max_levels=sheet.by_size(5, 7, 7)),
+        "variable": _adapt(example(2), sheet.by_size(5, 7, 7)),
     }
     fields = []
     for name, solution in solutions.items():
@@ -132,7 +125,7 @@ def convergence(sheet: Sheet, dim: int, name: str) -> None:
     ):
         method = "minres" if dim == 3 and regularization == "l2" else None
         problem = example(dim, regularization=regularization, method=method, tolerance=1e-6)
-        levels = problem.adapt(max_levels=count, theta=theta).history
+        levels = _adapt(problem, count, theta=theta).history
         cells, errors = [level.cells for level in levels], [level.error for level in levels]
         finer = slice(len(levels) // 2, None)
         if dim == 1 and theta == ADAPTIVE:
@@ -148,8 +141,10 @@ def convergence(sheet: Sheet, dim: int, name: str) -> None:
 
 
 def figure_6(sheet: Sheet) -> None:
-    coarse = example(2).adapt(max_levels=4).domain
-    problems = {"uniform": example(2, sheet.by_size(8, 32, 32)), "adaptive": Tracking(coarse, box)}
+    problems = {
+        "uniform": example(2, sheet.by_size(8, 32, 32)),
+        "adaptive": Tracking(_adapt(example(2), 4).domain, box, mesh_size="volume"),
+    }
     fields = []
     for name, problem in problems.items():
         control, domain = problem.recover_control(), problem.domain
@@ -163,17 +158,23 @@ def figure_6(sheet: Sheet) -> None:
 
 
 def errata(sheet: Sheet) -> None:
-    """Level 1 of Table 1, under each reading. There ρ is constant, so `energy` can set it."""
+    """Level 1 of Table 1 and level 6 of Figure 1, under each reading."""
     kuhn = create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
-    volume = 1 / 384
     readings = {
         "corrected": example(3),
-        "h as printed": example(3, regularization="energy", weight=volume ** (2 / 3)),
+        "h as printed": example(3, mesh_size="volume"),
         "Kuhn's split": Tracking(kuhn, box),
-        "both of these": Tracking(kuhn, box, regularization="energy", weight=volume ** (2 / 3)),
+        "both of these": Tracking(kuhn, box, mesh_size="volume"),
     }
     for name, problem in readings.items():
         sheet.record(name, {"error": problem.solve().error})
+    for name, mesh_size, rule in (
+        ("level 6 in 2D", "volume", "red-green"),
+        ("with the h of the 3D tables", "spacing", "red-green"),
+        ("with bisection", "volume", "bisection"),
+    ):
+        solution = example(2, mesh_size=mesh_size).adapt(max_levels=7, rule=rule)
+        sheet.record(name, {"cells": solution.domain.num_cells})
 
 
 STUDIES: dict[str, Study] = {

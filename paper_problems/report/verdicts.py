@@ -10,7 +10,10 @@ A paper's `published.toml` has a table for each study:
     columns = ["error"]                 # shell patterns; also `rows`; all if left out
     tolerance = 0.04                    # relative; or `absolute`
     reason = "..."                      # why the tolerance is wider than 1%
-    cause = "..."                       # a known difference: `differs` instead of `failed`
+    cause = "..."                       # a known difference: `differs` instead of `failed`,
+    deviation = [-0.15, -0.12]          # if computed / printed - 1 lies in this measured range;
+                                        # or a table with a range for each column
+    unexplained = true                  # the cause is a guess, or says that none is known
     reading = "..."                     # the erratum or inferred reading that the entry rests on
 
 A study with `like = "other"` takes the other's checks after its own, and its printed values if
@@ -72,8 +75,10 @@ class Printed:
         is_off = computed is not None and abs(computed / published - 1) > tolerance
         if computed is None:
             entry["verdict"] = "not-run"
-        elif is_off and "cause" in check:
+        elif is_off and _is_known(check, cell, computed / published - 1):
             entry |= {"verdict": "differs", "reason": check["cause"]}
+            if check.get("unexplained"):
+                entry["unexplained"] = True
         elif is_off:
             entry["verdict"] = "failed"
         elif tolerance <= _REPRODUCED:
@@ -87,6 +92,15 @@ class Printed:
             if covers(check, cell):
                 return check
         raise LookupError(f"no check covers the printed value in {cell}")
+
+
+def _is_known(check: Mapping[str, Any], cell: Cell, deviation: float) -> bool:
+    """Whether a difference is the one that was measured, and given a cause."""
+    if "cause" not in check:
+        return False
+    ranges = check["deviation"]
+    low, high = ranges.get(cell[1], (0, 0)) if isinstance(ranges, Mapping) else ranges
+    return low <= deviation <= high
 
 
 def covers(patterns: Mapping[str, Any], cell: Cell) -> bool:
