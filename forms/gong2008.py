@@ -8,29 +8,22 @@ The state y is continuous P1. The adjoint equation is the transpose, with Dᵀ f
 """
 
 from dolfinx.fem import FunctionSpace
-from ufl import Form, Measure, TestFunction, TrialFunction, grad, inner
+from ufl import Form, Measure
 from ufl.core.expr import Expr
+
+from forms.common import load, mass, pairing, square, stiffness
+
+__all__ = ["diffusion_absorption", "diffusion_of_tissue", "load", "pairing", "squared_misfit"]
 
 
 def diffusion_absorption(space: FunctionSpace, D: Expr, mu: Expr, dx: Measure) -> Form:
-    """The left side of the state equation (3.2)."""
-    y, v = TrialFunction(space), TestFunction(space)
-    return (inner(D * grad(y), grad(v)) + mu * y * v) * dx
-
-
-def pairing(test_space: FunctionSpace, trial_space: FunctionSpace, measure: Measure) -> Form:
-    """The L² product: (Bu, v) and (u, w) on Ω_U, or ⟨y, v⟩ on a part of the boundary."""
-    return TrialFunction(trial_space) * TestFunction(test_space) * measure
-
-
-def load(space: FunctionSpace, datum: Expr, measure: Measure) -> Form:
-    """(f, v), ⟨g₁, v⟩ or ⟨g₂, v⟩."""
-    return datum * TestFunction(space) * measure
+    """The left side of the state equation (3.2): (D∇y, ∇v) + (μy, v)."""
+    return stiffness(space, D, dx) + mass(space, mu, dx)
 
 
 def squared_misfit(y: Expr, g1: Expr, ds: Measure) -> Form:
-    """Twice the first term of the cost (5.1)."""
-    return (y - g1) ** 2 * ds
+    """‖y − g₁‖² on the boundary, which is twice the first term of the cost (5.1)."""
+    return square(y - g1, ds)
 
 
 def diffusion_of_tissue(mu_a: Expr, mu_s: Expr) -> Expr:

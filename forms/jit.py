@@ -34,6 +34,8 @@ def compile_form(form: ufl.Form) -> fem.Form:
 def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem.Expression:
     """`dolfinx.fem.Expression`, collective."""
     with _exclusive_cache(comm) as jit_options:
+        # FFCx fails if a Constant drops out when it takes the derivatives itself.
+        expression = ufl.algorithms.expand_derivatives(expression)
         return fem.Expression(expression, points, comm=comm, jit_options=jit_options)
 
 

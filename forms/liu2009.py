@@ -34,20 +34,3 @@ def plate_cost(y: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
     """J_h of Section 5.1, with the control's target."""
     distance = inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2  # for (u − u₀)²
     return ((y - y0) ** 2 + alpha * distance) / 2 * dx
-
-
-def mass(space: FunctionSpace) -> Form:
-    return TrialFunction(space) * TestFunction(space) * dx
-
-
-def stiffness(space: FunctionSpace) -> Form:
-    """The state equation, for the P1 method, which keeps u."""
-    return inner(grad(TrialFunction(space)), grad(TestFunction(space))) * dx
-
-
-def load(space: FunctionSpace, datum: Expr, dx: Measure) -> Form:
-    return datum * TestFunction(space) * dx
-
-
-def cost(y: Expr, u: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
-    return ((y - y0) ** 2 + alpha * (u - u0) ** 2) / 2 * dx

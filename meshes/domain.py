@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dolfinx import fem
@@ -159,10 +159,28 @@ class Domain:
 
     def facets_in(self, selection: Selection | None) -> NDArray[np.int32]:
         """(cell, local facet) pairs of the named boundary parts; all of them for None."""
-        rows = self.boundary
-        if selection is not None:
-            rows = rows[np.isin(rows[:, 2], _labels_of(self.boundary_names, selection, "boundary"))]
+        rows = self.boundary if selection is None else self.boundary[self.is_in_part(selection)]
         return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
+
+    def is_in_part(self, selection: Selection) -> NDArray[np.bool_]:
+        """For each row of `boundary`, whether it lies in the named parts."""
+        return np.isin(self.boundary[:, 2], _labels_of(self.boundary_names, selection, "boundary"))
+
+    def with_part(self, name: str, is_inside: NDArray) -> Domain:
+        """A copy on the same mesh, in which these rows of `boundary` have a name. Collective."""
+        boundary, names = self.boundary.copy(), self.boundary_names
+        used = [int(boundary[:, 2].max(initial=0)), *(max(n, default=0) for n in names.values())]
+        shift = 1 + self.comm.allreduce(max(used), MPI.MAX)
+        split = np.unique(np.concatenate(self.comm.allgather(np.unique(boundary[is_inside, 2]))))
+        boundary[is_inside, 2] = shift + np.searchsorted(split, boundary[is_inside, 2])
+        new = {int(label): shift + number for number, label in enumerate(split)}
+        names = {key: (*old, *(new[n] for n in old if n in new)) for key, old in names.items()}
+        return replace(self, boundary=boundary, boundary_names=names | {name: (*new.values(),)})
+
+    def facet_corners(self, facets: NDArray) -> NDArray:
+        """For (cell, local facet) pairs, which of the cell's corners are the facet's, ascending."""
+        corners = np.arange(self.dim)
+        return corners + (corners >= opposite(self.dim, facets[:, 1:]))
 
 
 def opposite(dim: int, index: NDArray) -> NDArray:
@@ -203,14 +221,19 @@ def _lasting(comm: MPI.Comm) -> MPI.Intracomm:
     return MPI.Intracomm(comm.Dup())
 
 
-def _boundary_facets(mesh: dmesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:
-    """The cell, opposite corner and facet number of the owned cells' boundary facets."""
+def cell_facets(mesh: dmesh.Mesh) -> NDArray[np.int32]:
+    """The facet numbers of each owned cell. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
     sides = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    sides = sides[: topology.index_map(dim).size_local]
-    cells, local = np.nonzero(multiplicity(topology.index_map(dim - 1), sides)[sides] == 1)
+    return sides[: topology.index_map(dim).size_local]
+
+
+def _boundary_facets(mesh: dmesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:
+    """The cell, opposite corner and facet number of the owned cells' boundary facets."""
+    dim, sides = mesh.topology.dim, cell_facets(mesh)
+    cells, local = np.nonzero(multiplicity(mesh.topology.index_map(dim - 1), sides)[sides] == 1)
     return cells, opposite(dim, local), sides[cells, local]
 
 

@@ -35,6 +35,16 @@ def volumes(domain: Domain) -> NDArray:
     return sizes / math.factorial(domain.dim)
 
 
+def midpoints(domain: Domain) -> NDArray:
+    """The centre of each owned cell."""
+    return sum(domain.points[corner] for corner in domain.cell_nodes.T) / (domain.dim + 1)
+
+
+def facet_points(domain: Domain, facets: NDArray) -> NDArray:
+    """The corners (facet, corner, axis) of (cell, local facet) pairs."""
+    return domain.points[domain.cell_nodes[facets[:, :1], domain.facet_corners(facets)]]
+
+
 def spacings(domain: Domain) -> NDArray:
     """(n! |τ|)^(1/n) for each owned cell τ: the grid spacing, if τ was cut from a cube."""
     return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)

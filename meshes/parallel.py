@@ -44,14 +44,45 @@ def fetch(comm: MPI.Intracomm, owned: NDArray, wanted: NDArray) -> NDArray:
     is_local = wanted.size == 0 or (wanted.min() >= first and wanted.max() < end)
     if comm.allreduce(bool(is_local), MPI.LAND):
         return owned[wanted - first]
-    owner = np.searchsorted(starts, wanted, side="right") - 1
-    order = np.argsort(owner, kind="stable")
-    counts = np.bincount(owner, minlength=comm.size)
+    order, counts = _by_owner(starts, wanted)
     asked, asked_counts = exchange(comm, wanted[order].astype(np.int64), counts)
     answers, _ = exchange(comm, owned[asked - first], asked_counts)
     rows = np.empty_like(answers)
     rows[order] = answers
     return rows
+
+
+def deliver(
+    comm: MPI.Intracomm, owned: NDArray, numbers: NDArray, rows: NDArray, combine: np.ufunc
+) -> None:
+    """The reverse of `fetch`: combine `rows` into the rows `numbers`, wherever they are owned."""
+    starts = np.cumsum([0, *comm.allgather(len(owned))])
+    order, counts = _by_owner(starts, numbers)
+    arrived, _ = exchange(comm, numbers[order].astype(np.int64), counts)
+    combine.at(owned, arrived - starts[comm.rank], exchange(comm, rows[order], counts)[0])
+
+
+def _by_owner(starts: NDArray, numbers: NDArray) -> tuple[NDArray, NDArray]:
+    """The order that sorts global numbers by their rank, and how many each rank has."""
+    owner = np.searchsorted(starts, numbers, side="right") - 1
+    return np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(starts) - 1)
+
+
+def combined(
+    comm: MPI.Intracomm,
+    index_map: IndexMap,
+    listed: NDArray,
+    values: NDArray,
+    combine: np.ufunc,
+    initial: float,
+) -> NDArray:
+    """For each local index, ghosts included, the values that all ranks list for it, combined."""
+    result = np.full(index_map.size_local + index_map.num_ghosts, float(initial))
+    combine.at(result, listed.ravel(), values.ravel())
+    owned, ghosts = np.split(result, [index_map.size_local])
+    deliver(comm, owned, index_map.ghosts, ghosts, combine)
+    ghosts[:] = fetch(comm, owned, index_map.ghosts)
+    return result
 
 
 def multiplicity(index_map: IndexMap, listed: NDArray) -> NDArray[np.int32]:

@@ -162,7 +162,9 @@ def _flattened(name: str, points: NDArray, dim: int) -> NDArray:
                 f"is a {kind} in space: {outside} of {len(points)} nodes lie outside its {flat}. "
                 "To solve inside it, save the cells of the inside too"
             )
-    new = ", ".join(f"{letter} along {axis.round(4) + 0}" for letter, axis in zip("xy", axes))  # noqa: B905
+    new = ", ".join(
+        f"{letter} along {axis.round(4) + 0}" for letter, axis in zip("xy", axes, strict=False)
+    )
     log.warning("%s: is turned into its own plane, with %s", name, new)
     return points @ axes.T
 

@@ -7,15 +7,19 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
-from meshes.refinement import RULES
 from paper_problems import memory
-from paper_problems.errors import InputError, one_of, positive
-from paper_problems.problem import Problem, Solution
+from paper_problems.model.data import cellwise
+from paper_problems.model.keywords import Limits
+from paper_problems.problem import Problem
+from paper_problems.report.fields import gather
+from paper_problems.report.figures import Curve, Figure, Plot
+from paper_problems.solution import Solution
 
 log = logging.getLogger(__name__)
 
@@ -56,41 +60,39 @@ class EstimatedSolution(Solution):
 
     def details(self) -> dict[str, Any]:
         levels = list(map(asdict, self.history))
-        return {"indicator": self.error, "levels": levels, "stopped_by": self.stopped_by}
+        own = {"indicator": self.error, "levels": levels, "stopped_by": self.stopped_by}
+        return super().details() | own
+
+    def fields(self) -> dict[str, fem.Function]:
+        return super().fields() | {"indicator": cellwise(self.domain, self.indicators)}
+
+    def figures(self) -> dict[str, Figure]:
+        figures = super().figures()
+        if len(self.history) > 1 and isinstance(panels := figures["solution"], list):
+            panels.append(gather("Mesh", self.domain))
+            sizes, errors = (
+                [getattr(level, key) for level in self.history] for key in ("dofs", "error")
+            )
+            curve = Curve("indicator", sizes, errors)
+            figures["levels"] = Plot("Adaptive refinement", "vertices", "error indicator", [curve])
+        return figures
 
 
 class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
     def adapt(
         self,
         *,
-        goal: float | None = None,
-        max_dofs: int | None = None,
-        max_levels: int | None = None,
-        theta: float = 0.5,
-        rule: str = "bisection",
         on_level: Callable[[S], None] | None = None,
         after: Sequence[Level] = (),
+        **limits: Any,
     ) -> S:
         """Refine until a limit is met, and return the last solution.
 
-        Args:
-            goal: Stop at this error.
-            max_dofs: Solve on no refined mesh with more vertices than this.
-            max_levels: Stop after this many solves.
-            theta: Refine the cells whose indicator exceeds this share of the largest.
-                With 0, refine all cells.
-            rule: `bisection` or `red-green`, as in `meshes.refine`.
+        Args: ...
             on_level: Called on all ranks with each level's solution.
             after: The levels of an earlier run that came before this problem's mesh.
         """
-        limits = {"goal": goal, "max_dofs": max_dofs, "max_levels": max_levels}
-        if not [positive(key, limit) for key, limit in limits.items() if limit is not None]:
-            raise InputError("adapt: needs a goal, max_dofs or max_levels")
-        if not 0 <= theta < 1:
-            raise InputError(f"theta: must be at least 0 and below 1, not {theta}")
-        one_of("rule", rule, RULES)
-
-        problem, history = self, list(after)
+        limit, problem, history = Limits(**limits), self, list(after)
         while True:
             solution = problem.solve()
             history.append(_record(len(history) + 1, solution))
@@ -98,22 +100,25 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             if on_level:
                 on_level(solution)
             is_blind = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
-            if goal is not None and solution.error <= goal and not is_blind:
+            if limit.goal is not None and solution.error <= limit.goal and not is_blind:
                 return _stopped(solution, "goal")
-            if max_levels is not None and len(history) >= max_levels:
+            if limit.max_levels is not None and len(history) >= limit.max_levels:
                 return _stopped(solution, "max_levels")
-            marked = _mark(solution, 0 if is_blind else theta)
+            marked = _mark(solution, 0 if is_blind else limit.theta)
             if obstacle := _obstacle(problem.domain, marked, len(history) + 1):
                 return _stopped(solution, obstacle)
-            fine = refine(problem.domain, marked, rule=rule)
-            if max_dofs is not None and fine.num_vertices > max_dofs:
+            fine = refine(problem.domain, marked, rule=limit.rule)
+            if limit.max_dofs is not None and fine.num_vertices > limit.max_dofs:
                 return _stopped(solution, "max_dofs")
-            per_cell = problem._bytes_per_cell(fine.dim, fine.num_cells, vars(problem))
-            if not _fits(fine, fine.num_cells, per_cell, len(history) + 1):
+            choices = {key: problem.given().get(key) for key in ("method", "discretisation")}
+            needed = problem.estimate_memory(fine.dim, fine.num_cells, **choices)
+            if not _fits(fine, fine.num_cells, needed, len(history) + 1):
                 return _stopped(solution, "memory")
             problem = problem._continued(fine, solution)
             fine.forget_coarser()
             del solution  # frees the coarse mesh before the fine solve
+
+    Limits.describe(adapt)
 
     @abstractmethod
     def _continued(self, fine: Domain, solution: S) -> Self:
@@ -131,11 +136,11 @@ def _obstacle(domain: Domain, marked: NDArray, level: int) -> str | None:
     # A marked cell gets 2^n children, and its neighbours at most about as many again in all.
     children = 2**domain.dim
     cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
-    return None if _fits(domain, cells, _REFINEMENT_BYTES, level) else "memory"
+    return None if _fits(domain, cells, cells * _REFINEMENT_BYTES, level) else "memory"
 
 
-def _fits(domain: Domain, cells: float, bytes_per_cell: float, level: int) -> bool:
-    if reason := memory.shortage(domain.comm, cells, bytes_per_cell):
+def _fits(domain: Domain, cells: float, needed: float, level: int) -> bool:
+    if reason := memory.shortage(domain.comm, cells, needed):
         log.warning("stopping before level %d, which would not fit: %s", level, reason)
     return not reason
 

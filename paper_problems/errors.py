@@ -13,6 +13,10 @@ class InputError(ValueError):
     """Data or options that make no sense. The command line exits with status 2."""
 
 
+class KeywordError(InputError, TypeError):
+    """A keyword that a class does not take."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver gave up. `solution` holds its last iterate, if it has one. Exit status 1."""
 

@@ -38,12 +38,12 @@ def factorised(dim: int, cells: float, plane: float, space: float) -> float:
     return space * cells ** (1 / 3) if dim == 3 else plane * math.log2(cells + 1)
 
 
-def shortage(comm: MPI.Intracomm, cells: float, bytes_per_cell: float) -> str | None:
-    """Why a problem with this many cells would not fit, or None if it would. Collective."""
+def shortage(comm: MPI.Intracomm, cells: float, total_bytes: float) -> str | None:
+    """Why a problem of this size would not fit, or None if it would. Collective."""
     if cells / comm.size > MAX_CELLS_PER_RANK or cells > np.iinfo(PETSc.IntType).max:
         return f"{cells:.3g} cells on {comm.size} ranks exceed 32-bit indices"
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = cells * bytes_per_cell * machine.size / comm.size
+    needed = total_bytes * machine.size / comm.size
     # What the ranks hold now is mostly the previous level, and is part of the estimate.
     offered = available_bytes() + machine.allreduce(max(resident_bytes() - _AT_START, 0))
     machine.Free()

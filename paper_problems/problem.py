@@ -1,79 +1,62 @@
-"""What all problem classes share: a mesh, data, solver options and the shape of a solution."""
+"""What all problem classes share: a mesh, checked keywords, and the frame of a solve."""
 
 import copy
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self
 
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
-from paper_problems.data import Datum, carry
-from paper_problems.errors import ConvergenceError, InputError, positive
+from paper_problems import keywords as kinds
+from paper_problems import memory
+from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.model.carrying import carry
+from paper_problems.model.data import is_number
+from paper_problems.model.keywords import Common
+from paper_problems.model.observations import point_table
+from paper_problems.model.places import part_names, with_selected_parts
+from paper_problems.solution import Solution
 from paper_problems.solvers.options import petsc_options
 
-
-@dataclass(kw_only=True, eq=False)
-class Solution:
-    """A computed optimum.
-
-    Attributes:
-        objective: The paper's cost, with its halves.
-        method: The solver that ran, and `iterations` its number of outer steps.
-        dofs: The size of the state's space, boundary included.
-        failure: Why the solver gave up, if it did. Such a solution comes only with a
-            `ConvergenceError`.
-    """
-
-    domain: Domain
-    state: fem.Function
-    objective: float
-    method: str
-    iterations: int
-    failure: str | None = None
-    seconds: float = 0.0
-
-    @property
-    def converged(self) -> bool:
-        return self.failure is None
-
-    @property
-    def dofs(self) -> int:
-        return self.state.function_space.dofmap.index_map.size_global
-
-    def details(self) -> dict[str, Any]:
-        """What this problem adds to summary.json. Collective."""
-        return {}
+_BY_PART = (kinds.BY_PART, kinds.ROBIN)
+_ON_THE_MESH = (kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.BOUND, kinds.REGION, *_BY_PART)
 
 
-class Problem[S: Solution](ABC):
+class Problem[S: Solution](Common, ABC):
     """An optimal control problem on one mesh. All methods are collective."""
 
     #: A mesh with fewer cells gives no first guess that is worth its solve.
-    _COARSEST = 50
+    _COARSEST: ClassVar[int] = 50
 
-    def __init__(
-        self,
-        mesh: Mesh | Domain,
-        data: dict[str, Datum],
-        tolerance: float,
-        options: Mapping[str, Any] | None,
-    ) -> None:
-        self.domain = Domain.from_mesh(mesh)
-        self.tolerance = positive("tolerance", tolerance)
-        if self.tolerance >= 1:
-            raise InputError(f"tolerance: is relative and must be below 1, not {tolerance}")
-        self._data = data
-        self._options = dict(options or {})
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        domain = Domain.from_mesh(self.mesh)
+        for key, rows in self._of_kind(kinds.POINTS):
+            setattr(self, key, point_table(key, rows, domain.dim))
+        for key, parts in self._of_kind(kinds.PARTS):
+            setattr(self, key, part_names(parts))
+        for key, value in self._of_kind(*_BY_PART):
+            is_table = isinstance(value, Mapping) and not {"coefficient", "value"} & value.keys()
+            table = value.items() if is_table else [(None, value)]
+            setattr(self, key, {None if p is None else part_names(p): datum for p, datum in table})
+        self._place(domain)
+
+    @property
+    def domain(self) -> Domain:
+        """The mesh, with its named regions and boundary parts."""
+        return Domain.from_mesh(self.mesh)
 
     def solve(self) -> S:
-        """Solve on the mesh as given. Raises `ConvergenceError` if the solver gives up."""
+        """Solve on the mesh as given.
+
+        Raises:
+            InputError: For data that make no sense.
+            ConvergenceError: If the solver gives up. Its `solution` is the last iterate.
+        """
         start = time.perf_counter()
-        with petsc_options(self._options):
+        with petsc_options(self.petsc_options or {}):
             solution = self._solve()
         # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
         PETSc.garbage_cleanup(self.domain.comm)
@@ -82,13 +65,35 @@ class Problem[S: Solution](ABC):
             raise ConvergenceError(f"{solution.method}: {solution.failure}", solution)
         return solution
 
+    @classmethod
+    def estimate_memory(
+        cls, dim: int, cells: float, *, method: str | None = None, discretisation: str | None = None
+    ) -> float:
+        """The bytes that all ranks together need at their peak, without the libraries.
+
+        Args:
+            dim, cells: The dimension and the size of the mesh.
+            method, discretisation: The keywords of these names. If they are left out, the estimate
+                is for the leanest choice that the class would make itself.
+        """
+        return cells * cls._bytes_per_cell(dim, cells, method, discretisation)
+
     @abstractmethod
     def _solve(self) -> S: ...
 
     @staticmethod
     @abstractmethod
-    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
-        """The peak memory of refining to, and solving on, a mesh of this size."""
+    def _bytes_per_cell(
+        dim: int, cells: float, method: str | None, discretisation: str | None
+    ) -> float: ...
+
+    def _shortage(self, method: str | None, discretisation: str | None) -> str | None:
+        """Why a solve with these choices would not fit in memory, or None if it would."""
+        domain = self.domain
+        needed = self.estimate_memory(
+            domain.dim, domain.num_cells, method=method, discretisation=discretisation
+        )
+        return memory.shortage(domain.comm, domain.num_cells, needed)
 
     def _on_coarser[T](self, compute: Callable[[Self], T]) -> T | None:
         """Something computed on the mesh that this one was refined from, as a first guess."""
@@ -100,8 +105,25 @@ class Problem[S: Solution](ABC):
         except (MeshError, InputError):  # the data exist, or make sense, on the fine mesh only
             return None
 
-    def _on(self, fine: Domain) -> Self:
+    def _on(self, domain: Domain) -> Self:
         """The same problem on another mesh of its hierarchy."""
         problem = copy.copy(self)
-        problem.domain, problem._data = fine, carry(self._data, fine)
+        for key, datum in self._of_kind(*_ON_THE_MESH):
+            setattr(problem, key, carry(datum, domain))
+        problem._place(domain)
         return problem
+
+    def _place(self, domain: Domain) -> None:
+        lists = [(key, parts) for key, table in self._of_kind(*_BY_PART) for parts in table]
+        lists += self._of_kind(kinds.PARTS)
+        self.mesh = with_selected_parts(
+            domain, [(key, p) for key, parts in lists for p in parts or ()]
+        )
+
+    def _is_default(self, key: str) -> bool:
+        value, default = getattr(self, key), self.declared()[key].default
+        return value is None or is_number(value, default)
+
+    def _of_kind(self, *wanted: kinds.Kind) -> Iterator[tuple[str, Any]]:
+        declared = self.declared()
+        return ((key, value) for key, value in self.given().items() if declared[key].kind in wanted)

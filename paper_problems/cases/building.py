@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -13,18 +12,23 @@ import meshes
 import paper_problems
 from meshes import Domain
 from meshes.geometry import bounding_box
+from paper_problems import keywords as kinds
 from paper_problems import memory
-from paper_problems.cases import datafiles, schema
+from paper_problems.cases import datafiles
 from paper_problems.cases.casefile import Case
-from paper_problems.cases.formulas import Formula, parse
+from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
 from paper_problems.cases.tables import Samples
+from paper_problems.cases.values import ByRegion, FromFile, folded
 from paper_problems.errors import InputError, naming
+from paper_problems.keywords import Kind
 from paper_problems.problem import Problem
 
 log = logging.getLogger(__name__)
 
 #: Gmsh meshes on one rank, and takes minutes beyond this.
 _MAX_GMSH_CELLS = 3e6
+#: Samples of these need not fill the volume.
+_ON_BOUNDARY = (kinds.BOUNDARY_DATUM, kinds.BY_PART, kinds.ROBIN)
 
 
 def build_mesh(case: Case) -> Domain:
@@ -35,76 +39,65 @@ def build_mesh(case: Case) -> Domain:
             domain = meshes.read(case.file(section.file))
         _require_room(case, domain.dim, domain.num_cells)
     else:
-        dim, is_round = schema.SHAPES[section.shape], section.shape in schema.ROUND_SHAPES
+        assert section.shape is not None
+        dim, is_round = SHAPES[section.shape], section.shape in ROUND_SHAPES
         if is_round:
-            cells = (7.3, 19)[dim - 2] / max(section.size, 1e-30) ** dim
+            cells = (7.3, 19)[dim - 2] / max(section.size or 0, 1e-30) ** dim
             if cells > _MAX_GMSH_CELLS:
                 raise InputError(
                     f"mesh.size: would give about {cells:.2g} cells, and the limit for Gmsh is "
                     f"{_MAX_GMSH_CELLS:.0g}; start coarser, and use mesh.refine"
                 )
         else:
-            cells = math.factorial(dim) * section.cells**dim
+            cells = math.factorial(dim) * (section.cells or 0) ** dim
         _require_room(case, dim, cells)
         with naming("mesh.size" if is_round else "mesh.cells"):
-            domain = getattr(meshes, schema.folded(section.shape))(section.size or section.cells)
+            domain = getattr(meshes, folded(section.shape))(section.size or section.cells)
     for _ in range(section.refine):
         domain = meshes.refine(domain)
     return domain
 
 
 def build_problem(case: Case, domain: Domain) -> Problem:
-    keywords = case.solver.given()
-    keywords.pop("petsc", None)
-    for key, value in case.data.given().items():
-        is_on_boundary = schema.ON_BOUNDARY in type(case.data).model_fields[key].metadata
-        with naming(key):
-            if key == "region":
-                keywords[key] = _region(value, case, domain)
-            elif key == "detectors":
-                keywords[key] = _detectors(value, case, domain)
-            else:
-                keywords[key] = datum_on(domain, value, case, is_on_boundary)
-    return _problem_class(case)(domain, **keywords)
+    declared, keywords = problem_class(case).declared(), {}
+    for key, value in (case.data | case.solver).items():
+        if key in declared:
+            with naming(key):
+                keywords[key] = with_files(value, declared[key].kind, case, domain)
+    return problem_class(case)(domain, **keywords)
 
 
-def datum_on(domain: Domain, value: Any, case: Case, is_on_boundary: bool = False) -> Any:
-    """A value of the case file, as the problem classes take it."""
+def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
+    """A value of the case file as the problem classes take it, with its files read."""
     match value:
-        case Formula():
-            return value.to_ufl(dict(zip("xyz", ufl.SpatialCoordinate(domain.mesh), strict=False)))
         case list():
-            return [datum_on(domain, part, case, is_on_boundary) for part in value]
-        case schema.ByRegion(parts):
-            return {name: datum_on(domain, parts[name], case, is_on_boundary) for name in parts}
-        case schema.FromFile():
+            return [with_files(part, kind, case, domain) for part in value]
+        case ByRegion(parts) | (dict() as parts):
+            return {name: with_files(parts[name], kind, case, domain) for name in parts}
+        case FromFile() if kind is kinds.POINTS:
+            return _points(value, case, domain)
+        case FromFile():
             with naming(value.file):
-                interpolant = _interpolant(value, case, domain, is_on_boundary)
+                interpolant = _interpolant(value, case, domain, kind in _ON_BOUNDARY)
             return datafiles.NumpyFunction(interpolant, domain.dim)
     return value
 
 
-def _problem_class(case: Case) -> type[Problem]:
+def problem_class(case: Case) -> type[Problem]:
     return getattr(paper_problems, paper_problems.PAPERS[paper_problems.PROBLEMS[case.problem]])
 
 
 def _require_room(case: Case, dim: int, cells: float) -> None:
     cells = float(cells) * 2 ** (dim * case.mesh.refine)
-    settings = case.data.given() | case.solver.given()
-    per_cell = _problem_class(case)._bytes_per_cell(dim, cells, settings)
-    if reason := memory.shortage(MPI.COMM_WORLD, cells, per_cell):
-        keys = " and ".join(f"mesh.{key}" for key, value in case.mesh if value and key != "shape")
+    choices = {key: case.solver.get(key) for key in ("method", "discretisation")}
+    needed = problem_class(case).estimate_memory(dim, cells, **choices)
+    if reason := memory.shortage(MPI.COMM_WORLD, cells, needed):
+        given = case.mesh.given()
+        keys = " and ".join(f"mesh.{key}" for key in given if given[key] and key != "shape")
         raise InputError(f"{keys}: the problem is too large: {reason}")
 
 
-def _region(value: Any, case: Case, domain: Domain) -> Any:
-    """A name, unless it is none of the mesh's and compares something."""
-    if isinstance(value, str) and value not in domain.region_names and set(value) & set("<>≤≥"):
-        return datum_on(domain, parse(value), case)
-    return value
-
-
-def _detectors(source: schema.FromFile, case: Case, domain: Domain) -> NDArray:
+def _points(source: FromFile, case: Case, domain: Domain) -> NDArray:
     with naming(source.file):
         samples = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
         if not isinstance(samples, Samples):
@@ -113,7 +106,7 @@ def _detectors(source: schema.FromFile, case: Case, domain: Domain) -> NDArray:
 
 
 def _interpolant(
-    source: schema.FromFile, case: Case, domain: Domain, is_on_boundary: bool
+    source: FromFile, case: Case, domain: Domain, is_on_boundary: bool
 ) -> datafiles.Interpolant:
     content = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
     low, high = bounding_box(domain)

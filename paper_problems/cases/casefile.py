@@ -1,35 +1,63 @@
 """Read and check a case file. This loads neither DOLFINx nor NumPy."""
 
-import importlib
 import re
+import textwrap
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from paper_problems import PROBLEMS
-from paper_problems.cases import schema
+from paper_problems import PAPERS, PROBLEMS
+from paper_problems.cases import sections
 from paper_problems.cases.text import read_text
+from paper_problems.cases.values import chosen, folded, known_keys, read_value
 from paper_problems.errors import InputError, naming
+from paper_problems.keywords import Keyword, keywords_of, refusal
+from paper_problems.model.keywords import Limits
 from paper_problems.paper_files import case_template
 
-_SECTIONS = ("mesh", "data", "solver", "adapt", "exact")
+#: A case file should pass through any terminal and editor.
+_IN_ASCII = str.maketrans(
+    {
+        "∇": "grad ",
+        "·": " . ",
+        "−": "-",
+        "²": "^2",
+        "⁴": "^4",
+        "₁": "1",
+        "ρ": "rho",
+        "τ": "T",
+        "`": "",
+    }
+)
+
+
+def declared_sections(problem: str) -> dict[str, dict[str, Keyword]]:
+    """The keys of a problem's case files, by section."""
+    keywords = keywords_of(PROBLEMS[problem])
+    return {
+        "mesh": sections.Mesh.declared(),
+        "data": keywords.declared("data"),
+        "solver": keywords.declared("solver") | sections.Petsc.declared(),
+        "adapt": Limits.declared(),
+        "exact": sections.Exact.declared(),
+    }
 
 
 @dataclass(frozen=True)
 class Case:
+    """`data`, `solver` and `exact` have the keys that the file gives."""
+
     path: Path
     text: str
     problem: str
-    mesh: schema.Mesh
-    data: schema.Data
-    solver: schema.Solver
-    adapt: schema.Adapt | None
-    exact: schema.Exact
+    mesh: sections.Mesh
+    data: dict[str, Any]
+    solver: dict[str, Any]
+    adapt: Limits | None
+    exact: dict[str, Any]
 
     def file(self, name: str) -> Path:
         """Relative to the case file, also if it was written on Windows."""
@@ -38,7 +66,7 @@ class Case:
 
     def petsc_options(self) -> dict[str, Any]:
         """With the problem's prefix, which the file may leave out."""
-        prefix, options = schema.folded(self.problem) + "_", self.solver.petsc or {}
+        prefix, options = folded(self.problem) + "_", self.solver.get("petsc", {})
         return {prefix + key.removeprefix(prefix): value for key, value in options.items()}
 
     @contextmanager
@@ -49,36 +77,43 @@ class Case:
                 yield
             except InputError as error:
                 key = str(error).partition(":")[0]
-                for name in _SECTIONS:
-                    if key in getattr(type(getattr(self, name)), "model_fields", ()):
+                for name, keys in declared_sections(self.problem).items():
+                    if key in keys:
                         raise InputError(f"{name}.{error}") from None
                 raise
 
 
 def template(problem: str) -> str:
-    return case_template(PROBLEMS[schema.chosen(PROBLEMS, problem)])
+    """The paper's example, and in comments the other keys of its [data] and [solver]."""
+    problem = chosen(PROBLEMS, problem)
+    text, declared = case_template(PROBLEMS[problem]), declared_sections(problem)
+    wrap = textwrap.TextWrapper(100, initial_indent="# ", subsequent_indent="#     ")
+    for name in ("data", "solver"):
+        others = [key for key in declared[name] if key not in tomllib.loads(text)[name]]
+        texts = (f"{key}: {declared[name][key].description}" for key in others)
+        lines = [wrap.fill(text.translate(_IN_ASCII)) for text in texts]
+        section = re.search(rf"^\[{name}\]\n(.+\n)*", text, re.M)
+        assert section is not None
+        text = text[: section.end()] + "\n".join(lines) + "\n" + text[section.end() :]
+    return text
 
 
 def read_case(path: Path) -> Case:
     with naming(str(path)):
         text = read_text(path, max_megabytes=1)
-        tables = schema.known_keys(_parsed(text), ("problem", *_SECTIONS))
+        tables = known_keys(_parsed(text), ("problem", *declared_sections("tracking")))
         with naming("problem"):
             if "problem" not in tables:
                 raise InputError(f"is missing; choose one of {', '.join(PROBLEMS)}")
-            problem = schema.chosen(PROBLEMS, tables["problem"])
-        keys = importlib.import_module(f"paper_problems.{PROBLEMS[problem]}.case")
-        if "adapt" in tables and not keys.ADAPTIVE:
-            raise InputError(f"adapt: '{problem}' has no error indicator; use mesh.refine")
+            problem = chosen(PROBLEMS, tables["problem"])
+        found = {
+            name: _section(name, tables.get(name, {}), keys, problem)
+            for name, keys in declared_sections(problem).items()
+        }
+        mesh = sections.Mesh(**found["mesh"])
+        adapt = Limits(**found["adapt"]) if "adapt" in tables else None
         return Case(
-            path,
-            text,
-            problem,
-            _section(schema.Mesh, tables, "mesh"),
-            _section(keys.Data, tables, "data"),
-            _section(keys.Solver, tables, "solver"),
-            _section(schema.Adapt, tables, "adapt") if "adapt" in tables else None,
-            _section(schema.Exact, tables, "exact"),
+            path, text, problem, mesh, found["data"], found["solver"], adapt, found["exact"]
         )
 
 
@@ -101,10 +136,13 @@ def _parsed(text: str) -> dict[str, Any]:
         raise InputError(f"is not valid TOML: {error}: {line[:80]!r}. {hint}".strip()) from None
 
 
-def _section[S: schema.Section](model: type[S], tables: dict[str, Any], name: str) -> S:
-    try:
-        return model.model_validate(tables.get(name, {}))
-    except ValidationError as errors:
-        error = errors.errors()[0]
-        cause = "is missing" if error["type"] == "missing" else error["ctx"]["error"]
-        raise InputError(f"{'.'.join([name, *map(str, error['loc'])])}: {cause}") from None
+def _section(name: str, table: Any, keys: Mapping[str, Keyword], problem: str) -> dict[str, Any]:
+    for key in map(folded, table if isinstance(table, dict) else ()):
+        if key not in keys and any(key in keywords_of(paper).declared(name) for paper in PAPERS):
+            raise InputError(f"{name}.{refusal(key, problem, keys)}")
+    with naming(name):
+        table = known_keys(table, keys)
+    for key in keys:
+        if keys[key].is_required and key not in table:
+            raise InputError(f"{name}.{key}: is missing")
+    return {key: read_value(f"{name}.{key}", keys[key].kind, table[key]) for key in table}

@@ -12,8 +12,8 @@ from typing import Any
 from meshes import Domain, storage
 from meshes.parallel import on_root
 from paper_problems.adaptivity import EstimatedSolution, Level
-from paper_problems.cases import schema
 from paper_problems.cases.casefile import Case
+from paper_problems.cases.values import ByRegion, FromFile
 from paper_problems.errors import InputError
 from paper_problems.report import files
 
@@ -62,9 +62,9 @@ def _fingerprint(case: Case) -> str:
 
     def plain(value: Any) -> Iterator[Any]:
         match value:
-            case schema.FromFile():
+            case FromFile():
                 yield from (digest(value.file), value.column, value.extent)
-            case schema.ByRegion(parts):
+            case ByRegion(parts) | (dict() as parts):
                 yield from ([name, *plain(part)] for name, part in parts.items())
             case list():
                 yield from (list(plain(part)) for part in value)
@@ -78,6 +78,6 @@ def _fingerprint(case: Case) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     mesh = case.mesh.given() | {"file": case.mesh.file and digest(case.mesh.file)}
-    data = {key: list(plain(value)) for key, value in case.data.given().items()}
+    data = {key: list(plain(value)) for key, value in case.data.items()}
     text = json.dumps([case.problem, mesh, data], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

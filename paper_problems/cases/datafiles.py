@@ -25,7 +25,7 @@ type Interpolant = Callable[[NDArray], NDArray]
 
 @dataclass(frozen=True)
 class NumpyFunction:
-    """A datum in the sense of `paper_problems.data`."""
+    """A datum in the sense of `paper_problems.model.data`."""
 
     interpolant: Interpolant
     dim: int

@@ -12,15 +12,15 @@ from petsc4py import PETSc
 
 from meshes import Domain
 from meshes.parallel import on_root
-from paper_problems import coefficients
 from paper_problems.adaptivity import AdaptiveProblem
-from paper_problems.cases import results
-from paper_problems.cases.building import build_mesh, build_problem, datum_on
+from paper_problems.cases.building import build_mesh, build_problem, problem_class, with_files
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.checkpoint import Checkpoint
 from paper_problems.errors import ConvergenceError, InputError, naming
-from paper_problems.problem import Solution
-from paper_problems.report import terminal
+from paper_problems.keywords import DATUM
+from paper_problems.model import coefficients
+from paper_problems.report import results, terminal
+from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import petsc_options
 
@@ -33,19 +33,25 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
     comm, start = MPI.COMM_WORLD, time.perf_counter()
     if resume and case.adapt is None:
         raise InputError(f"--resume: {case.path} has no [adapt] section")
+    if case.adapt and not issubclass(problem_class(case), AdaptiveProblem):
+        cause = f"'{case.problem}' has no error indicator; use mesh.refine"
+        raise InputError(f"{case.path}: adapt: {cause}")
     on_root(comm, lambda: results.require_replaceable(out))
     with terminal.progress(comm.rank == 0) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: log.warning("%s", message)
         with case.blamed(), petsc_options(case.petsc_options()):
             solution = _solve(case, out, resume)
             errors = {
-                name: norm(getattr(solution, name) - exact, ufl.dx(degree=_ERROR_DEGREE))
+                name: norm(getattr(solution, name) - exact, _measure(solution, name))
                 for name, exact in _exact(case, solution.domain).items()
             }
             for option in case.petsc_options():
                 if not PETSc.Options().used(option):
                     log.warning("solver.petsc: no solver has read the option '%s'", option)
-        summary = results.summarise(case, solution, errors, time.perf_counter() - start)
+        run = {"errors": errors, "seconds": time.perf_counter() - start}
+        summary = results.summarise(
+            solution, case.problem, **run, case={"file": case.path.name, "text": case.text}
+        )
         summary["warnings"] = progress.warnings
         results.save(solution, summary, out)
     if comm.rank == 0:
@@ -70,15 +76,21 @@ def _solve(case: Case, out: Path, resume: bool) -> Solution:
             raise
         return error.solution
     except PETSc.Error as error:
-        if not case.solver.petsc:
+        if not case.petsc_options():
             raise
         raise InputError(f"petsc: {str(error).strip().splitlines()[-1]}") from None
 
 
+def _measure(solution: Solution, name: str) -> ufl.Measure:
+    """A control's error is taken where it acts."""
+    measure = solution.control_measure if name == "control" else ufl.dx(solution.domain.mesh)
+    return measure(degree=_ERROR_DEGREE)
+
+
 def _exact(case: Case, domain: Domain) -> dict[str, Any]:
     fields = {}
-    for name, value in case.exact.given().items():
+    for name, value in case.exact.items():
         with naming(name):
-            datum = datum_on(domain, value, case)
+            datum = with_files(value, DATUM, case, domain)
         fields[name] = coefficients.field(name, datum, domain, _ERROR_DEGREE)
     return fields

@@ -17,7 +17,7 @@ from paper_problems.gong2008.problem import SourceRecovery
 _DISC = Path(__file__).with_name("disc.msh")
 
 
-def discs(count: int, *, on_circle: bool) -> list[meshes.Domain]:
+def discs(count: int, *, on_circle: bool = False) -> list[meshes.Domain]:
     """The paper's disc and its red refinements.
 
     The refinements' boundary nodes move onto the circle, as in Tables 5.1 and 5.2, or stay on the

@@ -29,5 +29,5 @@ def example(domain: Domain, **options: Any) -> ControlConstrained:
         weight=1,
         lower=_LOWER,
         upper=_UPPER,
-        **options,
+        **{"discretisation": "mixed"} | options,
     )

@@ -12,7 +12,7 @@ import meshes
 from forms.jit import compile_expression
 from meshes.parallel import extrema
 from paper_problems.hou2014.example import exact, example
-from paper_problems.hou2014.problem import MixedSolution
+from paper_problems.hou2014.problem import ControlSolution
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
 from paper_problems.report.study import Sheet, Study
@@ -23,13 +23,13 @@ log = logging.getLogger(__name__)
 _FIELDS = {"y": "state", "p": "flux", "z": "adjoint", "q": "adjoint_flux"}
 
 
-def _solve(cells: int, **options: str | float) -> MixedSolution:
+def _solve(cells: int, **options: str | float) -> ControlSolution:
     solution = example(meshes.square(cells), **options).solve()
     log.info("%s, n = %d: %d steps", solution.method, cells, solution.iterations)
     return solution
 
 
-def _control_errors(solution: MixedSolution, *, sampled: bool) -> dict[str, float]:
+def _control_errors(solution: ControlSolution, *, sampled: bool) -> dict[str, float]:
     """`sampled` takes both norms at the points of the 7-point rule, as the table seems to."""
     domain, triangle = solution.domain, basix.CellType.triangle
     error = solution.control - exact(domain)["control"]

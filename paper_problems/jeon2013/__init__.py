@@ -1,3 +1,1 @@
 """Jeon and Lee (2013): flux control. See `paper_problems.FluxControl`."""
-
-METHODS = ("sweep", "newton")

@@ -22,7 +22,7 @@ def lower_half(x: Expr) -> Expr:
 
 def example(cells: int, weight: float, c: float, **options: Any) -> FluxControl:
     nonlinearity = (lambda u: c * u**2) if c else None
-    domain = meshes.square(cells)
+    domain, options = meshes.square(cells), {"discretisation": "cell-boundary"} | options
     return FluxControl(domain, target, weight=weight, nonlinearity=nonlinearity, **options)
 
 

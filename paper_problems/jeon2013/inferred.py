@@ -16,10 +16,10 @@ from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
 from meshes.geometry import mapped_points
 from meshes.parallel import extrema
-from paper_problems.data import cellwise, fill_cells
 from paper_problems.errors import ConvergenceError
 from paper_problems.jeon2013.example import lower_half, triangle_numbers
-from paper_problems.jeon2013.problem import boundary_flux
+from paper_problems.jeon2013.solution import boundary_flux
+from paper_problems.model.data import cellwise, fill_cells
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver
 

@@ -1,4 +1,4 @@
-"""The optimality system in the unknowns (g, v, p), solved by SNES. Prefix: `flux_control_`.
+"""The optimality system in (g, v, p) or (w, p), solved by SNES. Prefix: `flux_control_`.
 
 Without the terms in F, its Jacobian is constant and block triangular. A Newton step with that
 matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
@@ -21,7 +21,10 @@ _NAMES = ("source", "potential", "control")
 
 
 class System:
-    """`residuals` are forms in `functions`, and `linear_parts` the same without F."""
+    """`residuals` are forms in `functions`, and `linear_parts` the same without F.
+
+    `loads` are subtracted from them.
+    """
 
     def __init__(
         self,
@@ -29,10 +32,12 @@ class System:
         functions: Sequence[fem.Function],
         residuals: Sequence[ufl.Form],
         linear_parts: Sequence[ufl.Form],
+        loads: Sequence[PETSc.Vec] | None = None,
     ) -> None:
         self.unknowns, self.functions = unknowns, functions
         self.residuals, self.linear_parts = residuals, linear_parts
         self._compiled = [compile_form(form) for form in residuals]
+        self._load = join(*(loads or (each.zeros() for each in unknowns)))
 
     def solve(self, method: str, tolerance: float) -> Outcome:
         """From zero, by `sweep` or `newton`. The functions hold the last iterate afterwards."""
@@ -68,7 +73,7 @@ class System:
         with petsc_options(options, PREFIX):
             snes.setFromOptions()
             start = x.owner_range[0]
-            for name, unknowns in zip(_NAMES, self.unknowns, strict=True):
+            for name, unknowns in zip(_NAMES[-len(self.unknowns) :], self.unknowns, strict=True):
                 rows = PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm)
                 snes.ksp.pc.setFieldSplitIS((name, rows))
                 start += unknowns.sizes[0]
@@ -84,7 +89,7 @@ class System:
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._assign(x)
-        join(*map(Unknowns.vector, self.unknowns, self._compiled)).copy(result)
+        result.waxpy(-1, self._load, join(*map(Unknowns.vector, self.unknowns, self._compiled)))
 
     def _jacobian(self, forms: Sequence[ufl.Form]) -> PETSc.Mat:
         def block(

@@ -7,9 +7,9 @@ from ufl import SpatialCoordinate, dx, grad, pi
 
 from meshes import Domain
 from meshes.geometry import mapped_points
-from paper_problems.data import evaluated, fill_cells
 from paper_problems.jeon2013.example import lower_half, target, triangle_numbers
-from paper_problems.jeon2013.problem import FluxSolution
+from paper_problems.jeon2013.solution import FluxSolution
+from paper_problems.model.data import evaluated, fill_cells
 from paper_problems.solvers.assembly import norm
 
 

@@ -12,7 +12,16 @@ from petsc4py import PETSc
 
 from paper_problems.langer2023.bramble_pasciak import BramblePasciak
 from paper_problems.solvers.blocks import block_matrix, diagonal_matrix, join, merged, scaled, split
-from paper_problems.solvers.linear import CHOLESKY, LU, LinearSolver, Options, Outcome
+from paper_problems.solvers.elliptic import is_factorised
+from paper_problems.solvers.inequality import Inequality, newton
+from paper_problems.solvers.linear import (
+    CHOLESKY,
+    LU,
+    LinearSolver,
+    Options,
+    Outcome,
+    factorisation,
+)
 from paper_problems.solvers.multigrid import Hierarchy
 from paper_problems.solvers.options import nested
 
@@ -24,7 +33,11 @@ _FACTORISED = 150_000
 
 @dataclass
 class System:
-    """The blocks of (5.5). `adjoint` and `state` hold the first guess, and then the solution."""
+    """The blocks of (5.5). `adjoint` and `state` hold the first guess, and then the solution.
+
+    The paper preconditions the state by lump M. Where that is far from the Schur complement,
+    `one_field` has the one-field matrix, and multigrid for that takes its place.
+    """
 
     weighted: PETSc.Mat
     stiffness: PETSc.Mat
@@ -34,6 +47,7 @@ class System:
     state: PETSc.Vec
     hierarchy: Hierarchy
     tolerance: float
+    one_field: PETSc.Mat | None = None
 
     def symmetric(self) -> list[list[PETSc.Mat]]:
         """The matrix of (5.6), whose load is (0, −f)."""
@@ -108,21 +122,26 @@ def _block_diagonal(
     system: System, blocks: list[list[PETSc.Mat]], options: Options
 ) -> LinearSolver:
     """A Krylov solver preconditioned by diag(multigrid for K_ρ, lump M), as a PCFIELDSPLIT."""
-    lumped = diagonal_matrix(system.mass.getRowSum())
-    preconditioner = block_matrix([[system.weighted, None], [None, lumped]])
+    second, state_options = system.one_field, {"pc_type": "jacobi"}
+    if second is None:
+        second = diagonal_matrix(system.mass.getRowSum())
+    else:
+        state_options = dict(system.hierarchy.options(second))
+    preconditioner = block_matrix([[system.weighted, None], [None, second]])
 
     def prepare(ksp: PETSc.KSP) -> None:
         if ksp.pc.getType() == "fieldsplit":
             adjoint, state = preconditioner.getNestISs()[0]
             ksp.pc.setFieldSplitIS(("adjoint", adjoint), ("state", state))
             ksp.pc.setUp()
-            system.hierarchy.attach(ksp.pc.getFieldSplitSubKSP()[0].pc)
+            for block in ksp.pc.getFieldSplitSubKSP():
+                system.hierarchy.attach(block.pc)
 
     options = {
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "additive",
         **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted)),
-        "fieldsplit_state_pc_type": "jacobi",
+        **nested("fieldsplit_state_", state_options),
         **options,
     }
     return LinearSolver(
@@ -143,12 +162,18 @@ def gmres(system: System) -> Outcome:
 
 def minres(system: System) -> Outcome:
     """MINRES on (5.6)."""
-    # PETSc would measure the load in another norm than MINRES's residual, and stop too early.
-    size = math.sqrt(system.load.dot(system.load / system.mass.getRowSum()))
-    options = {**_krylov("minres", 0), "ksp_atol": max(system.tolerance * size, 1e-300)}
+    options = dict(_krylov("minres", 0))
     # Half the smoothing costs two more iterations in 65.
     options["fieldsplit_adjoint_mg_levels_ksp_max_it"] = 1
-    return system.solve(_block_diagonal(system, system.symmetric(), options), -1)
+    solver, load = (
+        _block_diagonal(system, system.symmetric(), options),
+        join(0 * system.load, system.load),
+    )
+    # PETSc would measure the load in another norm than MINRES's residual, and stop too early.
+    size = math.sqrt(abs(load.dot(solver.preconditioned(load))))
+    atol = PETSc.Options(PREFIX).getReal("ksp_atol", max(system.tolerance * size, 1e-300))
+    solver.ksp.setTolerances(atol=atol)
+    return system.solve(solver, -1)
 
 
 def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
@@ -181,6 +206,16 @@ def one_field(
         solver = LinearSolver(matrix, PREFIX, options, prepare=lambda ksp: hierarchy.attach(ksp.pc))
     failure = solver.attempt(load, state)
     return solver.iterations, failure
+
+
+def obstacle(problem: Inequality, is_stiff: bool, dim: int, tolerance: float) -> Outcome:
+    """The one-field system with bounds, by SNES VI. Its matrices change, and keep no hierarchy."""
+    linear: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+    if is_stiff and is_factorised(dim, problem.load.size):
+        linear = factorisation(dim, symmetric=True)
+    elif is_stiff:
+        linear = {**linear, **Hierarchy().options(problem.matrix)}
+    return newton(problem, tolerance, PREFIX, linear)
 
 
 COUPLED: dict[str, Callable[[System], Outcome]] = {

@@ -1,14 +1,13 @@
-"""`Tracking`: steer the solution of a Poisson equation towards a target."""
+"""`Tracking`: steer the solution of an elliptic equation towards a target that may jump."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
@@ -17,33 +16,56 @@ from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
 from paper_problems import memory
-from paper_problems.adaptivity import AdaptiveProblem, EstimatedSolution
-from paper_problems.data import Datum
-from paper_problems.errors import InputError, one_of, positive
-from paper_problems.langer2023 import MESH_SIZES, METHODS, REGULARIZATIONS, methods
+from paper_problems.adaptivity import AdaptiveProblem
+from paper_problems.contact_solution import ContactSolution
+from paper_problems.errors import InputError, positive
+from paper_problems.langer2023 import methods
 from paper_problems.langer2023.control import coarse_control, nodal_control
+from paper_problems.langer2023.keywords import Arguments
 from paper_problems.langer2023.target import Target
-from paper_problems.solvers.assembly import Unknowns, integrate
-from paper_problems.solvers.blocks import product
+from paper_problems.model.bounds import given_bounds, nodal_bounds, require_feasible
+from paper_problems.model.equation import Equation
+from paper_problems.model.lagrange import StateEquation
+from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.inequality import Inequality
+from paper_problems.solvers.linear import Outcome
 from paper_problems.solvers.multigrid import Hierarchy, prolongation
+
+#: Up to this ratio of ρ a to M on their diagonals, the paper's lump M preconditions their sum.
+_STIFF = 200
 
 
 @dataclass(frozen=True)
 class _Discretisation:
-    """What one level hands to the next."""
+    """What one level hands to the next. `controlled` is y − y₀, which the control causes."""
 
-    unknowns: Unknowns
+    states: StateEquation
     hierarchy: Hierarchy
-    state: PETSc.Vec
+    controlled: PETSc.Vec
     adjoint: PETSc.Vec
     #: Vertices here over vertices on the previous level, and whether all cells were refined.
     growth: float | None = None
     uniform: bool = False
 
 
+@dataclass(frozen=True)
+class _Optimum:
+    """How a method has fared, and twice the control's cost."""
+
+    method: str
+    outcome: Outcome
+    effort: float
+    contact: fem.Function | None = None
+
+
 @dataclass(kw_only=True, eq=False)
-class TrackingSolution(EstimatedSolution):
-    """`error` is ‖u − ū‖. `adjoint` is p of (5.5), or None for the one-field method."""
+class TrackingSolution(ContactSolution):
+    """The optimum of `Tracking`. Its `error` is ‖y − target‖, the target cut off at any bounds.
+
+    Attributes:
+        adjoint: p of (5.5), or None for the one-field method.
+    """
 
     adjoint: fem.Function | None
     _discretisation: _Discretisation = field(repr=False)
@@ -51,54 +73,22 @@ class TrackingSolution(EstimatedSolution):
     @cached_property
     def control(self) -> fem.Function:
         """The P1 control that gives `state`. Computed on first use, which is collective."""
-        return nodal_control(self.domain, self.state)
+        return nodal_control(self._discretisation.states, self._discretisation.controlled)
 
 
-class Tracking(AdaptiveProblem[TrackingSolution]):
-    """Minimise ½‖u − target‖² + ½‖z‖²_ρ subject to −Δu = z, with u = 0 on the boundary.
+class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
+    """Steer a state y towards a target that may jump (Langer et al., 2023).
 
-    Args:
-        mesh: Intervals, triangles or tetrahedra.
-        target: Any datum of `paper_problems.data`. It may jump.
-        regularization: `variable` measures z in H⁻¹ with ρ = h², cell by cell; `energy` in H⁻¹
-            and `l2` in L², both with a constant ρ.
-        weight: That constant. By default h² or h⁴, with the largest h of the mesh.
-        mesh_size: The h of a cell τ: `spacing` is (n! |τ|)^(1/n), and `volume` is |τ|^(1/n).
-        method: `direct`, `schur-lumped`, `schur-diagonal`, `schur-plain`, `gmres`, `minres`,
-            `bramble-pasciak`, `nested` or `one-field`. With `variable`, the last solves another
-            system than the paper's, and is never chosen for you.
-        tolerance: For the preconditioned residual, relative to the load.
-        warm_start: Whether `adapt` starts each solve from the previous level's solution.
-            `one-field` without a `weight` never does, since that costs more than it saves.
-        petsc_options: Options with the prefix `tracking_`.
+    Minimise ½‖y − target‖² + ½‖u‖²_ρ subject to −div(diffusion ∇y) + reaction y = source + u and
+    the boundary conditions, and to lower ≤ y ≤ upper at the vertices.
+
+    Args: ...
     """
 
-    def __init__(
-        self,
-        mesh: Mesh | Domain,
-        target: Datum,
-        *,
-        regularization: str = "variable",
-        weight: float | None = None,
-        mesh_size: str = "spacing",
-        method: str | None = None,
-        tolerance: float = 1e-8,
-        warm_start: bool = True,
-        petsc_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        super().__init__(mesh, {"target": target}, tolerance, petsc_options)
-        self.regularization = one_of("regularization", regularization, REGULARIZATIONS)
-        self.weight = None if weight is None else positive("weight", weight)
-        self.mesh_size = one_of("mesh_size", mesh_size, MESH_SIZES)
-        self.method = method and one_of("method", method, METHODS)
-        self.warm_start = warm_start or method == "nested"
-        if weight is not None and regularization == "variable":
-            raise InputError(
-                "weight: needs regularization 'energy' or 'l2'; 'variable' sets its own"
-            )
-        if method == "one-field" and regularization == "l2":
-            raise InputError("method: 'one-field' does not apply to regularization 'l2'")
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self._start: _Discretisation | None = None
+        self._is_bounded = any(given_bounds(self))
 
     def recover_control(self, refinements: int = 2) -> fem.Function:
         """The control of Section 5.2: constant on each cell of this problem's mesh.
@@ -109,51 +99,97 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         problem = self
         for _ in range(refinements):
             problem = problem._on(refine(problem.domain))
-        return coarse_control(self.domain, problem.domain, problem.solve().state)
+        found = problem.solve()._discretisation
+        controlled = found.states.unknowns.function(found.controlled, "state")
+        return coarse_control(self.domain, problem.domain, controlled, found.states)
 
     def _solve(self) -> TrackingSolution:
         domain, start = self.domain, self._start or self._cold_start()
-        unknowns, state, adjoint = start.unknowns, start.state, start.adjoint
+        unknowns = start.states.unknowns
         if unknowns.sizes[1] == 0:
-            raise InputError("mesh: has no interior vertex, so the state is zero; refine it")
-        method = self.method or _default_method(self.regularization, domain.dim, domain.num_cells)
-        target = Target(self._data["target"], domain)
-        load, rho = target.load(unknowns), self._rho(unknowns.space)
+            raise InputError("mesh: has no interior vertex, so the state is fixed; refine it")
+        target, free = Target(self.target, domain), _free_state(start)
+        load, rho = target.load(unknowns, free), self._rho(unknowns.space)
+        is_one_field = self.method == "one-field" or (
+            not self.method and (self._is_bounded or self.regularization == "energy")
+        )
+        optimum = (
+            self._one_field(start, rho, load, free)
+            if is_one_field
+            else self._coupled(start, rho, load)
+        )
 
-        if method == "one-field":
-            matrix = unknowns.matrix(forms.one_field(unknowns.space, rho))
-            hierarchy = None if self.weight is None else start.hierarchy
-            iterations, failure = methods.one_field(matrix, load, state, hierarchy, self.tolerance)
-            regularization = integrate(forms.energy(unknowns.function(state, "state"), rho))
-        else:
-            system = self._system(start, rho, load)
-            iterations, failure = methods.COUPLED[method](system)
-            regularization = adjoint.dot(product(system.weighted, adjoint))
-
-        state_function = unknowns.function(state, "state")
-        squares = target.squared_distances(state_function)
+        state = unknowns.function(start.controlled, "state")
+        if free is not None:
+            state.x.array[:] += free.x.array
+        squares = target.squared_distances(state)
         misfit = domain.comm.allreduce(float(squares.sum()))
+        if self._is_bounded:  # no refinement brings the state beyond a bound
+            squares = Target(self.target, domain, self).squared_distances(state)
+        is_foreign = self._is_bounded or (is_one_field and self.regularization == "variable")
         return TrackingSolution(
             domain=domain,
-            state=state_function,
-            adjoint=None if method == "one-field" else unknowns.function(adjoint, "adjoint"),
-            objective=(misfit + regularization) / 2,
-            method=method,
-            iterations=iterations,
-            failure=failure,
-            indicators=np.sqrt(np.abs(squares)),
-            error=math.sqrt(abs(misfit)),
+            state=state,
+            adjoint=None if is_one_field else unknowns.function(start.adjoint, "adjoint"),
+            contact=optimum.contact,
+            objective=(misfit + optimum.effort) / 2,
+            reason="it is the paper's" + ", but this one-field system is not" * is_foreign,
+            method=optimum.method,
+            iterations=optimum.outcome[0],
+            failure=optimum.outcome[1],
+            indicators=np.sqrt(squares),
+            error=math.sqrt(domain.comm.allreduce(float(squares.sum()))),
             _discretisation=start,
         )
 
-    def _system(self, start: _Discretisation, rho: Expr, load: PETSc.Vec) -> methods.System:
-        space = start.unknowns.space
-        weighted = forms.weighted_mass if self.regularization == "l2" else forms.weighted_stiffness
-        first, stiffness, mass = start.unknowns.matrices(
-            [weighted(space, rho), forms.stiffness(space), forms.mass(space)]
+    def _coupled(self, start: _Discretisation, rho: Expr, load: PETSc.Vec) -> _Optimum:
+        """The paper's system (5.5), with the equation's own form for the Laplacian's."""
+        unknowns, equation, is_l2 = (
+            start.states.unknowns,
+            start.states.equation,
+            self.regularization == "l2",
         )
-        guess, tolerance = (start.adjoint, start.state), self._tolerance(start)
-        return methods.System(first, stiffness, mass, load, *guess, start.hierarchy, tolerance)
+        space = unknowns.space
+        first = forms.mass(space, 1 / rho) if is_l2 else equation.bilinear(space, 1 / rho)
+        weighted, stiffness, mass = unknowns.matrices(
+            [first, equation.bilinear(space), forms.mass(space)]
+        )
+        guess, tolerance = (start.adjoint, start.controlled), self._tolerance(start)
+        system = methods.System(weighted, stiffness, mass, load, *guess, start.hierarchy, tolerance)
+        ratios = stiffness.getDiagonal() / weighted.getDiagonal() * stiffness.getDiagonal()
+        is_stiff = not is_l2 and (ratios / mass.getRowSum()).max()[1] > _STIFF
+        method = self.method or _coupled_method(self.domain.dim, self.domain.num_cells)
+        if not self.method and (
+            is_l2 or (is_stiff and self.domain.dim < 3 and not self._shortage("direct", None))
+        ):
+            method = "direct"
+        if is_stiff and method in ("minres", "gmres"):
+            system.one_field = unknowns.matrix([forms.mass(space), *equation.bilinear(space, rho)])
+        outcome = methods.COUPLED[method](system)
+        return _Optimum(method, outcome, start.adjoint.dot(product(weighted, start.adjoint)))
+
+    def _one_field(
+        self, start: _Discretisation, rho: Expr, load: PETSc.Vec, free: fem.Function | None
+    ) -> _Optimum:
+        """(1.7): M + ρ a for the state alone. It equals (5.5) for a constant ρ only."""
+        domain, unknowns, contact = self.domain, start.states.unknowns, None
+        energy = start.states.equation.bilinear(unknowns.space, rho)
+        matrix = unknowns.matrix([forms.mass(unknowns.space), *energy])
+        lumped = unknowns.vector(forms.load(unknowns.space, 1, ufl.dx))
+        is_stiff = (matrix.getDiagonal() / lumped).max()[1] > _STIFF
+        if self._is_bounded:
+            require_feasible(self, domain, unknowns)
+            shift = 0 if free is None else free.x.array[unknowns.owned]
+            lower, upper = (bound - shift for bound in nodal_bounds(self, domain, unknowns))
+            problem = Inequality(matrix, load, lower, upper, start.controlled)
+            outcome = methods.obstacle(problem, is_stiff, domain.dim, self.tolerance)
+            contact = unknowns.function(like(load, problem.contact()), "contact")
+        else:
+            hierarchy = start.hierarchy if is_stiff or self.weight else None
+            outcome = methods.one_field(matrix, load, start.controlled, hierarchy, self.tolerance)
+        controlled = unknowns.function(start.controlled, "state")
+        effort = sum(integrate(ufl.energy_norm(term, controlled)) for term in energy)
+        return _Optimum("one-field", outcome, effort, contact)
 
     def _rho(self, space: fem.FunctionSpace) -> Expr:
         dim = self.domain.dim
@@ -170,28 +206,37 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         alpha, beta = 0.025, 0.5 if start.uniform else 0.75
         return alpha * start.growth ** (-beta / self.domain.dim)  # Table 4
 
+    def _states(self) -> StateEquation:
+        return StateEquation(Equation.of(self.domain, self.given(), 4))
+
     def _cold_start(self) -> _Discretisation:
-        unknowns = Unknowns.interior(self.domain)
-        hierarchy = Hierarchy.of(self.domain, unknowns, Unknowns.interior)
-        return _Discretisation(unknowns, hierarchy, unknowns.zeros(), unknowns.zeros())
+        states = self._states()
+        unknowns = states.unknowns
+        return _Discretisation(
+            states, Hierarchy.of(self.domain, unknowns), unknowns.zeros(), unknowns.zeros()
+        )
 
     def _continued(self, fine: Domain, solution: TrackingSolution) -> Self:
         problem, previous = self._on(fine), solution._discretisation
-        unknowns = Unknowns.interior(fine)
-        if self.method == "one-field" and self.weight is None:
+        states = problem._states()
+        unknowns = states.unknowns
+        if self.method == "one-field" and self.weight is None and not self._is_bounded:
             # It needs no multigrid, and a first guess costs more than the iterations it saves.
-            state, adjoint = unknowns.zeros(), unknowns.zeros()
-            problem._start = _Discretisation(unknowns, Hierarchy(), state, adjoint)
+            problem._start = _Discretisation(
+                states, Hierarchy(), unknowns.zeros(), unknowns.zeros()
+            )
             return problem
-        step = prolongation(previous.unknowns, unknowns, fine)
-        state, adjoint = (
-            product(step, vector) if self.warm_start else unknowns.zeros()
-            for vector in (previous.state, previous.adjoint)
+        step = prolongation(previous.states.unknowns, unknowns, fine)
+        controlled, adjoint = (
+            product(step, vector)
+            if self.warm_start or self.method == "nested"
+            else unknowns.zeros()
+            for vector in (previous.controlled, previous.adjoint)
         )
         problem._start = _Discretisation(
-            unknowns,
+            states,
             previous.hierarchy.extended(step),
-            state,
+            controlled,
             adjoint,
             growth=fine.num_vertices / self.domain.num_vertices,
             uniform=fine.num_cells == 2**fine.dim * self.domain.num_cells,
@@ -199,17 +244,21 @@ class Tracking(AdaptiveProblem[TrackingSolution]):
         return problem
 
     @staticmethod
-    def _bytes_per_cell(dim: int, cells: float, settings: Mapping[str, Any]) -> float:
-        default = _default_method(settings.get("regularization"), dim, cells)
-        method = settings.get("method") or default
-        if method == "direct":
+    def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
+        if (method or _coupled_method(dim, cells)) == "direct":
             return memory.factorised(dim, cells, 200, 200)
-        per_vertex = {"one-field": 500, "gmres": 2200}.get(method, 1500)
+        per_vertex = {"one-field": 500, "gmres": 2200}.get(method or "", 1500)
         return 300 + per_vertex / math.factorial(dim)
 
 
-def _default_method(regularization: str | None, dim: int, cells: float) -> str:
-    if regularization == "energy":
-        return "one-field"
-    # The paper's preconditioners assume that ρ goes with the local mesh size.
-    return "direct" if regularization == "l2" or dim == 1 or cells < 5000 else "minres"
+def _coupled_method(dim: int, cells: float) -> str:
+    return "direct" if dim == 1 or cells < 5000 else "minres"
+
+
+def _free_state(level: _Discretisation) -> fem.Function | None:
+    """y₀, the state without any control, unless it is zero."""
+    states = level.states
+    if states.unknowns.lift is None and not states.equation.linear(states.space):
+        return None
+    solve = states.solver(methods.PREFIX + "state_", level.hierarchy)
+    return states.unknowns.function(solve(states.load), "free", lifted=True)

@@ -1,21 +1,19 @@
 """Integrals of a target that may jump inside cells."""
 
-from collections.abc import Callable
-from typing import Any
-
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from ufl.core.expr import Expr
 
 from forms import langer2023 as forms
 from meshes import Domain
-from meshes.geometry import chunks, mapped_points, volumes
-from paper_problems import data
+from meshes.geometry import chunks, volumes
 from paper_problems.errors import InputError
+from paper_problems.model import data
+from paper_problems.model.bounds import given_bounds
+from paper_problems.model.keywords import Bounds, Datum
 from paper_problems.solvers.assembly import Unknowns, assemble_array
 
 #: A cell with more than this share of the domain gets the dense rule, so that a coarse mesh does
@@ -35,9 +33,9 @@ def _interior_rule(domain: Domain, degree: int) -> tuple[NDArray, NDArray]:
 
 
 class Target:
-    """ū on one mesh."""
+    """ū on one mesh, cut off at `bounds` if there are any."""
 
-    def __init__(self, datum: data.Datum, domain: Domain) -> None:
+    def __init__(self, datum: Datum, domain: Domain, bounds: Bounds | None = None) -> None:
         self.domain = domain
         sizes = volumes(domain)
         is_large = sizes > _LARGE_SHARE * domain.comm.allreduce(sizes.sum())
@@ -46,19 +44,21 @@ class Target:
             for degree, is_taken in ((_DEGREE, ~is_large), (_DENSE_DEGREE[domain.dim], is_large))
         ]
         self._remainder: NDArray | float = 0.0
-        if callable(datum) and not isinstance(datum, Expr) and data.symbolic(datum, domain) is None:
-            self.expression, remainder = self._project(datum)
+        if bounds is not None or data.is_for_numpy(datum, domain):
+            self.expression, remainder = self._project(datum, bounds or Bounds())
             self._remainder = remainder * sizes
         else:
             self.expression = data.shaped("target", datum, domain, _STORED_DEGREE)
 
-    def load(self, unknowns: Unknowns) -> PETSc.Vec:
+    def load(self, unknowns: Unknowns, free: fem.Function | None) -> PETSc.Vec:
+        """(ū − y₀, v), where y₀ is the `free` state without any control."""
+        space = unknowns.space
         vector = unknowns.vector(
-            sum(forms.load(unknowns.space, self.expression, dx) for dx in self._measures())
+            sum(forms.load(space, self.expression, dx) for dx in self._measures())
         )
         if not np.isfinite(vector.norm()):
             raise InputError("target: is NaN or infinite somewhere in the domain")
-        return vector
+        return vector if free is None else vector - unknowns.vector(forms.load(space, free, ufl.dx))
 
     def squared_distances(self, state: fem.Function) -> NDArray:
         """‖u − ū‖² on each owned cell."""
@@ -68,7 +68,7 @@ class Target:
             for dx in self._measures()
         )
         cells = self.domain.cell_dofs(constants)[:, 0]
-        return assemble_array(form)[cells] + self._remainder
+        return np.abs(assemble_array(form)[cells] + self._remainder)
 
     def _measures(self) -> list[ufl.Measure]:
         mesh = self.domain.mesh
@@ -81,22 +81,27 @@ class Target:
             for number, ((x, w), _) in enumerate(self._rules)
         ]
 
-    def _project(self, function: Callable[..., Any]) -> tuple[fem.Function, NDArray]:
-        """A NumPy target's cellwise P1 projection Πū, and the mean of (ū − Πū)² on each cell.
+    def _project(self, datum: Datum, bounds: Bounds) -> tuple[fem.Function, NDArray]:
+        """The cellwise P1 projection Πū, and the mean of (ū − Πū)² on each cell.
 
         The state is P1, so these give the load and the indicator without storing any samples.
         """
-        projection = fem.Function(fem.functionspace(self.domain.mesh, ("DG", 1)))
-        remainder = np.zeros(self.domain.num_owned_cells)
+        domain = self.domain
+        projection = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)))
+        remainder = np.zeros(domain.num_owned_cells)
         for (points, weights), cells in self._rules:
             weights = weights / weights.sum()
             basis = projection.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
             fit = np.linalg.solve((basis.T * weights) @ basis, basis.T * weights)
+            target = data.sampler("target", datum, domain, points)
+            limits = [
+                (data.sampler(key, bound, domain, points), side)
+                for key, bound, side in given_bounds(bounds)
+            ]
             for part in chunks(len(cells), (1 << 19) // len(points)):
-                x = mapped_points(self.domain, cells[part], points)
-                values = data.sample("target", function, x)
-                if values.ndim != 2:
-                    raise InputError(f"target: expected a scalar, got shape {values.shape[2:]}")
+                values = target(cells[part])
+                for bound, side in limits:
+                    values = (np.minimum if side > 0 else np.maximum)(values, bound(cells[part]))
                 coefficients = values @ fit.T
                 data.fill_cells(projection, cells[part], coefficients)
                 remainder[cells[part]] = (values - coefficients @ basis.T) ** 2 @ weights

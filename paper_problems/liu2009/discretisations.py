@@ -9,14 +9,18 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from forms import common
 from forms import liu2009 as forms
 from forms.morley import Morley
 from meshes import Domain
-from paper_problems.bounds import nodal_bounds
-from paper_problems.data import Datum, interpolated
-from paper_problems.liu2009.inequality import Inequality
-from paper_problems.solvers.assembly import Unknowns, assemble_array
-from paper_problems.solvers.blocks import join, merged, scaled, split
+from paper_problems.model.bounds import nodal_bounds
+from paper_problems.model.data import interpolated
+from paper_problems.model.keywords import Bounds, Datum
+from paper_problems.model.lagrange import StateEquation
+from paper_problems.model.observations import Distance
+from paper_problems.solvers.assembly import Unknowns, assemble_array, integrate
+from paper_problems.solvers.blocks import join, like, merged, scaled, split
+from paper_problems.solvers.inequality import Inequality
 
 
 @dataclass
@@ -24,8 +28,7 @@ class Data:
     target: Expr
     control_target: Expr
     weight: fem.Constant
-    lower: Datum
-    upper: Datum
+    bounds: Bounds
     dx: ufl.Measure
 
 
@@ -35,7 +38,7 @@ class Fields:
 
     state: fem.Function
     control: fem.Function
-    cost: ufl.Form
+    objective: float
     rough: Expr
 
 
@@ -47,7 +50,7 @@ class MorleyMethod:
         space, nodes = self.morley.space, self.morley.nodes
         self.unknowns = Unknowns(domain, nodes, self.morley.boundary_dofs(clamped=False))
         is_vertex = np.isin(self.unknowns.owned, nodes.dofmap.list[:, :3])
-        lower, upper = nodal_bounds(data.lower, data.upper, domain, self.unknowns)
+        lower, upper = nodal_bounds(data.bounds, domain, self.unknowns)
         load = forms.plate_load(space, data.target, data.control_target, data.weight, data.dx)
         self.inequality = Inequality(
             self.matrix(forms.plate(space, data.weight)),
@@ -86,7 +89,7 @@ class MorleyMethod:
         return on_nodes[self.unknowns.owned]
 
     def at_vertices(self, values: NDArray, name: str) -> fem.Function:
-        nodal = self.unknowns.function(self.inequality.like_load(values), name)
+        nodal = self.unknowns.function(like(self.inequality.load, values), name)
         linear = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
         return interpolated(name, nodal, self.domain, linear)
 
@@ -100,57 +103,66 @@ class MorleyMethod:
         constants = fem.functionspace(self.domain.mesh, ("DG", 0))
         control = interpolated("control", forms.control(state), self.domain, constants)
         cost = forms.plate_cost(state, data.target, data.control_target, data.weight, data.dx)
-        return Fields(state, control, cost, ufl.sqrt(data.weight) * forms.hessian(state))
+        return Fields(state, control, integrate(cost), ufl.sqrt(data.weight) * forms.hessian(state))
 
 
 class LagrangeMethod:
-    """P1 for the state y and for c = u − u₀, which is −1/α times the adjoint:
+    """P1 for the state y and for c = u − u₀, which is −1/α times the adjoint.
 
-    M y + α K c = (y₀, w) − multiplier,    α K y − α M c = α (u₀, w).
+    With the state equation's matrix A and load f, and the misfit's matrix Q and load q:
+
+    Q y + α A c = q − multiplier,    α A y − α M c = α f + α (u₀, w).
     """
 
     def __init__(
         self,
-        domain: Domain,
+        states: StateEquation,
         data: Data,
         guess: tuple[fem.Function, ...] | None,
+        target_measure: ufl.Measure,
         control_target: Datum,
     ) -> None:
         """`control_target` is the user's, since `data` may have it at quadrature points only."""
-        self.domain, self.data, self._control_target = domain, data, control_target
-        self.unknowns = unknowns = Unknowns.interior(domain)
-        space, alpha = unknowns.space, data.weight
-        mass, stiffness = unknowns.matrices([forms.mass(space), alpha * forms.stiffness(space)])
-        loads = (data.target, alpha * data.control_target)
-        lower, upper = nodal_bounds(data.lower, data.upper, domain, unknowns)
+        self.domain, self.data, self._control_target = states.equation.domain, data, control_target
+        self.unknowns = unknowns = states.unknowns
+        alpha, self.distance = (
+            float(data.weight.value),
+            Distance(unknowns, data.target, target_measure),
+        )
+        mass, operator = unknowns.matrix(common.mass(unknowns.space)), scaled(alpha, states.matrix)
+        load = states.load + unknowns.vector(
+            common.load(unknowns.space, data.control_target, data.dx)
+        )
+        lower, upper = nodal_bounds(data.bounds, self.domain, unknowns)
         free = np.full(len(lower), np.inf)
         start = [unknowns.zeros()] * 2
         if guess is not None:
             start = [unknowns.restrict(part.x.array) for part in guess]
         self.inequality = Inequality(
-            merged([[mass, stiffness], [stiffness, scaled(-float(alpha.value), mass)]]),
-            join(*(unknowns.vector(forms.load(space, datum, data.dx)) for datum in loads)),
+            merged([[self.distance.matrix, operator], [operator, scaled(-alpha, mass)]]),
+            join(self.distance.vector, alpha * load),
             np.concatenate([lower, -free]),
             np.concatenate([upper, free]),
             join(*start),
+            join(mass.getDiagonal(), alpha * mass.getDiagonal()),
         )
 
     def at_vertices(self, values: NDArray, name: str) -> fem.Function:
         vector = self.unknowns.zeros()
-        vector.array[:] = values[: vector.local_size]
-        return self.unknowns.function(vector, name)
+        return self.unknowns.function(like(vector, values[: vector.local_size]), name)
 
     def parts(self) -> tuple[fem.Function, fem.Function]:
-        state, offset = self.unknowns.zeros(), self.unknowns.zeros()
+        """What a finer mesh takes as its guess."""
+        unknowns, state, offset = self.unknowns, self.unknowns.zeros(), self.unknowns.zeros()
         split(self.inequality.unknowns, state, offset)
-        return self.unknowns.function(state, "state"), self.unknowns.function(offset, "offset")
+        return unknowns.function(state, "state", lifted=True), unknowns.function(offset, "offset")
 
     def fields(self) -> Fields:
         data, (state, offset) = self.data, self.parts()
         broken = fem.functionspace(self.domain.mesh, ("DG", 1))
-        control = interpolated("control", offset, self.domain, broken)
-        wanted = interpolated("control_target", self._control_target, self.domain, broken)
-        control.x.array[:] += wanted.x.array
-        cost = forms.cost(state, offset, data.target, 0, data.weight, data.dx)
+        control = interpolated("control_target", self._control_target, self.domain, broken)
+        control.x.array[broken.dofmap.list] += offset.x.array[offset.function_space.dofmap.list]
+        control.name, effort = "control", integrate(data.weight * common.square(offset, ufl.dx))
         slopes = [ufl.grad(state), ufl.sqrt(data.weight) * ufl.grad(offset)]
-        return Fields(state, control, cost, ufl.as_matrix(list(map(list, slopes))))
+        objective = (self.distance.squared_misfit(state) + effort) / 2
+        return Fields(state, control, objective, ufl.as_matrix(list(map(list, slopes))))

@@ -1,85 +1,16 @@
-"""Solvers of a variational inequality A x = b, lower ≤ x ≤ upper. Prefix: `state_constrained_`."""
+"""The paper's two algorithms for the variational inequality. Prefix: `state_constrained_`."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import (
-    CHOLESKY,
-    LinearSolver,
-    Outcome,
-    factorisation,
-    snes_outcome,
-)
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.inequality import Inequality
+from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Outcome
 
 PREFIX = "state_constrained_"
-_REASON = PETSc.SNES.ConvergedReason
-
-
-@dataclass
-class Inequality:
-    """`unknowns` holds the first guess, and then the solution."""
-
-    matrix: PETSc.Mat
-    load: PETSc.Vec
-    lower: NDArray
-    upper: NDArray
-    unknowns: PETSc.Vec
-
-    def multiplier(self) -> PETSc.Vec:
-        return self.load - product(self.matrix, self.unknowns)
-
-    def like_load(self, values: NDArray) -> PETSc.Vec:
-        vector = self.load.duplicate()
-        vector.array[:] = values
-        return vector
-
-    def optimality(self) -> float:
-        """The projected residual over the load, both scaled by the diagonal."""
-        diagonal, x = np.abs(self.matrix.getDiagonal().array_r), self.unknowns.array_r
-        step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
-        size = self.like_load(self.load.array_r / np.sqrt(diagonal)).norm()
-        return self.like_load(step * np.sqrt(diagonal)).norm() / (size or 1)
-
-
-def newton(problem: Inequality, tolerance: float, dim: int) -> Outcome:
-    """PETSc's reduced-space active set method, on the system scaled to a unit diagonal."""
-    scale = problem.like_load(np.abs(problem.matrix.getDiagonal().array_r) ** -0.5)
-    matrix, load, x = problem.matrix.copy(), scale * problem.load, problem.unknowns / scale
-    matrix.diagonalScale(scale, scale)
-    rounding, wanted = 1e-15 * matrix.norm(PETSc.NormType.INFINITY), tolerance * load.norm()
-
-    def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        matrix.mult(x, result)
-        result.axpy(-1, load)
-
-    def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-        if norms[2] <= max(wanted, rounding * x.norm()):
-            return _REASON.CONVERGED_FNORM_RELATIVE
-        return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
-
-    snes = PETSc.SNES().create(matrix.comm)
-    snes.setOptionsPrefix(PREFIX)
-    snes.setFunction(residual, load.duplicate())
-    snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
-    defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
-    defaults |= {"snes_vi_zero_tolerance": 0, **factorisation(dim, symmetric=True)}
-    with petsc_options(defaults, PREFIX):
-        snes.setFromOptions()
-        snes.setConvergenceTest(test)
-        bounds = (
-            np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY)
-            for bound in (problem.lower, problem.upper)
-        )
-        snes.setVariableBounds(*map(problem.like_load, bounds))
-        snes.solve(None, x)
-    problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
-    return snes_outcome(snes)
 
 
 def projected_sor(
@@ -118,12 +49,12 @@ def uzawa(
     solve, multiplier = LinearSolver(problem.matrix, PREFIX, CHOLESKY), np.zeros(len(areas))
     for step in range(1, limit + 1):
         before = x.copy()
-        solve(problem.load - problem.like_load(areas * multiplier)).copy(x)
+        solve(problem.load - like(x, areas * multiplier)).copy(x)
         shifted = x.array_r + multiplier / rho
         change = rho * (shifted - np.clip(shifted, problem.lower, problem.upper)) - multiplier
         multiplier += change
         if printed_rule:
-            defect = mass_norm(x - before, mass) + problem.like_load(change * np.sqrt(areas)).norm()
+            defect = mass_norm(x - before, mass) + like(x, change * np.sqrt(areas)).norm()
         else:
             defect = problem.optimality()
         if defect <= tolerance:

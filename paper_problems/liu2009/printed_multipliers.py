@@ -6,13 +6,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from forms import liu2009 as forms
+from forms import common as forms
 from meshes import Domain
-from paper_problems.data import shaped
 from paper_problems.errors import ConvergenceError
 from paper_problems.liu2009.discretisations import Data, Fields, MorleyMethod
 from paper_problems.liu2009.example import WITHOUT_SOLUTION
 from paper_problems.liu2009.inequality import PREFIX, mass_norm
+from paper_problems.model.data import shaped
+from paper_problems.model.keywords import Bounds
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver
@@ -26,7 +27,7 @@ def uzawa_as_printed(domain: Domain, tolerance: float) -> tuple[int, Fields]:
     target, weight, upper = WITHOUT_SOLUTION[2]
     mesh, dx = domain.mesh, ufl.dx(domain.mesh, degree=20)
     zero, alpha = fem.Constant(mesh, 0.0), fem.Constant(mesh, weight)
-    data = Data(shaped("target", target, domain, 20), zero, alpha, None, upper, dx)
+    data = Data(shaped("target", target, domain, 20), zero, alpha, Bounds(upper=upper), dx)
     method = MorleyMethod(domain, data, None)
     problem, morley = method.inequality, method.morley
     multipliers = Unknowns(domain, fem.functionspace(mesh, ("DG", 1)))

@@ -46,6 +46,7 @@ def write_case_page(summary: dict[str, Any], folder: Path) -> None:
         summary=summary,
         about=about(PROBLEMS[summary["problem"]]),
         facts=wording.summary_facts(summary),
+        tables=wording.summary_tables(summary),
         figures=_pictures(folder, summary["figures"]),
         versions=_listed(summary["versions"]),
     )
@@ -83,6 +84,7 @@ def _render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": wording.number, "deviation": wording.deviation}
+    environment.filters |= {"in_words": wording.in_words}
     environment.filters |= {"grids": tables.grids, "remarks": wording.remarks, "math": _math}
     return environment.get_template(template).render(COLUMNS=scoreboard.COLUMNS, **values)
 

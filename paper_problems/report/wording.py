@@ -23,31 +23,48 @@ def remarks(entries: Iterable[Entry]) -> list[str]:
     )
 
 
+#: The keys that every summary.json has, and that get their own words or none.
+_COMMON = {"format", "problem", "converged", "method", "iterations", "failure", "discretisation"}
+_COMMON |= {"reason", "cells", "dofs", "ranks", "seconds", "errors", "warnings", "figures"}
+_COMMON |= {"case", "versions"}
+
+
 def summary_facts(summary: dict[str, Any]) -> dict[str, str]:
-    """The main entries of a summary.json, by label."""
-
-    def listed(values: dict[str, Any]) -> str:
-        return ", ".join(f"{key} {number(value) or 'NaN'}" for key, value in values.items())
-
+    """The entries of a summary.json that fit on a line, by label."""
     outcome = "converged" if summary["converged"] else "NOT CONVERGED"
     facts = {
         "problem": summary["problem"],
+        "discretisation": "reason" in summary
+        and f"{summary['discretisation']}: {summary['reason']}",
         "solver": f"{summary['method']}, {outcome}; iterations {summary['iterations']}",
-        "size": listed({key: summary[key] for key in ("cells", "dofs", "ranks")}),
+        "size": in_words({key: summary[key] for key in ("cells", "dofs", "ranks")}),
         "time": f"{summary['seconds']:.1f} s",
-        "objective": number(summary["objective"]) or "NaN",
-        "state": listed(summary["state"]),
-        "control": listed(summary["control"]),
-        "L2 errors": listed(summary["errors"]),
-        "flux by region": listed(summary.get("region_flux", {})),
     }
-    for key in ("optimality", "indicator", "contact_vertices", "flux", "misfit"):
-        facts[key.replace("_", " ")] = number(summary.get(key))
-    if summary.get("levels"):
-        facts["levels"] = f"{len(summary['levels'])}, stopped by {summary['stopped_by']}"
-    if source := summary.get("source"):
-        facts["source power"] = number(source["power"])
-        facts["source centre"] = ", ".join(map(number, source["centre"] or []))
-    if summary.get("weight_rule"):
-        facts["weight"] = f"{summary['weight']:.3g}, by the {summary['weight_rule']} rule"
+    for key, value in summary.items():
+        if key in summary_tables(summary):
+            rows = (
+                {f"{key} {n}": row for n, row in enumerate(value, 1)}
+                if len(value) < 4
+                else {key: len(value)}
+            )
+            facts |= {label: in_words(row) for label, row in rows.items()}
+        elif key not in _COMMON:
+            facts[key.replace("_", " ")] = in_words(value)
+    facts["L2 errors"] = in_words(summary.get("errors"))
     return {label: text for label, text in facts.items() if text}
+
+
+def summary_tables(summary: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """Its entries that are lists of rows."""
+    lists = {key: value for key, value in summary.items() if value and isinstance(value, list)}
+    return {key: rows for key, rows in lists.items() if isinstance(rows[0], dict)}
+
+
+def in_words(value: Any) -> str:
+    """A number, a word, a point, or a dict of these. Nothing for None or a long list."""
+    if isinstance(value, dict):
+        parts = {key: in_words(part) for key, part in value.items()}
+        return ", ".join(f"{key.replace('_', ' ')} {text}" for key, text in parts.items() if text)
+    if isinstance(value, list):
+        return f"({', '.join(map(in_words, value))})" if 0 < len(value) < 4 else ""
+    return value if isinstance(value, str) else number(value)

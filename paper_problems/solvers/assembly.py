@@ -17,9 +17,12 @@ from forms.jit import compile_form
 from meshes import Domain
 from meshes.parallel import multiplicity
 
+#: A form, or the terms of a sum. Each term is compiled alone, and so shared with other sums.
+type Terms = ufl.Form | Sequence[ufl.Form]
+
 
 class Unknowns:
-    """A parallel numbering of the dofs that are solved for. All others are zero.
+    """A parallel numbering of the dofs that are solved for. All others are fixed.
 
     Leaving them out, rather than giving them identity rows, keeps Galerkin coarse matrices
     regular and iteration counts those of the papers.
@@ -27,11 +30,18 @@ class Unknowns:
     Attributes:
         owned: This rank's unknowns, as local dofs of the space.
         numbers: For each local dof, ghosts included, its global unknown or -1.
+        lift: The function that has the fixed dofs' values, and is zero elsewhere; or None for zero.
     """
 
-    def __init__(self, domain: Domain, space: fem.FunctionSpace, fixed: NDArray | None = None):
+    def __init__(
+        self,
+        domain: Domain,
+        space: fem.FunctionSpace,
+        fixed: NDArray | None = None,
+        lift: fem.Function | None = None,
+    ) -> None:
         """`fixed` lists local dofs. One rank that holds a shared dof is enough to fix it."""
-        self.comm, self.space = domain.comm, space
+        self.comm, self.space, self.lift = domain.comm, space, lift
         index_map = space.dofmap.index_map
         is_fixed = multiplicity(index_map, np.empty(0, int) if fixed is None else fixed) > 0
         self.owned = np.flatnonzero(~is_fixed[: index_map.size_local])
@@ -47,7 +57,7 @@ class Unknowns:
     def interior(cls, domain: Domain, space: fem.FunctionSpace | None = None) -> Self:
         """Zero on the boundary. The space is continuous P1 by default."""
         space = space or fem.functionspace(domain.mesh, ("Lagrange", 1))
-        return cls(domain, space, boundary_dofs(domain, space))
+        return cls(domain, space, boundary_dofs(domain, space, domain.facets_in(None)))
 
     def zeros(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI(self.sizes, comm=self.comm)
@@ -58,8 +68,11 @@ class Unknowns:
         vector.array[:] = values[self.owned]
         return vector
 
-    def function(self, vector: PETSc.Vec, name: str) -> fem.Function:
+    def function(self, vector: PETSc.Vec, name: str, *, lifted: bool = False) -> fem.Function:
+        """With these unknowns. The fixed dofs get their values if it is `lifted`, and else zero."""
         function = fem.Function(self.space, name=name)
+        if lifted and self.lift is not None:
+            function.x.array[:] = self.lift.x.array
         self.assign(function, vector)
         return function
 
@@ -67,19 +80,25 @@ class Unknowns:
         function.x.array[self.owned] = vector.array_r
         function.x.scatter_forward()
 
-    def vector(self, form: ufl.Form | fem.Form) -> PETSc.Vec:
-        return self.restrict(assemble_array(form))
+    def vector(self, linear: Terms | fem.Form, bilinear: Terms = ()) -> PETSc.Vec:
+        """L(v). With a bilinear form a, it is L(v) − a(lift, v): the unknowns' right side."""
+        vector = self.zeros()
+        for form in _terms(linear):
+            vector.array += assemble_array(form)[self.owned]
+        for form in _terms(bilinear) if self.lift is not None else ():
+            vector.array -= assemble_array(ufl.action(form, self.lift))[self.owned]
+        return vector
 
-    def matrix(self, form: ufl.Form, columns: "Unknowns | None" = None) -> PETSc.Mat:
+    def matrix(self, form: Terms, columns: "Unknowns | None" = None) -> PETSc.Mat:
         return self.matrices([form], columns)[0]
 
     def matrices(
-        self, forms: Sequence[ufl.Form], columns: "Unknowns | None" = None
+        self, forms: Sequence[Terms], columns: "Unknowns | None" = None
     ) -> list[PETSc.Mat]:
-        """Assemble bilinear forms into the sparsity pattern of the first."""
+        """Assemble bilinear forms into the sparsity pattern of the first one's first term."""
         columns = columns or self
-        compiled = [compile_form(form) for form in forms]
-        pattern = fem.create_sparsity_pattern(compiled[0])
+        compiled = [list(map(compile_form, _terms(form))) for form in forms]
+        pattern = fem.create_sparsity_pattern(compiled[0][0])
         pattern.finalize()
         work = la.matrix_csr(pattern)
         del pattern
@@ -97,14 +116,19 @@ class Unknowns:
         layout = _renumbered(layout, numbers.array, (self.sizes[0], columns.sizes[1]))
 
         matrices = []
-        for form in compiled:
+        for terms in compiled:
             work.data[:] = 0
-            fem.assemble_matrix(work, form)
+            for term in terms:
+                fem.assemble_matrix(work, term)
             work.scatter_reverse()
             entries = work.data[layout.data - 1], layout.indices, layout.indptr
             rows = sparse.csr_array(entries, layout.shape)
             matrices.append(from_rows(self.comm, rows, columns.sizes))
         return matrices
+
+
+def _terms(form: Terms | fem.Form) -> Sequence[ufl.Form]:
+    return form if isinstance(form, Sequence) else [form]
 
 
 def _renumbered(
@@ -138,11 +162,10 @@ def from_entries(columns: NDArray, values: NDArray, unknowns: Unknowns) -> PETSc
     return from_rows(unknowns.comm, rows, unknowns.sizes)
 
 
-def boundary_dofs(domain: Domain, space: fem.FunctionSpace) -> NDArray:
-    """The local dofs on the owned cells' boundary facets."""
-    cells, facets = domain.facets_in(None).T
+def boundary_dofs(domain: Domain, space: fem.FunctionSpace, facets: NDArray) -> NDArray:
+    """The local dofs on some (cell, local facet) pairs."""
     on_facet = np.array(space.element.basix_element.entity_closure_dofs[domain.dim - 1])
-    return space.dofmap.list[cells[:, None], on_facet[facets]].ravel()
+    return space.dofmap.list[facets[:, :1], on_facet[facets[:, 1]]].ravel()
 
 
 def assemble_array(form: ufl.Form | fem.Form) -> NDArray:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 
@@ -15,6 +16,13 @@ def block_matrix(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
 def merged(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
     """The block matrix as one sparse matrix, for a factorisation."""
     return block_matrix(blocks).convert("aij", PETSc.Mat())
+
+
+def padded(matrix: PETSc.Mat, rows: int = 0, columns: int = 0) -> PETSc.Mat:
+    """With this many zero rows and columns after each rank's own, as `join` orders them."""
+    corner = PETSc.Mat().createAIJ(((rows, None), (columns, None)), nnz=0, comm=matrix.comm)
+    corner.assemble()
+    return merged([[matrix, None], [None, corner]])
 
 
 def scaled(factor: float, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -33,6 +41,19 @@ def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
 def product(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
     result = matrix.createVecLeft()
     matrix.mult(vector, result)
+    return result
+
+
+def transposed_product(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
+    result = matrix.createVecRight()
+    matrix.multTranspose(vector, result)
+    return result
+
+
+def like(vector: PETSc.Vec, values: NDArray | float) -> PETSc.Vec:
+    """A vector of the same layout, with these values on this rank."""
+    result = vector.duplicate()
+    result.array[:] = values
     return result
 
 

@@ -10,15 +10,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
-from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import LinearSolver
+from paper_problems.solvers.blocks import like, product, transposed_product
 from paper_problems.solvers.projection import project_by_cell
+
+
+class Inverse(Protocol):
+    """Solves with A or Aᵀ. Only a factorisation of the optimality system asks for `matrix`."""
+
+    @property
+    def matrix(self) -> PETSc.Mat: ...
+
+    def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec: ...
 
 
 @dataclass
@@ -26,6 +35,8 @@ class Optimum:
     """What an optimiser returns. `inner_iterations` has the Krylov count of each step."""
 
     control: PETSc.Vec
+    state: PETSc.Vec
+    adjoint: PETSc.Vec
     method: str
     iterations: int
     inner_iterations: list[int]
@@ -46,22 +57,17 @@ class Clipping:
 
 
 @dataclass
-class BoundedProblem:
-    """The control is P0 or P1, and the bounds hold at its dofs. They may be infinite.
+class ControlSet:
+    """The admissible controls: P0 or P1, with bounds at the dofs that may be infinite.
 
-    `cells` lists each cell's unknowns if the control is discontinuous.
-    With `clipping`, the projection clips the unconstrained minimiser.
+    Attributes:
+        cells: Each cell's unknowns, if the control is discontinuous.
+        clipping: With it, the projection clips the unconstrained minimiser.
     """
 
-    operator: PETSc.Mat  # A
-    load: PETSc.Vec  # f
-    coupling: PETSc.Mat  # B
-    observation: PETSc.Mat  # Q
-    observed: PETSc.Vec  # q
     mass: PETSc.Mat  # M
     lower: NDArray
     upper: NDArray
-    solver: LinearSolver  # for A and Aᵀ
     cells: NDArray | None = None
     clipping: Clipping | None = None
 
@@ -69,30 +75,21 @@ class BoundedProblem:
     def lumped(self) -> PETSc.Vec:
         return self.mass.getRowSum()
 
-    def state(self, control: PETSc.Vec) -> PETSc.Vec:
-        return self.solver(self.load + product(self.coupling, control))
+    @cached_property
+    def is_bounded(self) -> bool:
+        count = np.isfinite(self.lower).sum() + np.isfinite(self.upper).sum()
+        return self.mass.comm.tompi4py().allreduce(int(count)) > 0
 
-    def state_and_adjoint(self, control: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        state = self.state(control)
-        return state, self.solver(product(self.observation, state) - self.observed, transpose=True)
-
-    def slope(self, control: PETSc.Vec) -> PETSc.Vec:
-        """s, the gradient of the misfit."""
-        return self.on_control(self.state_and_adjoint(control)[1])
-
-    def curvature(self, direction: PETSc.Vec) -> PETSc.Vec:
-        """H times a direction."""
-        state = self.solver(product(self.coupling, direction))
-        return self.on_control(self.solver(product(self.observation, state), transpose=True))
-
-    def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
-        result = self.lumped.duplicate()
-        self.coupling.multTranspose(adjoint, result)
-        return result
+    def constant(self, value: float) -> PETSc.Vec:
+        return like(self.lumped, value)
 
     def norm(self, control: PETSc.Vec) -> float:
         """Equivalent to the L² norm."""
         return math.sqrt(control.dot(control * self.lumped))
+
+    def square(self, control: PETSc.Vec) -> float:
+        """The squared L² norm."""
+        return control.dot(product(self.mass, control))
 
     def clip(self, control: PETSc.Vec) -> PETSc.Vec:
         np.clip(control.array_r, self.lower, self.upper, out=control.array)
@@ -122,30 +119,54 @@ class BoundedProblem:
                 return control
         raise ConvergenceError("the projection onto the bounds did not converge")
 
-    @cached_property
-    def is_bounded(self) -> bool:
-        count = np.isfinite(self.lower).sum() + np.isfinite(self.upper).sum()
-        return self.mass.comm.tompi4py().allreduce(int(count)) > 0
+    def is_optimal(self, control: PETSc.Vec, projected: PETSc.Vec, tolerance: float) -> bool:
+        """Whether u − project(−s/ν) is small against u."""
+        return self.norm(control - projected) <= max(tolerance, 1e-13) * self.norm(control)
+
+
+@dataclass
+class BoundedProblem:
+    solver: Inverse  # of A
+    load: PETSc.Vec  # f
+    coupling: PETSc.Mat  # B
+    observation: PETSc.Mat  # Q
+    observed: PETSc.Vec  # q
+    controls: ControlSet
+
+    def state(self, control: PETSc.Vec) -> PETSc.Vec:
+        return self.solver(self.load + product(self.coupling, control))
+
+    def state_and_adjoint(self, control: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        state = self.state(control)
+        return state, self.solver(product(self.observation, state) - self.observed, transpose=True)
+
+    def slope(self, control: PETSc.Vec) -> PETSc.Vec:
+        """s, the gradient of the misfit."""
+        return self.on_control(self.state_and_adjoint(control)[1])
+
+    def curvature(self, direction: PETSc.Vec) -> PETSc.Vec:
+        """H times a direction."""
+        state = self.solver(product(self.coupling, direction))
+        return self.on_control(self.solver(product(self.observation, state), transpose=True))
+
+    def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
+        return transposed_product(self.coupling, adjoint)
 
     @cached_property
     def typical_curvature(self) -> float:
         """The Rayleigh quotient of H and M for a constant control."""
-        return self.curvature(self.lumped / self.lumped).sum() / self.lumped.sum()
+        state = self.solver(product(self.coupling, self.controls.constant(1)))
+        return state.dot(product(self.observation, state)) / self.controls.lumped.sum()
 
     @cached_property
     def slope_at_zero(self) -> PETSc.Vec:
-        return self.slope(0 * self.lumped)
+        return self.slope(self.controls.constant(0))
 
-    @cached_property
-    def scale(self) -> float:
-        """The size of the gradient at zero, which rounding errors in s are relative to."""
-        return self.norm(self.slope_at_zero / self.lumped)
-
-    def is_solved(self, defect: float, control: PETSc.Vec, weight: float, tolerance: float) -> bool:
-        """Whether ‖u − project(−s/ν)‖ is small against u, or down to rounding."""
-        return defect <= tolerance * self.norm(control) + 1e-14 * self.scale / weight
-
-    def optimality(self, control: PETSc.Vec, adjoint: PETSc.Vec, weight: float) -> float:
+    def optimality(self, optimum: Optimum, weight: float) -> float:
         """The norm of the projected gradient, over that of the gradient's terms."""
-        defect = control - self.project(self.on_control(adjoint) / -weight)
-        return weight * self.norm(defect) / (self.scale + weight * self.norm(control) or 1)
+        controls = self.controls
+        defect = optimum.control - controls.project(self.on_control(optimum.adjoint) / -weight)
+        scale = controls.norm(self.slope_at_zero / controls.lumped)
+        return (
+            weight * controls.norm(defect) / (scale + weight * controls.norm(optimum.control) or 1)
+        )

@@ -11,138 +11,127 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError
-from paper_problems.solvers.blocks import (
-    block_matrix,
-    diagonal_matrix,
-    join,
-    merged,
-    product,
-    scaled,
-    split,
-)
-from paper_problems.solvers.bounded import BoundedProblem
+from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.solvers.blocks import diagonal_matrix, join, merged, product, scaled, split
+from paper_problems.solvers.bounded import BoundedProblem, ControlSet
 from paper_problems.solvers.linear import LU, LinearSolver
-from paper_problems.solvers.options import nested
 
 #: CG needs more iterations as ν falls. Beyond this many, a factorisation for each step is faster.
 _PATIENCE = 100
 
 
 class InactiveSystem:
-    """`iterations` collects the Krylov count of each solve."""
+    """Solved by eliminating y and p (`fieldsplit`), or as one matrix (`direct`).
+
+    The option `pc_type` is for that matrix. `iterations` collects the Krylov count of each solve.
+    """
 
     def __init__(self, problem: BoundedProblem, method: str | None, prefix: str) -> None:
         self.problem, self.prefix = problem, prefix
+        if PETSc.Options(prefix).getString("pc_type", "fieldsplit") != "fieldsplit":
+            method = "direct"
         self.method, self._may_switch = method or "fieldsplit", not method
         self.iterations: list[int] = []
-        operator = problem.operator
-        is_symmetric = operator.isSymmetricKnown()[1]
-        self._transposed = operator if is_symmetric else operator.copy().transpose()
-        self._minus_observation = scaled(-1, problem.observation)
-        if problem.clipping is None:
-            self._control_rows = [problem.coupling.copy().transpose(), problem.mass]
-        else:  # times lump(M) M⁻¹
-            lumped = diagonal_matrix(problem.lumped)
-            self._control_rows = [lumped.matMult(problem.clipping.nodal_adjoint), lumped]
 
     def solve(
         self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
         """e, and H e. CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`."""
-        problem, blocks = self.problem, self._blocks(inactive, weight)
-        if problem.clipping is not None:
-            load = problem.lumped * problem.clipping.inverse_mass(load)
-        state, adjoint, step = 0 * problem.load, 0 * problem.load, inactive * load
-        joined = join(state, adjoint, step)
+        load = inactive * _tested(self.problem.controls, load)
         if self.method == "fieldsplit":
             try:
-                solution = self._by_fieldsplit(blocks, joined, enough * weight**0.5)
+                return self._reduced(inactive, weight, load, enough)
             except ConvergenceError:
                 if not self._may_switch:
                     raise
                 self.method = "direct"
-        if self.method == "direct":
-            # Refinement wins back the digits that a small ν costs.
-            options = {**LU, "mat_mumps_icntl_10": -2}
-            solution = LinearSolver(merged(blocks), self.prefix, options)(joined)
-            self.iterations.append(1)
-        split(solution, state, adjoint, step)
-        return inactive * step, problem.on_control(adjoint)
+        return self._whole(inactive, weight, load)
 
-    def _blocks(self, inactive: PETSc.Vec, weight: float) -> list[list[PETSc.Mat | None]]:
-        problem = self.problem
-        coupling = scaled(-1, problem.coupling)
-        coupling.diagonalScale(R=inactive)
-        gradient, mass = self._control_rows[0].copy(), scaled(weight, self._control_rows[1])
-        gradient.diagonalScale(L=inactive)
+    def _mass(self, inactive: PETSc.Vec, weight: float) -> PETSc.Mat:
+        """The last diagonal block."""
+        controls = self.problem.controls
+        if controls.clipping:
+            return diagonal_matrix(weight * controls.lumped)
+        mass = scaled(weight, controls.mass)
         mass.diagonalScale(inactive, inactive)
-        mass.setDiagonal(weight * (1 - inactive) * problem.lumped, PETSc.InsertMode.ADD_VALUES)
-        return [
-            [problem.operator, None, coupling],
-            [self._minus_observation, self._transposed, None],
-            [None, gradient, mass],
-        ]
+        mass.setDiagonal(weight * (1 - inactive) * controls.lumped, PETSc.InsertMode.ADD_VALUES)
+        return mass
 
-    def _by_fieldsplit(
-        self, blocks: list[list[PETSc.Mat | None]], load: PETSc.Vec, atol: float
-    ) -> PETSc.Vec:
-        """Eliminate the two PDEs exactly, and iterate on the control, preconditioned by νM."""
-        first, _ = load.getOwnershipRange()
-        pde_size, comm = 2 * self.problem.load.getLocalSize(), load.comm
-        pde = PETSc.IS().createStride(pde_size, first, 1, comm)
-        control = PETSc.IS().createStride(load.getLocalSize() - pde_size, first + pde_size, 1, comm)
-
-        def prepare(ksp: PETSc.KSP) -> None:
-            if ksp.pc.getType() == "fieldsplit":
-                ksp.pc.setFieldSplitIS(("pde", pde), ("control", control))
-                ksp.pc.setUp()
-                pde_solver, _ = ksp.pc.getFieldSplitSchurGetSubKSP()
-                pde_solver.pc.setPythonContext(_TwoSolves(self.problem))
-
-        reduced: dict[str, Any] = {
+    def _reduced(
+        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Iterate on the control alone, preconditioned by νM."""
+        problem, mass = self.problem, self._mass(inactive, weight)
+        hessian = _ReducedHessian(problem, inactive, mass)
+        options: dict[str, Any] = {
             "ksp_rtol": 1e-10,
             "ksp_max_it": _PATIENCE if self._may_switch else 20_000,
             "pc_type": "bjacobi",
+            "sub_pc_factor_zeropivot": 0,
         }
-        if self.problem.clipping is None:
-            reduced |= {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_atol": atol}
+        if problem.controls.clipping is None:
+            options |= {
+                "ksp_type": "cg",
+                "ksp_norm_type": "natural",
+                "ksp_atol": enough * weight**0.5,
+            }
         else:
-            reduced |= {"ksp_type": "gmres", "ksp_gmres_restart": 300}
-            reduced["ksp_gmres_cgs_refinement_type"] = "refine_always"
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": "fieldsplit",
-            "pc_fieldsplit_type": "schur",
-            "pc_fieldsplit_schur_fact_type": "upper",  # exact, as the PDEs have no load
-            "pc_fieldsplit_schur_precondition": "a11",
-            **nested("fieldsplit_pde_", {"ksp_type": "preonly", "pc_type": "python"}),
-            **nested("fieldsplit_control_", reduced),
-        }
-        solver = LinearSolver(block_matrix(blocks), self.prefix, options, prepare=prepare)
-        solution, ksp = solver(load), solver.ksp
-        if ksp.pc.getType() == "fieldsplit":
-            ksp = ksp.pc.getFieldSplitSchurGetSubKSP()[1]
-        if ksp.getConvergedReason() < 0:
-            raise ConvergenceError(f"KSP '{ksp.prefix}' gave up after {ksp.its} iterations")
-        self.iterations.append(ksp.its)
-        return solution
+            options |= {"ksp_type": "gmres", "ksp_gmres_restart": 300}
+            options["ksp_gmres_cgs_refinement_type"] = "refine_always"
+        shell = PETSc.Mat().createPython(mass.getSizes(), hessian, comm=mass.comm)
+        solver = LinearSolver(
+            shell, self.prefix + "fieldsplit_control_", options, preconditioner=mass
+        )
+        step = problem.controls.constant(0)
+        failure = solver.attempt(load, step)
+        if hessian.failure or failure:
+            raise hessian.failure or ConvergenceError(str(failure))
+        self.iterations.append(solver.iterations)
+        return inactive * step, problem.curvature(inactive * step)
+
+    def _whole(
+        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+        problem, controls = self.problem, self.problem.controls
+        operator, coupling = problem.solver.matrix, scaled(-1, problem.coupling)
+        coupling.diagonalScale(R=inactive)
+        if controls.clipping:
+            gradient = controls.clipping.nodal_adjoint.copy()
+            gradient.diagonalScale(L=inactive * controls.lumped)
+        else:
+            gradient = scaled(-1, coupling).transpose()
+        blocks = [
+            [operator, None, coupling],
+            [scaled(-1, problem.observation), operator.copy().transpose(), None],
+            [None, gradient, self._mass(inactive, weight)],
+        ]
+        # Refinement wins back the digits that a small ν costs.
+        solve = LinearSolver(merged(blocks), self.prefix, {**LU, "mat_mumps_icntl_10": -2})
+        state, adjoint, step = 0 * problem.load, 0 * problem.load, 0 * load
+        split(solve(join(state, adjoint, load)), state, adjoint, step)
+        self.iterations.append(1)
+        return inactive * step, problem.on_control(adjoint)
 
 
-class _TwoSolves:
-    """The inverse of the PDE blocks, with the one factorisation of A that all steps share."""
+def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:
+    """The clipped scheme has the last row times lump(M) M⁻¹."""
+    return controls.lumped * controls.clipping.inverse_mass(load) if controls.clipping else load
 
-    def __init__(self, problem: BoundedProblem) -> None:
-        self.problem = problem
 
-    def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        problem = self.problem
-        first, second = problem.load.duplicate(), problem.load.duplicate()
-        split(load, first, second)
+class _ReducedHessian:
+    """The Schur complement, as a PETSc shell matrix. An exception must not pass through PETSc."""
+
+    def __init__(self, problem: BoundedProblem, inactive: PETSc.Vec, mass: PETSc.Mat) -> None:
+        self.problem, self.inactive, self.mass = problem, inactive, mass
+        self.failure: Exception | None = None
+
+    def mult(self, _: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
-            state = problem.solver(first)
-            adjoint = problem.solver(second + product(problem.observation, state), transpose=True)
-            join(state, adjoint).copy(solution)
-        except ConvergenceError:  # it must not pass through PETSc
-            solution.set(float("nan"))
-        PETSc.garbage_cleanup(pc.comm)
+            curvature = _tested(
+                self.problem.controls, self.problem.curvature(self.inactive * direction)
+            )
+            (product(self.mass, direction) + self.inactive * curvature).copy(result)
+        except (ConvergenceError, InputError) as error:
+            self.failure = error
+            result.set(float("nan"))
+        PETSc.garbage_cleanup(result.comm)

@@ -56,7 +56,7 @@ class LinearSolver:
         preconditioner: PETSc.Mat | None = None,
         prepare: Callable[[PETSc.KSP], None] | None = None,
     ) -> None:
-        self.prefix, self._defaults = prefix, defaults
+        self.matrix, self.prefix, self._defaults = matrix, prefix, defaults
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix, preconditioner)
@@ -73,6 +73,13 @@ class LinearSolver:
     @property
     def iterations(self) -> int:
         return self.ksp.getIterationNumber()
+
+    def preconditioned(self, load: PETSc.Vec) -> PETSc.Vec:
+        result = load.duplicate()
+        with petsc_options(self._defaults, self.prefix):
+            self.ksp.setUp()
+            self.ksp.pc.apply(load, result)
+        return result
 
     def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
         """Solve into `solution`. Returns why that failed, or None."""

@@ -1,13 +1,14 @@
 """Geometric multigrid for P1 on a hierarchy of refined meshes, with Galerkin coarse matrices."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from meshes import Domain
-from meshes.parallel import fetch
+from meshes.parallel import deliver, fetch
 from meshes.transfer import interpolation_weights
 from paper_problems.solvers.assembly import Unknowns, from_entries
 from paper_problems.solvers.linear import Options
@@ -21,10 +22,30 @@ _FACTORISED = 10_000
 
 def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc.Mat:
     """The matrix that interpolates Lagrange unknowns on a refinement."""
+    return _interpolation(
+        coarse, fine, fine_domain, *interpolation_weights(fine.space, fine_domain)
+    )
+
+
+def _interpolation(
+    coarse: Unknowns, fine: Unknowns, fine_domain: Domain, weights: NDArray, parents: NDArray
+) -> PETSc.Mat:
     assert fine_domain.coarser is not None
-    weights, parents = interpolation_weights(fine.space, fine_domain)
     by_cell = coarse.numbers[fine_domain.coarser.cell_dofs(coarse.space)]
     return from_entries(fetch(fine.comm, by_cell, parents[fine.owned]), weights[fine.owned], coarse)
+
+
+def _coarsened(fine: Unknowns, fine_domain: Domain) -> tuple[Unknowns, PETSc.Mat]:
+    """The coarser mesh's P1 functions that vanish on the fixed dofs, and their prolongation."""
+    domain, comm = fine_domain.coarser, fine.comm
+    assert domain is not None
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    weights, parents = interpolation_weights(fine.space, fine_domain)
+    is_fixed, dofs = fine.numbers[: len(parents)] < 0, domain.cell_dofs(space)
+    touches = np.zeros(dofs.shape, bool)
+    deliver(comm, touches, parents[is_fixed], weights[is_fixed] > 0, np.logical_or)
+    coarse = Unknowns(domain, space, dofs[touches])
+    return coarse, _interpolation(coarse, fine, fine_domain, weights, parents)
 
 
 @dataclass(frozen=True)
@@ -34,16 +55,12 @@ class Hierarchy:
     prolongations: tuple[PETSc.Mat, ...] = ()
 
     @classmethod
-    def of(
-        cls, domain: Domain, finest: Unknowns, unknowns_on: Callable[[Domain], Unknowns]
-    ) -> "Hierarchy":
+    def of(cls, domain: Domain, unknowns: Unknowns) -> "Hierarchy":
         """From the coarser meshes that `domain` remembers."""
-        domains = domain.hierarchy()
-        levels = [*map(unknowns_on, domains[:-1]), finest]
-        hierarchy = cls()
-        for (coarse, fine), fine_domain in zip(pairwise(levels), domains[1:], strict=True):
-            hierarchy = hierarchy.extended(prolongation(coarse, fine, fine_domain))
-        return hierarchy
+        if domain.coarser is None or unknowns.sizes[1] <= _COARSEST:
+            return cls()
+        coarse, step = _coarsened(unknowns, domain)
+        return cls.of(domain.coarser, coarse).extended(step)
 
     def extended(self, step: PETSc.Mat) -> "Hierarchy":
         """With one finer level."""

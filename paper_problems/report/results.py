@@ -1,49 +1,36 @@
 """What `solve` writes: fields for ParaView, pictures, summary.json and a page."""
 
-import dataclasses
+from __future__ import annotations
+
 import logging
 import math
 import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import basix
-import ufl
 from dolfinx import fem, io
 
-from meshes.parallel import extrema, on_root
-from paper_problems.adaptivity import EstimatedSolution
-from paper_problems.cases.casefile import Case
-from paper_problems.cases.pictures import case_figures
-from paper_problems.data import cellwise, evaluated
+from meshes.parallel import on_root
 from paper_problems.errors import InputError
-from paper_problems.problem import Solution
+from paper_problems.model.data import evaluated
 from paper_problems.report import files
 from paper_problems.report.drawing import draw
 from paper_problems.report.pages import write_case_page
-from paper_problems.solvers.assembly import integrate
+
+if TYPE_CHECKING:
+    from paper_problems.solution import Solution
 
 log = logging.getLogger(__name__)
 
 
-def summarise(
-    case: Case, solution: Solution, errors: dict[str, float], seconds: float
-) -> dict[str, Any]:
+def summarise(solution: Solution, problem: str, **more: Any) -> dict[str, Any]:
     """The content of summary.json. Collective."""
-    domain, summary = solution.domain, dict[str, Any]()
-    summary |= {"problem": case.problem, "converged": solution.converged}
-    summary |= {"objective": solution.objective, "cells": domain.num_cells, "dofs": solution.dofs}
-    summary |= {"ranks": domain.comm.size, "seconds": seconds, "errors": errors}
-    for name in ("state", "control"):
-        function = getattr(solution, name)
-        smallest, largest = extrema(domain.comm, function.x.array)
-        summary[name] = {"min": smallest, "max": largest, "integral": integrate(function * ufl.dx)}
-    summary |= {"method": solution.method, "iterations": solution.iterations}
-    summary |= {"failure": solution.failure, **solution.details()}
-    summary |= {"case": {"file": case.path.name, "text": case.text}, "versions": files.versions()}
-    return _without_nan(summary)
+    return _without_nan(
+        {"problem": problem, **solution.details(), **more, "versions": files.versions()}
+    )
 
 
 def require_replaceable(out: Path) -> None:
@@ -60,7 +47,7 @@ def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
     try:
         on_root(comm, (draft / "fields").mkdir)
         _write_fields(solution, draft / "fields")
-        figures = case_figures(solution, summary)
+        figures = solution.figures()
 
         def finish() -> None:
             log.info("drawing")
@@ -96,13 +83,7 @@ def _publish(draft: Path, out: Path, converged: bool) -> None:
 
 def _write_fields(solution: Solution, folder: Path) -> None:
     domain = solution.domain
-    names = ("control", *(field.name for field in dataclasses.fields(solution)))
-    fields = {name: getattr(solution, name) for name in names}
-    if isinstance(solution, EstimatedSolution):
-        fields["indicator"] = cellwise(domain, solution.indicators)
-    for name, function in fields.items():
-        if not isinstance(function, fem.Function):
-            continue
+    for name, function in solution.fields().items():
         element = function.ufl_element()
         if element.is_custom_element or element.element_family != basix.ElementFamily.P:
             broken = ("DG", element.embedded_superdegree, function.ufl_shape)  # VTK has no other

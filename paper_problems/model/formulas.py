@@ -5,6 +5,7 @@ a mistake is reported at once.
 """
 
 import ast
+import importlib
 import math
 import operator
 import warnings
@@ -57,8 +58,7 @@ class Formula:
         """With these UFL expressions for the variables. A float, if UFL finds it constant."""
         import ufl
 
-        if missing := sorted(self.variables - values.keys()):
-            raise InputError(f"uses {missing[0]}, but the mesh has only {', '.join(values)}")
+        self._require(values)
         operations = _on_expressions()
 
         def translate(tree: Tree) -> Any:
@@ -76,6 +76,24 @@ class Formula:
             return float(result) if isinstance(result, ufl.classes.ConstantValue) else result
 
         return translate(self.tree)
+
+    def to_numpy(self, values: Mapping[str, Any]) -> Any:
+        """With these arrays for the variables."""
+        import numpy as np
+
+        self._require(values)
+
+        def evaluate(tree: Tree) -> Any:
+            if not isinstance(tree, tuple):
+                return values[tree] if isinstance(tree, str) else tree
+            return 1.0 * _on_arrays(tree[0])(*map(evaluate, tree[1]))
+
+        with np.errstate(all="ignore"):  # NaN is reported where it counts
+            return evaluate(self.tree)
+
+    def _require(self, values: Collection[str]) -> None:
+        if missing := sorted(self.variables - set(values)):
+            raise InputError(f"uses {missing[0]}, but the mesh has only {', '.join(values)}")
 
 
 def parse(text: str, variables: Collection[str] = ("x", "y", "z")) -> float | Formula:
@@ -203,6 +221,15 @@ def _on_expressions() -> dict[str, Callable[..., Any]]:
         "hypot": lambda a, b: ufl.sqrt(a * a + b * b),
         "where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
     }
+
+
+def _on_arrays(name: str) -> Callable[..., Any]:
+    import numpy as np
+
+    if name == "erf":
+        return importlib.import_module("scipy.special").erf
+    name = {"min": "minimum", "max": "maximum"}.get(name, name)
+    return getattr(np, name, None) or getattr(operator, name)
 
 
 def _quoted(text: str) -> str:

@@ -1,0 +1,39 @@
+"""The connected pieces of a set of cells, across ranks."""
+
+import numpy as np
+from dolfinx.common import IndexMap
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import sparse
+
+from meshes.domain import Domain, cell_facets
+from meshes.parallel import combined
+
+
+def least_in_piece(
+    comm: MPI.Intracomm, index_map: IndexMap, links: NDArray, values: NDArray
+) -> NDArray:
+    """For each cell, the least of `values` over all cells that it is connected to. Collective.
+
+    A row of `links` lists a cell's vertices or facets, and cells that share one are connected.
+    """
+    from scipy.sparse.csgraph import connected_components  # slow to load, and seldom needed
+
+    size = index_map.size_local + index_map.num_ghosts
+    ends = np.repeat(links[:, 0], links.shape[1] - 1), links[:, 1:].ravel()
+    graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(size + 1, size + 1))
+    count, pieces = connected_components(graph, directed=False)
+    pieces, least = pieces[:size], np.full(count, np.inf)
+    np.minimum.at(least, pieces[links[:, 0]], values)
+    while True:
+        shared = combined(comm, index_map, np.arange(size), least[pieces], np.minimum, np.inf)
+        if not comm.allreduce(int((shared < least[pieces]).sum())):
+            return least[pieces[links[:, 0]]]
+        np.minimum.at(least, pieces, shared)
+
+
+def is_connected_to(domain: Domain, is_source: NDArray) -> NDArray[np.bool_]:
+    """For each owned cell, whether a path through facets leads to a source cell. Collective."""
+    facets = cell_facets(domain.mesh)
+    index_map = domain.mesh.topology.index_map(domain.dim - 1)
+    return least_in_piece(domain.comm, index_map, facets, 1.0 - is_source) == 0

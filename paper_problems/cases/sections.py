@@ -1,0 +1,47 @@
+"""The sections of a case file that are the same for all problems."""
+
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.keywords import Keywords, choice, keyword, whole
+from paper_problems.model.keywords import Datum
+
+#: The dimension of each built-in shape.
+SHAPES = {"interval": 1, "square": 2, "cube": 3, "l-shape": 2, "disc": 2, "ball": 3}
+ROUND_SHAPES = ("disc", "ball")
+
+
+class Mesh(Keywords):
+    file: str | None = keyword(kinds.NAME, "A mesh file, relative to the case file.", default=None)
+    shape: str | None = keyword(
+        choice(*SHAPES),
+        "Instead: `interval`, `square`, `cube` or `l-shape` with `cells`; `disc` or `ball` with "
+        "`size`.",
+        default=None,
+    )
+    cells: int | None = keyword(whole(1, 2**31), "The cells along each side.", default=None)
+    size: float | None = keyword(kinds.POSITIVE, "The length of the edges.", default=None)
+    refine: int = keyword(whole(0, 30), "Halve all edges this many times.", default=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.file is None) == (self.shape is None):
+            raise InputError("mesh: needs either 'file' or 'shape'")
+        wanted = self.shape and ("size" if self.shape in ROUND_SHAPES else "cells")
+        for key in ("cells", "size"):
+            if (key == wanted) != (key in self.given()):
+                verb = "needs" if key == wanted else "takes no"
+                raise InputError(f"mesh: a {self.shape or 'file'} {verb} '{key}'")
+
+
+class Petsc(Keywords):
+    petsc: dict | None = keyword(
+        kinds.OPTIONS,
+        "PETSc options, with or without the problem's prefix. One that no solver reads gets a "
+        "warning.",
+        default=None,
+    )
+
+
+class Exact(Keywords):
+    state: Datum | None = keyword(kinds.DATUM, "Report the L² error of the state.", default=None)
+    control: Datum | None = keyword(kinds.DATUM, "Likewise of the control.", default=None)

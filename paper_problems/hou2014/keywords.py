@@ -1,0 +1,49 @@
+"""The keywords of `ControlConstrained`, and so the keys of its case files."""
+
+from __future__ import annotations
+
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.keywords import keyword
+from paper_problems.model import keywords as shared
+from paper_problems.model.keywords import Datum, Place
+
+
+class Arguments(
+    shared.ControlSpace,
+    shared.Sensors,
+    shared.TargetRegion,
+    shared.Bounds,
+    shared.BoundaryConditions,
+    shared.Coefficients,
+    shared.Weight,
+    shared.Common,
+):
+    target: Datum | None = keyword(kinds.DATUM, "The wanted state.", default=None, kw_only=False)
+    flux_target: Datum | None = keyword(
+        kinds.DATUM, "A vector: also track the flux, −diffusion ∇y.", default=None
+    )
+    control_region: Place | None = keyword(
+        kinds.REGION, "The control acts, and costs, only there.", default=None
+    )
+    control_boundary: Place | None = keyword(
+        kinds.PARTS,
+        "Instead, the control adds to the inflow through these parts, and costs its L² norm there.",
+        default=None,
+    )
+    discretisation: str | None = shared.discretisation("mixed")
+    method: str | None = shared.method(
+        ("fieldsplit", "direct", "projected-gradient"),
+        "`fieldsplit` or `direct` for Newton steps, or the paper's `projected-gradient`.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.given().keys()
+        if len(given & {"target", "sensors"}) != 1:
+            raise InputError("target: give either this or sensors")
+        for one, other in (("target_region", "sensors"), ("control_region", "control_boundary")):
+            if given >= {one, other}:
+                raise InputError(f"{one}: does not go with {other}")
+        if self.control_boundary is not None and self.control_space == "P0":
+            raise InputError("control_space: a control on the boundary is P1")

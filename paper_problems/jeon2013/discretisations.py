@@ -1,0 +1,120 @@
+"""The two discretisations of the flux control problem, each as a `System`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from forms import jeon2013 as forms
+from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from paper_problems.jeon2013.iterations import System
+from paper_problems.model.data import cell_means, evaluated
+from paper_problems.model.equation import Equation
+from paper_problems.model.lagrange import StateEquation
+from paper_problems.solvers.assembly import Unknowns
+
+
+@dataclass
+class Data:
+    """The equation's diffusion is constant on each cell. `nonlinearity` gives F(u) and F′(u)."""
+
+    equation: Equation
+    target: Expr
+    weight: fem.Constant
+    nonlinearity: Callable[[Expr], tuple[Expr, Expr]]
+    dx: ufl.Measure
+
+    @property
+    def target_flux(self) -> Expr:
+        """a∇u_d. The zero keeps UFL from dropping the forms of a constant target."""
+        domain = self.equation.domain
+        return self.equation.diffusion * ufl.grad(self.target) + fem.Constant(
+            domain.mesh, [0.0] * domain.dim
+        )
+
+
+class CellBoundaryMethod:
+    """The paper's: w = v + g G, with the bubble G, and Crouzeix-Raviart for v and p."""
+
+    def __init__(self, data: Data) -> None:
+        self.domain = domain = data.equation.domain
+        mesh, a, delta, dx = domain.mesh, data.equation.diffusion, data.weight, data.dx
+        space, constants = crouzeix_raviart(mesh), fem.functionspace(mesh, ("DG", 0))
+        g, v, p = (
+            fem.Function(constants, name="source"),
+            fem.Function(space),
+            fem.Function(space, name="control"),
+        )
+        unit_bubble, target_flux = bubble(mesh, a), data.target_flux
+        self._g, self._w, self.control = g, v + g * unit_bubble, p
+        self.state = self._w - delta * p
+        broken = fem.functionspace(mesh, basix.ufl.element("RT", "triangle", 1, discontinuous=True))
+        bubble_flux = g * evaluated(a * ufl.grad(unit_bubble), domain, broken, "flux")
+        # The part of f_d on edges. It vanishes in the paper, but not where a jumps.
+        jumps = forms.flux_jumps(space, evaluated(target_flux, domain, broken, "flux"), dx)
+
+        def residuals(F: Expr, dF: Expr) -> list[ufl.Form]:
+            return [
+                forms.source(constants, g, -ufl.div(target_flux), dF, p, delta, dx),
+                forms.cell_boundary(space, v, bubble_flux, a, dx) - jumps,
+                forms.reaction_diffusion(space, p, g + F, a, delta, dx) - jumps,
+            ]
+
+        edges = Unknowns.interior(domain, space)
+        unknowns = [Unknowns(domain, constants), edges, edges]
+        self.system = System(
+            unknowns, [g, v, p], residuals(*data.nonlinearity(self.state)), residuals(0, 0)
+        )
+
+    def fields(self) -> dict[str, fem.Function]:
+        quadratics = fem.functionspace(self.domain.mesh, ("DG", 2))
+        return {
+            "state": evaluated(self.state, self.domain, quadratics, "state"),
+            "potential": evaluated(self._w, self.domain, quadratics, "potential"),
+            "source": self._g,
+        }
+
+
+class LagrangeMethod:
+    """Continuous P1 for w and p. On the Dirichlet parts p is zero, and so w has the data."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, states = data, StateEquation(data.equation)
+        unknowns, a, delta = states.unknowns, data.equation.diffusion, data.weight
+        self._w = w = unknowns.function(unknowns.zeros(), "potential", lifted=True)
+        self.control = p = fem.Function(states.space, name="control")
+        self.state = u = w - delta * p
+        q, dx = ufl.TestFunction(states.space), ufl.dx(data.equation.domain.mesh, degree=4)
+
+        def residuals(F: Expr, dF: Expr) -> list[ufl.Form]:
+            return [
+                forms.potential_equation(w, dF, p, a, delta, q) * dx,
+                -forms.state_equation(u, F, p, a, q) * dx,
+            ]
+
+        loads = [
+            unknowns.vector(ufl.dot(data.target_flux, ufl.grad(q)) * data.dx),
+            -unknowns.vector(data.equation.linear(states.space)),
+        ]
+        self.system = System(
+            [unknowns] * 2, [w, p], residuals(*data.nonlinearity(u)), residuals(0, 0), loads
+        )
+
+    def fields(self) -> dict[str, fem.Function]:
+        data, domain, state = (
+            self.data,
+            self.data.equation.domain,
+            fem.Function(self._w.function_space, name="state"),
+        )
+        state.x.array[:] = self._w.x.array - data.weight.value * self.control.x.array
+        source = (
+            -ufl.div(data.target_flux) - data.weight * data.nonlinearity(state)[1] * self.control
+        )
+        return {
+            "state": state,
+            "potential": self._w,
+            "source": cell_means(domain, (source, data.dx(degree=2))),
+        }

@@ -1,0 +1,34 @@
+"""The keywords of `FluxControl`, and so the keys of its case files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from paper_problems import keywords as kinds
+from paper_problems.keywords import keyword
+from paper_problems.model import keywords as shared
+from paper_problems.model.keywords import Datum
+
+
+class Arguments(shared.ValuesAndFluxes, shared.Weight, shared.Common):
+    target: Datum = keyword(
+        kinds.DATUM, "A continuous function, whose flux is the wanted one.", kw_only=False
+    )
+    diffusion: Datum = keyword(
+        kinds.DATUM,
+        "A positive scalar, or a symmetric positive definite matrix. It is taken at each cell's "
+        "midpoint.",
+        default=1,
+    )
+    nonlinearity: str | Callable[[Any], Any] | None = keyword(
+        kinds.FUNCTION_OF_U,
+        "F(u): a formula in the state u, or a function that maps it in UFL.",
+        default=None,
+    )
+    discretisation: str | None = shared.discretisation("cell-boundary")
+    method: str | None = shared.method(
+        ("sweep", "newton"),
+        "The paper's `sweep`, or `newton`. By default the second runs if the first fails.",
+    )
+    tolerance: float = shared.tolerance(1e-10, "residual, relative to the first")

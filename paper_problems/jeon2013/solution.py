@@ -1,0 +1,67 @@
+"""The optimum of `FluxControl`, and its flux through the boundary of a region."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from forms import jeon2013 as forms
+from forms.crouzeix_raviart import crouzeix_raviart
+from meshes import Domain
+from meshes.parallel import multiplicity
+from paper_problems.model.keywords import Place
+from paper_problems.model.places import cell_measure, facet_measure, region_cells
+from paper_problems.solution import Solution
+from paper_problems.solvers.assembly import integrate
+
+
+@dataclass(kw_only=True, eq=False)
+class FluxSolution(Solution):
+    """`state` is u and `control` is p. With `cell-boundary`, u has its bubble and is broken P2.
+
+    Attributes:
+        potential: w = u + δp.
+        source: The paper's g, by cell. With `cell-boundary`, the flux of w balances it exactly.
+        diffusion: a, as a piecewise constant matrix.
+    """
+
+    control: fem.Function
+    potential: fem.Function
+    source: fem.Function
+    diffusion: fem.Function
+    _divergence: Expr = field(repr=False)
+
+    @property
+    def dofs(self) -> int:
+        """The size of the control's space: the edges, or with `lagrange` the vertices."""
+        return self.control.function_space.dofmap.index_map.size_global
+
+    def flux(self, region: Place | None = None) -> float:
+        """∫ a∇u·ν over the boundary of a region, the whole domain by default. Collective.
+
+        `cell-boundary` takes it from inside. `lagrange` integrates div(a∇u) = F(u) − p over the
+        region instead, which is one order better than its own a∇u.
+        """
+        if self.discretisation == "cell-boundary":
+            return boundary_flux(self.domain, self.diffusion * ufl.grad(self.state), region)
+        cells = region_cells("region", region, self.domain)
+        return integrate(self._divergence * cell_measure(self.domain, cells)(degree=4))
+
+    def details(self) -> dict[str, Any]:
+        names = self.domain.region_names  # a region with a name has a number too
+        by_labels = {names[name]: name for name in sorted(names, key=str.isdigit, reverse=True)}
+        regions = {name: self.flux(name) for name in list(by_labels.values())[:20]}
+        return super().details() | {"flux": self.flux(), "region_flux": regions}
+
+
+def boundary_flux(domain: Domain, flux: Expr, region: Place | None) -> float:
+    """Of a field on triangles out of a region, taken from inside it."""
+    cells, dofmap = region_cells("region", region, domain), crouzeix_raviart(domain.mesh).dofmap
+    edges = dofmap.list[cells]
+    cell, edge = np.nonzero(multiplicity(dofmap.index_map, edges)[edges] == 1)
+    return integrate(
+        forms.outflow(flux, facet_measure(domain, np.column_stack([cells[cell], edge])))
+    )

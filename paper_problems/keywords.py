@@ -1,0 +1,181 @@
+"""Declare a keyword once. Its argument, check, help text and case-file key all follow.
+
+This loads neither DOLFINx nor NumPy, so that a bad case file is refused at once.
+"""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+import textwrap
+from collections.abc import Callable, Collection
+from dataclasses import MISSING, dataclass
+from numbers import Real
+from typing import Any, dataclass_transform
+
+from paper_problems import PAPERS
+from paper_problems.errors import InputError, KeywordError, one_of, positive, suggestion
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value.
+
+    Attributes:
+        name: What the manual calls it. `paper_problems.cases.values` reads it by this name.
+        check: Takes the key and a value. Returns the value to keep, or raises `InputError`.
+        words: The words that it may be.
+    """
+
+    name: str
+    check: Callable[[str, Any], Any] = lambda key, value: value
+    words: tuple[str, ...] = ()
+
+
+def choice(*words: str) -> Kind:
+    return Kind("word", lambda key, value: one_of(key, value, words), words)
+
+
+def whole(low: int, high: int) -> Kind:
+    def check(key: str, value: Any) -> int:
+        if not (isinstance(value, Real) and low <= float(value) <= high and value % 1 == 0):
+            raise InputError(f"{key}: must be a whole number from {low} to {high:,}, not {value!r}")
+        return int(float(value))
+
+    return Kind("number", check)
+
+
+def _fraction(key: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) < 1):
+        raise InputError(f"{key}: must be at least 0 and below 1, not {value!r}")
+    return float(value)
+
+
+def _share(key: str, value: Any) -> float:
+    if positive(key, value) >= 1:
+        raise InputError(f"{key}: is relative and must be below 1 (0.02 is 2%), not {value}")
+    return float(value)
+
+
+POSITIVE, FRACTION, SHARE = (
+    Kind("number", positive),
+    Kind("number", _fraction),
+    Kind("number", _share),
+)
+DATUM, BOUNDARY_DATUM, BOUND = Kind("datum"), Kind("boundary datum"), Kind("bound")
+REGION, PARTS = Kind("region"), Kind("boundary parts")
+BY_PART, ROBIN = Kind("data by part"), Kind("pairs by part")
+POINTS, FUNCTION_OF_U = Kind("table of points"), Kind("formula in u")
+NAME, FLAG, OPTIONS, OBJECT = Kind("name"), Kind("true or false"), Kind("options"), Kind("object")
+
+
+@dataclass(frozen=True)
+class Keyword:
+    """A declaration. `section` is its table in a case file, or None if it is for Python only."""
+
+    kind: Kind
+    text: str
+    section: str | None
+    default: Any
+
+    @property
+    def is_required(self) -> bool:
+        return self.default is MISSING
+
+    @property
+    def description(self) -> str:
+        is_shown = not self.is_required and self.default is not None
+        return self.text + f" Default: {self.default!r}." * is_shown
+
+
+def keyword(
+    kind: Kind,
+    text: str,
+    *,
+    default: Any = MISSING,
+    section: str | None = "data",
+    kw_only: bool = True,
+) -> Any:
+    """Declare an attribute of a `Keywords` class."""
+    metadata = {"keyword": Keyword(kind, text, section, default)}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+@dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(keyword,))
+class Keywords:
+    """A dataclass whose attributes are declared with `keyword`, and checked when it is made.
+
+    In a subclass's docstring, the line `Args: ...` becomes the list of its keywords.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            return
+        dataclass(cls, eq=False, repr=False, kw_only=True)
+        generated = cls.__init__
+
+        @functools.wraps(generated)
+        def __init__(self: Keywords, *values: Any, **named: Any) -> None:
+            for key in named.keys() - cls.declared().keys():
+                raise KeywordError(refusal(key, cls.__name__, cls.declared()))
+            generated(self, *values, **named)
+
+        cls.__init__ = __init__  # type: ignore[method-assign,assignment]
+        cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("Args: ...", _arguments(cls))
+
+    def __post_init__(self) -> None:
+        for key, declared in self.declared().items():
+            if (value := getattr(self, key)) is not None or declared.default is not None:
+                setattr(self, key, declared.kind.check(key, value))
+
+    @classmethod
+    def declared(cls, section: str | None = None) -> dict[str, Keyword]:
+        """The keywords by name, those of one section if it is given. The main ones come first."""
+        fields = sorted(
+            dataclasses.fields(cls),  # type: ignore[arg-type]
+            key=lambda field: (
+                field.kw_only,
+                field.default is not MISSING,
+                {"data": 0, "solver": 1}.get(field.metadata["keyword"].section, 2)
+                if field.kw_only
+                else 0,
+            ),
+        )
+        found = {field.name: field.metadata["keyword"] for field in fields}
+        return {key: found[key] for key in found if section in (None, found[key].section)}
+
+    @classmethod
+    def describe(cls, function: Callable[..., Any]) -> None:
+        """List these keywords in the signature and docstring of a function that takes `**` them."""
+        signature = inspect.signature(function)
+        first, *own, _ = signature.parameters.values()
+        listed = [first, *inspect.signature(cls).parameters.values(), *own]
+        function.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(
+            "Args: ...", _arguments(cls)
+        )
+
+    def given(self) -> dict[str, Any]:
+        """The keywords that are not None."""
+        return {
+            key: getattr(self, key) for key in self.declared() if getattr(self, key) is not None
+        }
+
+
+def _arguments(cls: type[Keywords]) -> str:
+    entries = (f"{key}: {declared.description}" for key, declared in cls.declared().items())
+    wrap = textwrap.TextWrapper(92, initial_indent=" " * 4, subsequent_indent=" " * 8)
+    return "\n".join(["Args:", *map(wrap.fill, entries)])
+
+
+def keywords_of(paper: str) -> type[Keywords]:
+    """The keywords of a paper's problem class, without the class."""
+    return importlib.import_module(f"paper_problems.{paper}.keywords").Arguments
+
+
+def refusal(key: str, owner: str, known: Collection[str]) -> str:
+    """Why `owner` has no such keyword, and where to find it."""
+    others = [name for paper, name in PAPERS.items() if key in keywords_of(paper).declared()]
+    hint = f" It is for {', '.join(others)}." if others else suggestion(key, known)
+    return f"{key}: {owner} does not take this keyword.{hint}"

@@ -1,0 +1,70 @@
+"""The keywords of `Tracking`, and so the keys of its case files."""
+
+from __future__ import annotations
+
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.keywords import choice, keyword
+from paper_problems.model import keywords as shared
+from paper_problems.model.keywords import Datum
+
+METHODS = (
+    "direct",
+    "schur-lumped",
+    "schur-diagonal",
+    "schur-plain",
+    "gmres",
+    "minres",
+    "bramble-pasciak",
+    "nested",
+    "one-field",
+)
+
+
+class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, shared.Common):
+    target: Datum = keyword(kinds.DATUM, "The wanted state. It may jump.", kw_only=False)
+    regularization: str = keyword(
+        choice("variable", "energy", "l2"),
+        "`variable` measures the control in the norm dual to the equation's, with ρ = h² cell by "
+        "cell; `energy` likewise and `l2` in L², both with a constant ρ.",
+        default="variable",
+    )
+    weight: float | None = keyword(
+        kinds.POSITIVE,
+        "The constant ρ of `energy` or `l2`. By default h² or h⁴, with the largest h of the mesh.",
+        default=None,
+    )
+    mesh_size: str = keyword(
+        choice("spacing", "volume"),
+        "The h of a cell τ: `spacing` is (n! |τ|)^(1/n), and `volume` is |τ|^(1/n).",
+        default="spacing",
+    )
+    method: str | None = shared.method(
+        METHODS,
+        f"One of {', '.join(f'`{name}`' for name in METHODS)}. With `variable`, the last solves "
+        "another system than the paper's, and is chosen for you only under bounds.",
+    )
+    tolerance: float = shared.tolerance(1e-8, "preconditioned residual, relative to the load")
+    warm_start: bool = keyword(
+        kinds.FLAG,
+        "Whether `adapt` starts each solve from the previous level's solution. `one-field` without "
+        "a weight or bounds never does, since that costs more than it saves.",
+        default=True,
+        section=None,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weight is not None and self.regularization == "variable":
+            raise InputError(
+                "weight: needs regularization 'energy' or 'l2'; 'variable' sets its own"
+            )
+        if self.method == "one-field" and self.regularization == "l2":
+            raise InputError("method: 'one-field' does not apply to regularization 'l2'")
+        for key in sorted(self.given().keys() & {"lower", "upper"}):
+            if self.regularization == "l2":
+                raise InputError(
+                    f"{key}: does not go with regularization 'l2'; that is StateConstrained"
+                )
+            if self.method not in (None, "one-field"):
+                raise InputError(f"{key}: needs the method 'one-field', not '{self.method}'")

@@ -1,0 +1,42 @@
+"""The keywords of `StateConstrained`, and so the keys of its case files."""
+
+from __future__ import annotations
+
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.keywords import choice, keyword
+from paper_problems.model import keywords as shared
+from paper_problems.model.keywords import Datum
+
+
+class Arguments(
+    shared.TargetRegion,
+    shared.Bounds,
+    shared.BoundaryConditions,
+    shared.Coefficients,
+    shared.Weight,
+    shared.Common,
+):
+    target: Datum = keyword(kinds.DATUM, "The wanted state.", kw_only=False)
+    control_target: Datum = keyword(kinds.DATUM, "The control that costs nothing.", default=0)
+    discretisation: str | None = shared.discretisation("morley")
+    method: str | None = shared.method(("morley", "lagrange"), "Another name for `discretisation`.")
+    algorithm: str = keyword(
+        choice("newton", "sor", "uzawa"),
+        "`newton`, or with `morley` the paper's `sor` (Algorithm 5.1) or `uzawa` (5.2).",
+        default="newton",
+        section="solver",
+    )
+    stopping: str = keyword(
+        choice("residual", "printed"),
+        "For those two: stop by the `residual`, or by the `printed` rule on the iterate's change.",
+        default="residual",
+        section="solver",
+    )
+    tolerance: float = shared.tolerance(1e-10, "projected residual, relative to the load")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method and self.discretisation and self.method != self.discretisation:
+            raise InputError("method: is another name for discretisation, and contradicts it")
+        self.discretisation = self.discretisation or self.method

@@ -1,0 +1,1 @@
+"""What all problems share: data, the state equation, observations, controls and bounds."""

@@ -1,0 +1,172 @@
+"""The keywords that several problems take. This loads neither DOLFINx nor NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.keywords import Keywords, choice, keyword
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+    from numpy.typing import ArrayLike, NDArray
+    from ufl.core.expr import Expr
+
+    from meshes import Domain
+    from paper_problems.model.formulas import Formula
+
+#: A number; a formula in x, y and z; a UFL expression or Function; a function of x, written for
+#: UFL or for NumPy arrays of shape (3, points); a dict from region names to data; or nested lists
+#: of these, for a vector or a matrix.
+type Datum = (
+    float
+    | str
+    | Formula
+    | Expr
+    | Callable[[Any], Any]
+    | Mapping[Any, Datum]
+    | Sequence[Datum]
+    | NDArray
+)
+#: Cells or boundary facets: a name or number, several of them, or a comparison such as "x < 0.5"
+#: or `lambda x: x[0] < 0.5`.
+type Place = str | int | Iterable[str | int] | Expr | Callable[[Any], Any]
+
+
+def tolerance(default: float, measure: str) -> Any:
+    return keyword(kinds.SHARE, f"Stop at this {measure}.", default=default, section="solver")
+
+
+def method(words: Sequence[str], text: str) -> Any:
+    return keyword(choice(*words), text, default=None, section="solver")
+
+
+def discretisation(own: str) -> Any:
+    """The choice between a paper's own discretisation and the shared one."""
+    text = (
+        f"The paper's `{own}`, or `lagrange`, which is P1. By default the first, where it is sound."
+    )
+    return keyword(choice(own, "lagrange"), text, default=None, section="solver")
+
+
+class Common(Keywords):
+    mesh: Mesh | Domain = keyword(
+        kinds.OBJECT,
+        "Intervals, triangles or tetrahedra: a DOLFINx mesh, or a `meshes.Domain` with names.",
+        section=None,
+        kw_only=False,
+    )
+    tolerance: float = tolerance(
+        1e-8, "residual of the optimality condition, relative to the control"
+    )
+    petsc_options: Mapping[str, Any] | None = keyword(
+        kinds.OPTIONS,
+        "PETSc options. Their prefix is the class's name in lower case, as in `flux_control_`.",
+        default=None,
+        section=None,
+    )
+
+
+class Coefficients(Keywords):
+    diffusion: Datum = keyword(
+        kinds.DATUM, "A positive scalar, or a symmetric positive definite matrix.", default=1
+    )
+    reaction: Datum = keyword(
+        kinds.DATUM, "The factor of the state itself in its equation; not negative.", default=0
+    )
+    source: Datum = keyword(kinds.DATUM, "What drives the state besides the control.", default=0)
+
+
+class ValuesAndFluxes(Keywords):
+    dirichlet: Datum | None = keyword(
+        kinds.BY_PART,
+        "The state's values by boundary part, or one datum for all parts that are not named. "
+        "A part in no condition keeps the state at zero.",
+        default=None,
+    )
+    neumann: Datum | None = keyword(
+        kinds.BY_PART,
+        "The inflow (diffusion ∇y)·n by boundary part, where n points outward. 0 insulates.",
+        default=None,
+    )
+
+
+class BoundaryConditions(ValuesAndFluxes):
+    robin: Mapping[Any, Any] | None = keyword(
+        kinds.ROBIN,
+        "By part, a `coefficient` and a `value`: (diffusion ∇y)·n = coefficient (value − y).",
+        default=None,
+    )
+
+
+class Bounds(Keywords):
+    lower: Datum | None = keyword(kinds.BOUND, "A lower bound, at the nodes.", default=None)
+    upper: Datum | None = keyword(kinds.BOUND, "An upper bound, at the nodes.", default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lower, upper = self.lower, self.upper
+        if isinstance(lower, float | int) and isinstance(upper, float | int) and lower > upper:
+            raise InputError(f"lower: {lower:g} exceeds upper = {upper:g}")
+
+
+class Weight(Keywords):
+    weight: float = keyword(kinds.POSITIVE, "The cost of the control, against the misfit.")
+
+
+class TargetRegion(Keywords):
+    target_region: Place | None = keyword(
+        kinds.REGION, "The misfit is integrated only there.", default=None
+    )
+
+
+class Sensors(Keywords):
+    sensors: ArrayLike | None = keyword(
+        kinds.POINTS,
+        "Instead of `target`: rows of a point in the mesh and a reading. The misfit is then half "
+        "the mean of (y − reading)².",
+        default=None,
+    )
+
+
+class ControlSpace(Keywords):
+    control_space: str | None = keyword(
+        choice("P0", "P1"),
+        "With a P1 state, the control is `P0`, the default, or `P1`, which is continuous where it "
+        "acts.",
+        default=None,
+    )
+    scheme: str = keyword(
+        choice("variational", "clipped"),
+        "`variational` minimises the cost. `clipped` cuts −adjoint/weight off at the nodes, and "
+        "gives the paper's tables.",
+        default="variational",
+        section="solver",
+    )
+
+
+class Limits(Keywords):
+    """The keywords of `adapt`."""
+
+    goal: float | None = keyword(kinds.POSITIVE, "Stop at this error.", default=None)
+    max_dofs: int | None = keyword(
+        kinds.POSITIVE, "Solve on no refined mesh with more vertices.", default=None
+    )
+    max_levels: int | None = keyword(kinds.POSITIVE, "Stop after this many solves.", default=None)
+    theta: float = keyword(
+        kinds.FRACTION,
+        "Refine the cells whose indicator exceeds this share of the largest; with 0, all.",
+        default=0.5,
+    )
+    rule: str = keyword(
+        choice("bisection", "red-green"),
+        "`bisection` or `red-green`, as in `meshes.refine`.",
+        default="bisection",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.goal is None and self.max_dofs is None and self.max_levels is None:
+            raise InputError("adapt: needs a goal, max_dofs or max_levels")

@@ -1,0 +1,91 @@
+"""A variational inequality A x = b, lower ≤ x ≤ upper, and PETSc's Newton method for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.linear import Options, Outcome, snes_outcome
+from paper_problems.solvers.options import petsc_options
+
+_REASON = PETSc.SNES.ConvergedReason
+
+
+@dataclass
+class Inequality:
+    """
+    Attributes:
+        unknowns: The first guess, and then the solution.
+        diagonal: A positive size for each row, which makes norms free of units. By default A's own.
+    """
+
+    matrix: PETSc.Mat
+    load: PETSc.Vec
+    lower: NDArray
+    upper: NDArray
+    unknowns: PETSc.Vec
+    diagonal: PETSc.Vec = None
+
+    def __post_init__(self) -> None:
+        if self.diagonal is None:
+            self.diagonal = self.matrix.getDiagonal()
+
+    def multiplier(self) -> PETSc.Vec:
+        return self.load - product(self.matrix, self.unknowns)
+
+    def contact(self) -> NDArray:
+        """1 on the upper bound, −1 on the lower one, and 0 between them.
+
+        Where they are equal, it is the one that the multiplier presses against.
+        """
+        x, is_pressed_down = self.unknowns.array_r, self.multiplier().array_r < 0
+        is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        slack = 1e-13 * like(self.load, x * is_bounded).norm(PETSc.NormType.INFINITY)
+        above, below = x >= self.upper - slack, x <= self.lower + slack
+        return np.where(below & (~above | is_pressed_down), -1.0, above)
+
+    def optimality(self) -> float:
+        """The projected residual over the load, both scaled by the diagonal."""
+        diagonal, x = self.diagonal.array_r, self.unknowns.array_r
+        step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
+        size = like(self.load, self.load.array_r / np.sqrt(diagonal)).norm()
+        return like(self.load, step * np.sqrt(diagonal)).norm() / (size or 1)
+
+
+def newton(problem: Inequality, tolerance: float, prefix: str, linear: Options) -> Outcome:
+    """PETSc's reduced-space active set method, on the system scaled to a unit diagonal.
+
+    `linear` has the options of its KSP.
+    """
+    scale = like(problem.load, problem.diagonal.array_r**-0.5)
+    matrix, load, x = problem.matrix.copy(), scale * problem.load, problem.unknowns / scale
+    matrix.diagonalScale(scale, scale)
+    rounding, wanted = 1e-15 * matrix.norm(PETSc.NormType.INFINITY), tolerance * load.norm()
+
+    def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        matrix.mult(x, result)
+        result.axpy(-1, load)
+
+    def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+        if norms[2] <= max(wanted, rounding * x.norm()):
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
+
+    snes = PETSc.SNES().create(matrix.comm)
+    snes.setOptionsPrefix(prefix)
+    snes.setFunction(residual, load.duplicate())
+    snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
+    defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
+    with petsc_options({**defaults, "snes_vi_zero_tolerance": 0, **linear}, prefix):
+        snes.setFromOptions()
+        snes.setConvergenceTest(test)
+        bounds = (
+            like(load, np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY))
+            for bound in (problem.lower, problem.upper)
+        )
+        snes.setVariableBounds(*bounds)
+        snes.solve(None, x)
+    problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
+    return snes_outcome(snes)
