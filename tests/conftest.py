@@ -41,7 +41,7 @@ def folder(tmp_path):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("paper_problems.cases.results.draw", lambda *_: [])
+    monkeypatch.setattr("paper_problems.report.results.draw", lambda *_: [])
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

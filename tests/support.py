@@ -9,6 +9,7 @@ import ufl
 from mpi4py import MPI
 
 import meshes
+from meshes.geometry import midpoints
 from meshes.parallel import on_root
 from paper_problems.cases.casefile import read_case
 from paper_problems.cases.run import solve_case
@@ -25,10 +26,6 @@ def irregular(dim, cells, comm=WORLD):
     phase = x @ np.array([[91.7, 37.1, 53.3], [47.9, 83.1, 29.7], [61.3, 23.9, 97.1]])[:dim, :dim]
     x += 0.15 / cells * np.sin(cells * phase) * (np.abs(x - 0.5) < 0.5 - 1e-9)
     return domain
-
-
-def midpoints(domain):
-    return domain.points[domain.cell_nodes].mean(axis=1)
 
 
 def centres(domain):

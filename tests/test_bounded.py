@@ -1,6 +1,7 @@
 """SourceRecovery and ControlConstrained, and the solver that they share."""
 
 import tomllib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -132,6 +133,7 @@ def test_methods_and_rank_counts_agree(make):
 @pytest.mark.parametrize("make", [tissue, heater])
 def test_the_default_turns_to_direct_only_if_that_fits(make, monkeypatch):
     monkeypatch.setattr(inactive_system, "_PATIENCE", 1)
+    make = partial(make, control_space="P1")
     roomy = make(irregular(2, 7)).solve()
     monkeypatch.setattr(memory, "available_bytes", lambda: 0)
     monkeypatch.setattr(memory, "resident_bytes", lambda: 0)

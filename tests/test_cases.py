@@ -3,7 +3,7 @@
 import inspect
 import json
 import math
-from importlib import import_module
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from support import ROOT, WORLD, solve_file, solve_text
 import paper_problems
 from meshes.parallel import on_root
 from paper_problems import PAPERS, PROBLEMS, ConvergenceError, InputError
-from paper_problems.cases.casefile import read_case, template
+from paper_problems.cases.casefile import declared_sections, read_case, template
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -30,23 +30,26 @@ def test_templates_solve(folder, problem):
     assert (folder / "out/fields/control.pvd").exists()
 
 
-@pytest.mark.parametrize("paper", PAPERS)
-def test_keys_are_the_keywords_of_the_class(paper):
-    keys = import_module(f"paper_problems.{paper}.case")
-    keywords = inspect.signature(getattr(paper_problems, PAPERS[paper])).parameters.keys()
-    in_python_only = {"mesh", "petsc_options", "warm_start"}
-    in_files = {*keys.Data.model_fields, *keys.Solver.model_fields} - {"petsc"}
-    assert in_files == keywords - in_python_only
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_one_declaration_gives_argument_help_key_and_template(problem):
+    cls, sections = getattr(paper_problems, PAPERS[PROBLEMS[problem]]), declared_sections(problem)
+    keywords = inspect.signature(cls).parameters.keys()
+    in_files = {*sections["data"], *sections["solver"]} - {"petsc"}
+    assert in_files == keywords - {"mesh", "petsc_options", "warm_start"}
+    assert all(f"\n    {key}: " in cls.__doc__ for key in keywords)
+    assert all(re.search(rf"^(# )?{key}\b", template(problem), re.M) for key in in_files)
+    assert template(problem).isascii()
 
 
-@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock"])
+@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock", "bracket"])
 def test_examples(folder, name):
     summary = solve_file(ROOT / f"examples/{name}.toml", folder)
     holds = {
         "picture": lambda: summary["indicator"] < 0.05,
         "plate": lambda: summary["method"] == "lagrange" and 60 < summary["state"]["max"] < 80,
-        "heater": lambda: (summary["control"]["min"], summary["control"]["max"]) == (0, 25),
+        "heater": lambda: (summary["control"]["min"], summary["control"]["max"]) == (0, 250),
         "rock": lambda: summary["region_flux"].keys() >= {"shale", "sandstone"},
+        "bracket": lambda: summary["control"]["integral"] == pytest.approx(-20, rel=0.1),
     }
     assert summary["converged"] and holds[name]()
 
@@ -145,7 +148,7 @@ def test_a_case_file_from_windows(tmp_path, encoding):
         ),
         (
             case(
-                "control-constrained", "target = 1, weight = 1", mesh='shape = "cube", cells = 200'
+                "control-constrained", "target = 1, weight = 1", mesh='shape = "cube", cells = 270'
             ),
             "too large.*GiB",
         ),

@@ -43,7 +43,7 @@ def test_quick_size_holds(paper, quick):
     folder, can_draw = quick
     found, tables = studies(folder, paper), published(paper)
     verdicts = {entry["verdict"] for study in found.values() for entry in study["entries"]}
-    assert {"consistent", "differs", "not-run"} <= verdicts
+    assert verdicts & {"reproduced", "consistent"} and {"differs", "not-run"} <= verdicts
     for name in tables:
         judged = {(e["row"], e["column"]) for e in found[name]["entries"] if e["verdict"]}
         assert judged == Printed(tables, name).values.keys()

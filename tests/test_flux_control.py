@@ -8,7 +8,7 @@ from support import WORLD, irregular, norm, sines
 from paper_problems import ConvergenceError, FluxControl, InputError
 from paper_problems.jeon2013.example import example
 from paper_problems.jeon2013.literal import literal_errors
-from paper_problems.jeon2013.problem import boundary_flux
+from paper_problems.jeon2013.solution import boundary_flux
 from paper_problems.solvers.assembly import integrate
 
 #: L2, H1, p and flux from an independent implementation, by weight, cells and c.
@@ -91,6 +91,6 @@ def test_newton_takes_over_where_the_sweep_fails():
     assert example(16, 0.05, 40).solve().method == "newton"
 
 
-def test_needs_triangles():
+def test_the_papers_method_needs_triangles():
     with pytest.raises(InputError, match="triangles"):
-        FluxControl(irregular(3, 2), 1, weight=1)
+        FluxControl(irregular(3, 2), 1, weight=1, discretisation="cell-boundary").solve()

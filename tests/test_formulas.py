@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import meshes
 from paper_problems import InputError
-from paper_problems.cases.formulas import Formula, parse
+from paper_problems.model.formulas import Formula, parse
 
 pytestmark = pytest.mark.serial
 POINT = (0.3, 0.8)

@@ -4,11 +4,11 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
-from support import WORLD, centres, irregular, midpoints, norm
+from support import WORLD, centres, irregular, norm
 
 import meshes
 from meshes.distribution import imbalance, rebalance
-from meshes.geometry import volumes
+from meshes.geometry import midpoints, volumes
 from paper_problems.solvers.assembly import integrate
 
 

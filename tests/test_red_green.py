@@ -10,12 +10,12 @@ from dolfinx import mesh as dmesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from support import WORLD, centres, irregular, midpoints, norm, solve_text
+from support import WORLD, centres, irregular, norm, solve_text
 
 import meshes
 from meshes import storage
 from meshes.distribution import imbalance, rebalance
-from meshes.geometry import volumes
+from meshes.geometry import midpoints, volumes
 from meshes.green_patterns import green_cells
 from meshes.parallel import extrema
 from meshes.subdivision import spans

@@ -2,14 +2,20 @@
 
 import json
 import shutil
+from importlib import import_module
 
 import pytest
-from support import ROOT, WORLD, solve_file, solve_text
+import ufl
+from support import ROOT, WORLD, irregular, solve_file, solve_text
 
+from forms import gong2008, langer2023
 from meshes.parallel import on_root
 from paper_problems import PROBLEMS
+from paper_problems.model.equation import Equation
+from paper_problems.model.lagrange import StateEquation
 from paper_problems.report import files
 from paper_problems.report.pages import write_case_page, write_report
+from paper_problems.solvers.assembly import integrate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 STORED = ROOT / "tests/fixtures/format-1"
@@ -52,3 +58,40 @@ def test_a_checkpoint_resumes(folder):
 def test_saved_results_make_a_report(tmp_path):
     shutil.copytree(STORED / "hou2014", tmp_path / "hou2014")
     assert "0.00639995" in write_report(tmp_path).read_text()
+
+
+#: The code that the manual of 0.1.0 names.
+NAMES = """
+forms.crouzeix_raviart:crouzeix_raviart,bubble forms.jit:compile_form forms.morley:Morley
+forms.gong2008:diffusion_absorption,pairing,load,squared_misfit
+forms.hou2014:mass,load,resistance,divergence,reaction
+forms.jeon2013:cell_boundary,cost,source,reaction_diffusion
+forms.langer2023:local_weight,weighted_stiffness,stiffness,mass,load,squared_indicator
+forms.liu2009:plate,plate_load,plate_cost meshes.parallel:on_root
+.adaptivity: .data:as_ufl .failure:guarded .problem:Problem .report.verdicts:
+.gong2008.equation: .gong2008.example: .gong2008.observation:
+.hou2014.example: .hou2014.projected_gradient:
+.jeon2013.example: .jeon2013.iterations: .jeon2013.untransformed:
+.langer2023.control:coarse_control .langer2023.methods: .langer2023.bramble_pasciak:
+.liu2009.discretisations:MorleyMethod .liu2009.example: .liu2009.inequality:projected_sor,uzawa
+.liu2009.printed_multipliers: .solvers.active_set: .solvers.assembly:Unknowns .solvers.bounded:
+.solvers.projection:project_by_cell
+"""
+
+
+def test_the_names_in_its_manual_still_import():
+    for path, _, names in (entry.partition(":") for entry in NAMES.split()):
+        module = import_module(path, "paper_problems")
+        assert all(callable(getattr(module, name)) for name in names.split(",") if name)
+
+
+def test_the_papers_own_forms_are_the_shared_equations():
+    domain = irregular(2, 4)
+    states = StateEquation(Equation.of(domain, {"diffusion": 3, "reaction": 2}, 2))
+    space, dx = states.space, ufl.dx(domain.mesh)
+    for form in (
+        gong2008.diffusion_absorption(space, 3, 2, dx),
+        langer2023.weighted_stiffness(space, 1 / 3) + 2 * langer2023.mass(space),
+    ):
+        assert (states.unknowns.matrix(form) - states.matrix).norm() < 1e-13 * states.matrix.norm()
+    assert integrate(gong2008.squared_misfit(3, 1, dx)) == pytest.approx(4)
