@@ -57,6 +57,13 @@ def name_parts(dim: int, shapes: list[tuple[str, int]]) -> None:
         gmsh.model.addPhysicalGroup(dim, [tag for tag in owner if owner[tag] == name], name=name)
 
 
+def name_sides(dim: int, name: str, axis: int, coordinate: float) -> None:
+    """The boundary's pieces that lie in one plane."""
+    boxes = {tag: gmsh.model.getBoundingBox(dim, tag) for _, tag in gmsh.model.getEntities(dim)}
+    flat = [tag for tag, box in boxes.items() if np.allclose(box[axis::3], coordinate, atol=1e-5)]
+    gmsh.model.addPhysicalGroup(dim, flat, name=name)
+
+
 def picture() -> None:
     image = Image.new("L", (256, 256), 0)
     pen = ImageDraw.Draw(image)
@@ -72,6 +79,8 @@ def layers() -> None:
         box = gmsh.model.occ.addRectangle
         strips = {"plaster": (0, 0.3), "copper": (0.3, 0.15), "brick": (0.45, 0.55)}
         name_parts(2, [(name, box(0, y, 0, 2, height)) for name, (y, height) in strips.items()])
+        name_sides(1, "room", 1, 0)
+        name_sides(1, "outside", 1, 1)
     with meshing(DATA / "rock.msh", 2, 0.05):
         occ = gmsh.model.occ
         outline = [(0, 0), (2, 0), (2, 0.65), (1.1, 0.55), (0, 0.3)]
@@ -79,6 +88,20 @@ def layers() -> None:
         edges = [occ.addLine(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True)]
         shale = occ.addPlaneSurface([occ.addCurveLoop(edges)])
         name_parts(2, [("sandstone", occ.addRectangle(0, 0, 0, 2, 1)), ("shale", shale)])
+        name_sides(1, "inflow", 0, 0)
+        name_sides(1, "outflow", 0, 2)
+
+
+def bracket() -> None:
+    """In mm: an aluminium angle with a bore, and a chip on its upright arm."""
+    with meshing(DATA / "bracket.msh", 3, 2.5):
+        occ = gmsh.model.occ
+        angle, _ = occ.fuse(
+            [(3, occ.addBox(0, 0, 0, 60, 30, 8))], [(3, occ.addBox(0, 0, 0, 8, 30, 40))]
+        )
+        ((_, body),), _ = occ.cut(angle, [(3, occ.addCylinder(45, 15, 0, 0, 0, 8, 5))])
+        name_parts(3, [("aluminium", body), ("chip", occ.addBox(8, 10, 24, 4, 10, 10))])
+        name_sides(2, "base", 2, 0)
 
 
 def phantom(
@@ -153,5 +176,6 @@ def readings() -> None:
 if __name__ == "__main__":
     picture()
     layers()
+    bracket()
     phantom(DATA / "phantom.msh", 1.3, ("suspect", SUSPECT, SUSPECT_RADIUS), 0.8)
     readings()
