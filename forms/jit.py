@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +65,16 @@ def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
 
 @cache
 def _remove_unfinished(folder: Path, _changed: int) -> None:
-    """Runs again only for another time of change: listing a large cache costs more than a form."""
-    names = set(os.listdir(folder))  # noqa: PTH208  (Path.iterdir is ten times slower)
-    for name in names:
-        if name.endswith(".c") and f"{name}.cached" not in names:
-            (folder / name).unlink()
+    """Have FFCx build anew each form that lacks its source, its mark or its library.
+
+    This runs again only for another time of change: listing a large cache costs more than a form.
+    """
+    names = {
+        entry.name
+        for entry in os.scandir(folder)
+        if not entry.name.endswith(".so") or entry.stat().st_size
+    }
+    for stem in {name.partition(".")[0] for name in names if name.endswith((".c", ".c.cached"))}:
+        if not {f"{stem}.c", f"{stem}.c.cached", stem + EXTENSION_SUFFIXES[0]} <= names:
+            for ending in (".c", ".c.cached"):
+                (folder / f"{stem}{ending}").unlink(missing_ok=True)

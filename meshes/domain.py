@@ -92,7 +92,10 @@ class Domain:
         cell_tags: dmesh.MeshTags | None = None,
         facet_tags: dmesh.MeshTags | None = None,
     ) -> Domain:
-        """Wrap a DOLFINx mesh. Its tags become regions and boundary parts, named by number."""
+        """Wrap a DOLFINx mesh. Its tags become regions and boundary parts, named by number.
+
+        A mesh in single precision is copied into double precision.
+        """
         if isinstance(mesh, Domain):
             return mesh
         _require_flat_simplices(mesh)
@@ -102,7 +105,13 @@ class Domain:
         regions, region_names = _labels(mesh, dim, cell_tags, owned_cells)
         parts, boundary_names = _labels(mesh, dim - 1, facet_tags, facets)
         boundary = np.column_stack([cells, corners, parts]).astype(np.int32)
-        return cls(mesh, comm, regions, boundary, region_names, boundary_names)
+        domain = cls(mesh, comm, regions, boundary, region_names, boundary_names)
+        if mesh.geometry.x.dtype == np.float64:
+            return domain
+        from meshes.distribution import MeshArrays, distribute  # which imports this module
+
+        arrays = MeshArrays.of(domain)
+        return distribute(comm, replace(arrays, points=arrays.points.astype(np.float64)))
 
     @property
     def dim(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +49,25 @@ def facet_points(domain: Domain, facets: NDArray) -> NDArray:
 def spacings(domain: Domain) -> NDArray:
     """(n! |τ|)^(1/n) for each owned cell τ: the grid spacing, if τ was cut from a cube."""
     return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)
+
+
+def diameters(domain: Domain) -> NDArray:
+    """The longest edge of each owned cell."""
+    points, cells, squares = domain.points, domain.cell_nodes, np.zeros(domain.num_owned_cells)
+    for first, second in combinations(cells.T, 2):
+        np.maximum(squares, ((points[first] - points[second]) ** 2).sum(axis=1), out=squares)
+    return np.sqrt(squares)
+
+
+def aspect_ratios(domain: Domain) -> NDArray:
+    """The longest edge of each owned cell over its least height. Half a square has 2."""
+    inverse_heights = np.empty(domain.num_owned_cells)
+    for part in chunks(len(inverse_heights)):
+        corners = domain.points[domain.cell_nodes[part]]
+        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])  # of the hat functions
+        gradients = np.concatenate([gradients, gradients.sum(axis=2, keepdims=True)], axis=2)
+        inverse_heights[part] = np.linalg.norm(gradients, axis=1).max(axis=1)
+    return diameters(domain) * inverse_heights
 
 
 def bounding_box(domain: Domain) -> NDArray:

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from meshes.child import ChildError, in_child
 from meshes.distribution import MeshArrays, distribute, from_root
 from meshes.domain import Domain, MeshError
 
@@ -110,27 +111,6 @@ def _round(dim: int, size: float) -> MeshArrays:
     if not size > 0:
         raise MeshError(f"the mesh size must be positive, not {size}")
     try:
-        import gmsh
-    except OSError as error:
-        raise MeshError(
-            f"Gmsh cannot start ({error}). On Debian or Ubuntu: apt install libglu1-mesa libgl1 "
-            "libxcursor1 libxft2 libxinerama1 libgomp1"
-        ) from None
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        if dim == 2:
-            gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-        else:
-            gmsh.model.occ.addSphere(0, 0, 0, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.model.mesh.generate(dim)
-        tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        nodes = gmsh.model.mesh.getElements(dim)[2][0]
-    finally:
-        gmsh.finalize()
-    order = np.argsort(tags)
-    cells = order[np.searchsorted(tags, nodes, sorter=order)].reshape(-1, dim + 1)
-    return MeshArrays.unlabelled(coordinates.reshape(-1, 3)[:, :dim], cells)
+        return MeshArrays.unlabelled(*in_child("gmsh_session:round_shape", dim, float(size)))
+    except ChildError as error:
+        raise MeshError(str(error)) from None

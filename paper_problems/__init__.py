@@ -31,7 +31,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _CORES:
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "20")
 
 _HOMES = {name: f"{paper}.problem" for paper, name in PAPERS.items()}
-_HOMES |= {"InputError": "errors", "ConvergenceError": "errors"}
+_HOMES |= dict.fromkeys(("InputError", "ConvergenceError", "AccuracyWarning"), "errors")
 __all__ = list(_HOMES)
 
 

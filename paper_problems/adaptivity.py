@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain, refine
-from meshes.geometry import spacings
+from meshes.geometry import bounding_box, spacings
 from meshes.parallel import extrema
 from paper_problems import memory
 from paper_problems.model.data import cellwise
@@ -23,8 +23,8 @@ from paper_problems.solution import Solution
 
 log = logging.getLogger(__name__)
 
-#: Below this share of the coordinates' size, cells drown in rounding.
-_SMALLEST_SPACING = 1e-8
+#: Below these shares of the domain's size and of its coordinates, cells drown in rounding.
+_SMALLEST_SPACING, _SMALLEST_STEP = 1e-8, 1e-11
 #: On a coarser mesh, an error of exactly zero may mean that all quadrature points miss the data.
 _TRUSTED_CELLS = 10_000
 #: The peak memory of a refinement, for each new cell.
@@ -130,7 +130,12 @@ def _obstacle(domain: Domain, marked: NDArray, level: int) -> str | None:
     comm = domain.comm
     count = comm.allreduce(len(marked))
     smallest, _ = extrema(comm, spacings(domain)[marked])
-    if count == 0 or smallest < _SMALLEST_SPACING * extrema(comm, np.abs(domain.points))[1]:
+    box = bounding_box(domain)
+    if (
+        count == 0
+        or smallest
+        < _SMALLEST_SPACING * np.ptp(box, axis=0).max() + _SMALLEST_STEP * np.abs(box).max()
+    ):
         log.warning("stopping before level %d: nothing is left to refine above rounding", level)
         return "rounding"
     # A marked cell gets 2^n children, and its neighbours at most about as many again in all.

@@ -1,14 +1,17 @@
 """The solution of either problem with bounds on the control."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from paper_problems.model.controls import Control
 from paper_problems.solution import Solution
+from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem, Optimum
 
 
@@ -40,12 +43,24 @@ class BoundedSolution(Solution):
 
 
 def outcome_of(
-    control: Control, problem: BoundedProblem, optimum: Optimum, weight: float
+    control: Control,
+    problem: BoundedProblem,
+    optimum: Optimum,
+    weight: float,
+    squared_misfit: Callable[[PETSc.Vec], float],
 ) -> dict[str, Any]:
     """The fields of a `BoundedSolution` that follow from the optimiser's result."""
-    keys = ("method", "iterations", "inner_iterations", "failure")
-    return {key: getattr(optimum, key) for key in keys} | {
-        "control": control.function(optimum.control),
+    controls, found = problem.controls, optimum.control
+    outcome = {key: getattr(optimum, key) for key in ("method", "iterations", "inner_iterations")}
+    if controls.admits(controls.constant(0)):
+        # The solves' rounding must not count against a control that is zero but for rounding.
+        seen = abs(optimum.state.dot(product(problem.observation, optimum.state)))
+        outcome["_idle_objective"] = squared_misfit(problem.idle_state) / 2 + 1e-14 * seen
+    return outcome | {
+        "objective": (squared_misfit(optimum.state) + weight * controls.square(found)) / 2,
+        "failure": optimum.failure
+        or (None if controls.admits(found) else "the control passes its bounds"),
+        "control": control.function(found),
         "optimality": problem.optimality(optimum, weight),
-        "_acting": (control.measure, optimum.control.array_r.copy()),
+        "_acting": (control.measure, found.array_r.copy()),
     }

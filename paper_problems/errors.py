@@ -1,4 +1,4 @@
-"""The two ways in which a solve ends early. Both are raised on all ranks."""
+"""The two ways in which a solve ends early, which are raised on all ranks, and one warning."""
 
 import difflib
 import math
@@ -23,6 +23,10 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """What was asked for has been computed, but may be far from what was meant."""
 
 
 def is_bad_input(error: BaseException) -> bool:

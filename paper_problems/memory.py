@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,17 +14,39 @@ from petsc4py import PETSc
 MAX_CELLS_PER_RANK = 2**31 // 16
 
 
-def available_bytes() -> float:
-    """What this machine, or its container, can still give. Infinite where that is unknown."""
-    limits = [float("inf")]
+def available_bytes(root: Path = Path("/")) -> float:
+    """What this machine, and each control group around this process, can still give.
+
+    Infinite where that is unknown. `root` holds `proc` and `sys`.
+    """
+    limits = [math.inf]
     with suppress(OSError, ValueError, IndexError):
-        kibibytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
-        limits.append(1024 * int(kibibytes))
-    with suppress(OSError, ValueError, IndexError):
-        group = Path("/sys/fs/cgroup")
-        used = int((group / "memory.stat").read_text().split("anon ")[1].split()[0])
-        limits.append(int((group / "memory.max").read_text()) - used)
+        limits.append(1024 * _number_after("MemAvailable:", root / "proc/meminfo"))
+    for folder, limit, used in _control_groups(root):
+        with suppress(OSError, ValueError, IndexError):  # also for the limit "max"
+            limits.append(
+                int((folder / limit).read_text()) - _number_after(used, folder / "memory.stat")
+            )
     return min(limits)
+
+
+def _control_groups(root: Path) -> Iterator[tuple[Path, str, str]]:
+    """Each group's folder, its limit's file, and the word for its use without the file cache."""
+    lines = ["0::/"]  # a container may show its own group as the root
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        group = Path(path.lstrip("/"))
+        for part in (group, *group.parents):
+            if not controllers:
+                yield root / "sys/fs/cgroup" / part, "memory.max", "anon"
+            elif "memory" in controllers.split(","):
+                yield root / "sys/fs/cgroup/memory" / part, "memory.limit_in_bytes", "total_rss"
+
+
+def _number_after(word: str, path: Path) -> int:
+    words = path.read_text().split()
+    return int(words[words.index(word) + 1])
 
 
 def resident_bytes() -> int:

@@ -60,6 +60,7 @@ class Problem[S: Solution](Common, ABC):
             solution = self._solve()
         # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
         PETSc.garbage_cleanup(self.domain.comm)
+        solution.failure = solution.failure or solution._flaw()
         solution.seconds = time.perf_counter() - start
         if solution.failure:
             raise ConvergenceError(f"{solution.method}: {solution.failure}", solution)

@@ -1,6 +1,7 @@
 """What all solutions share: their numbers, and what they have to show."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -40,6 +41,8 @@ class Solution:
     reason: str = "it is the paper's"
     failure: str | None = None
     seconds: float = 0.0
+    #: The objective of the zero control, where that is admissible and its state known.
+    _idle_objective: float | None = dataclasses.field(default=None, repr=False)
 
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use
 
@@ -94,6 +97,16 @@ class Solution:
                 gather(name + mark, self.domain, panels[name], self._cut()) for name in panels
             ]
         }
+
+    def _flaw(self) -> str | None:
+        """Why this cannot be the optimum, whatever its solver says."""
+        if not 0 <= self.objective < math.inf:
+            return f"the objective is {self.objective:.6g}"
+        # The slack is for quadrature, loose tolerances, and schemes that minimise only up to O(h²).
+        if self._idle_objective is not None and self.objective > 1.02 * self._idle_objective:
+            idle = self._idle_objective
+            return f"the objective is {self.objective:.6g}, but only {idle:.6g} without any control"
+        return None
 
     def _cut(self) -> float | None:
         """The y at which a body is cut open, if not in its middle."""

@@ -36,8 +36,9 @@ class Checkpoint:
             levels = list(map(asdict, solution.history))
             content = {"case": self.fingerprint, "mesh": mesh.name, "levels": levels}
             files.write_json(self.index, content)
-            for older in set(self.folder.glob("level-*")) - {mesh}:
-                shutil.rmtree(older)
+            for older in self.folder.glob("level-*"):
+                if older.name != mesh.name:
+                    shutil.rmtree(older)
 
         mesh = comm.bcast(on_root(comm, new_folder))
         storage.save(solution.domain, mesh)

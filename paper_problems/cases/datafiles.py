@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import interpolate, spatial
+from scipy import interpolate, sparse, spatial
+from scipy.sparse import csgraph
 
 from paper_problems.cases import tables
 from paper_problems.cases.tables import Samples
@@ -114,16 +115,18 @@ def in_volume(samples: Samples) -> Interpolant:
     if np.prod([len(axis) for axis in axes], dtype=float) == len(points):  # a sorted full grid
         grid = interpolate.RegularGridInterpolator(axes, values.reshape(list(map(len, axes))))
         return lambda x: grid(np.clip(x, points[0], points[-1]))
+    # Qhull drops points whose distances drown in their coordinates, as on a map.
+    local = _local_coordinates(points)
     try:
-        linear = interpolate.LinearNDInterpolator(points, values)
-    except spatial.QhullError:  # they lie on a line or in a plane
+        linear = interpolate.LinearNDInterpolator(local(points), values)
+    except (spatial.QhullError, ValueError):  # they lie on a line or in a plane
         return on_surface(samples)
-    nearest = interpolate.NearestNDInterpolator(points, values)
+    nearest = interpolate.NearestNDInterpolator(local(points), values)
 
     def value(x: NDArray) -> NDArray:
-        found = linear(x)
+        found = linear(local(x))
         if (outside := np.isnan(found)).any():
-            found[outside] = nearest(x[outside])
+            found[outside] = nearest(local(x[outside]))
         return found
 
     return value
@@ -132,13 +135,25 @@ def in_volume(samples: Samples) -> Interpolant:
 def on_surface(samples: Samples) -> Interpolant:
     """The spline with the kernel |x|, which is piecewise linear along a straight line."""
     points, values = _merged(samples)
-    neighbours = None if len(points) <= 2000 else 20
-    return interpolate.RBFInterpolator(points, values, neighbours, kernel="linear")
+    local, neighbours = _local_coordinates(points), None if len(points) <= 2000 else 20
+    spline = interpolate.RBFInterpolator(local(points), values, neighbours, kernel="linear")
+    return lambda x: spline(local(x))
+
+
+def _local_coordinates(points: NDArray) -> Callable[[NDArray], NDArray]:
+    centre, size = points.mean(axis=0), np.ptp(points, axis=0).max() or 1
+    return lambda x: (x - centre) / size
 
 
 def _merged(samples: Samples) -> tuple[NDArray, NDArray]:
-    """Sorted, with the mean where a point is repeated."""
-    points, which, counts = np.unique(
-        samples.points, axis=0, return_inverse=True, return_counts=True
-    )
-    return points, np.bincount(which.ravel(), samples.values) / counts
+    """Sorted, with the mean where a point is repeated, exactly or up to rounding."""
+    points, which = np.unique(samples.points, axis=0, return_inverse=True)
+    rounding = 1e-8 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points).max()
+    pairs = spatial.KDTree(points).query_pairs(rounding, output_type="ndarray")
+    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
+    groups = csgraph.connected_components(graph, directed=False)[
+        1
+    ]  # numbered by their first points
+    group_of = groups[which.ravel()]
+    means = np.bincount(group_of, samples.values) / np.bincount(group_of)
+    return points[np.unique(groups, return_index=True)[1]], means

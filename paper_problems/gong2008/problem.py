@@ -10,6 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from meshes import transfer
+from meshes.parallel import extrema
 from paper_problems import memory
 from paper_problems.bounded_solution import outcome_of
 from paper_problems.gong2008.equation import state_equation
@@ -39,12 +40,13 @@ class _Discretisation:
     observation: Observation
     problem: BoundedProblem
 
-    def measure(self, weight: float, control: PETSc.Vec, state: PETSc.Vec) -> tuple[Trial, float]:
-        """A point of the L-curve, and the cost."""
-        misfit = self.observation.squared_misfit(self.states.function(state, "state"))
-        size = self.problem.controls.square(control)
-        relative = math.sqrt(misfit / (self.observation.squared_data or 1))
-        return Trial(weight, relative, math.sqrt(size)), (misfit + weight * size) / 2
+    def squared_misfit(self, state: PETSc.Vec) -> float:
+        return self.observation.squared_misfit(self.states.function(state, "state"))
+
+    def trial(self, weight: float, control: PETSc.Vec, state: PETSc.Vec) -> Trial:
+        """A point of the L-curve."""
+        relative = math.sqrt(self.squared_misfit(state) / (self.observation.squared_data or 1))
+        return Trial(weight, relative, math.sqrt(self.problem.controls.square(control)))
 
 
 class SourceRecovery(Arguments, Problem[SourceSolution]):
@@ -69,18 +71,17 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
                 attempt, 10 * problem.typical_curvature, self.noise
             )
         optimum = newton.solve(weight, self.tolerance)
-        final, cost = parts.measure(weight, optimum.control, optimum.state)
 
         state = states.function(optimum.state, "state")
-        outcome = outcome_of(parts.control, problem, optimum, weight)
+        outcome = outcome_of(parts.control, problem, optimum, weight, parts.squared_misfit)
+        self._warn_of_negative_light(state, outcome["control"])
         return SourceSolution(
             domain=self.domain,
             state=state,
             adjoint=states.function(optimum.adjoint, "adjoint"),
-            objective=cost,
             power=optimum.control.dot(problem.controls.lumped),
             centre=_centre(outcome["control"], parts.control.measure),
-            misfit=final.misfit,
+            misfit=parts.trial(weight, optimum.control, optimum.state).misfit,
             readings=observation.readings if isinstance(observation, Readings) else None,
             fitted=observation.fitted(state) if isinstance(observation, Readings) else None,
             weight=weight,
@@ -88,6 +89,19 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             trials=trials,
             **outcome,
         )
+
+    def _warn_of_negative_light(self, state: fem.Function, control: fem.Function) -> None:
+        comm = self.domain.comm
+        least, most = extrema(comm, state.x.array)
+        has_no_sink = extrema(comm, control.x.array)[0] >= 0 and all(
+            map(self._is_default, ("source", "flux"))
+        )
+        if has_no_sink and least < -1e-6 * most and comm.rank == 0:
+            log.warning(
+                "the light is negative in places, down to %.3g. The mesh may be too coarse: its "
+                "edges should be shorter than sqrt(diffusion / absorption)",
+                least,
+            )
 
     def _discretise(self) -> _Discretisation:
         cells = region_cells("region", self.region, self.domain)
@@ -129,7 +143,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         control, failure = newton.approach(weight, max(self.tolerance, _ROUGH))
         if failure:
             log.warning("at the trial weight %.3g, %s", weight, failure)
-        trial, _ = parts.measure(weight, control, parts.problem.state(control))
+        trial = parts.trial(weight, control, parts.problem.state(control))
         log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
         return trial
 

@@ -24,9 +24,6 @@ from paper_problems.solvers.bounded import BoundedProblem, Inverse, Optimum
 
 PREFIX = "control_constrained_"
 
-#: The squared misfit, and the state, adjoint and their fluxes by name.
-type Result = tuple[float, dict[str, fem.Function]]
-
 
 class _Method:
     """What both read from the keywords. `dx` integrates over the target's `cells`."""
@@ -92,15 +89,17 @@ class MixedMethod(_Method):
             )
         self.problem = problem
 
-    def result(self, optimum: Optimum) -> Result:
-        states = self.states
-        state, flux = states.scalar(optimum.state, "state"), states.flux(optimum.state)
-        misfit, error = self.observation.squared_misfit(state), None
-        if self.flux_target is not None:
-            error = flux - self.flux_target
-            misfit += integrate(forms.square(error, self.dx))
-        return misfit, {
-            "state": state,
+    def squared_misfit(self, state: PETSc.Vec) -> float:
+        misfit = self.observation.squared_misfit(self.states.scalar(state, "state"))
+        if self.flux_target is None:
+            return misfit
+        return misfit + integrate(forms.square(self.states.flux(state) - self.flux_target, self.dx))
+
+    def fields(self, optimum: Optimum) -> dict[str, fem.Function]:
+        states, flux = self.states, self.states.flux(optimum.state)
+        error = None if self.flux_target is None else flux - self.flux_target
+        return {
+            "state": states.scalar(optimum.state, "state"),
             "flux": flux,
             "adjoint": states.scalar(optimum.adjoint, "adjoint"),
             "adjoint_flux": states.adjoint_flux(optimum.adjoint, error, self.dx),
@@ -123,7 +122,11 @@ class LagrangeMethod(_Method):
             self.problem.observation = observation.matrix + self.observations[1].matrix
             self.problem.observed = observation.vector + self.observations[1].vector
 
-    def result(self, optimum: Optimum) -> Result:
+    def squared_misfit(self, state: PETSc.Vec) -> float:
+        function = self.unknowns.function(state, "state", lifted=True)
+        return sum(observation.squared_misfit(function) for observation in self.observations)
+
+    def fields(self, optimum: Optimum) -> dict[str, fem.Function]:
         state = self.unknowns.function(optimum.state, "state", lifted=True)
         adjoint = self.unknowns.function(optimum.adjoint, "adjoint")
         dx = rule_for(self.equation.diffusion, self.equation.dx, 0)
@@ -132,7 +135,7 @@ class LagrangeMethod(_Method):
             adjoint_terms.append(
                 (self.equation.diffusion * (self.flux_target - self._flux(state)), self.dx)
             )
-        return sum(observation.squared_misfit(state) for observation in self.observations), {
+        return {
             "state": state,
             "flux": cell_means(self.domain, (self._flux(state), dx)),
             "adjoint": adjoint,

@@ -47,14 +47,12 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
                 "fieldsplit" if self._shortage("direct", choice.name) else None
             )
             optimum = Newton(problem, method, PREFIX).solve(self.weight, self.tolerance)
-        misfit, functions = parts.result(optimum)
         return ControlSolution(
             domain=self.domain,
-            objective=(misfit + self.weight * problem.controls.square(optimum.control)) / 2,
             discretisation=choice.name,
             reason=choice.reason,
-            **functions,
-            **outcome_of(parts.control, problem, optimum, self.weight),
+            **parts.fields(optimum),
+            **outcome_of(parts.control, problem, optimum, self.weight, parts.squared_misfit),
         )
 
     def _choose(self) -> Choice:

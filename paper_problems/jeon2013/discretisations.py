@@ -1,7 +1,9 @@
 """The two discretisations of the flux control problem, each as a `System`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix.ufl
 import ufl
@@ -14,7 +16,7 @@ from paper_problems.jeon2013.iterations import System
 from paper_problems.model.data import cell_means, evaluated
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
-from paper_problems.solvers.assembly import Unknowns
+from paper_problems.solvers.assembly import Unknowns, integrate
 
 
 @dataclass
@@ -33,6 +35,17 @@ class Data:
         domain = self.equation.domain
         return self.equation.diffusion * ufl.grad(self.target) + fem.Constant(
             domain.mesh, [0.0] * domain.dim
+        )
+
+    @cached_property
+    def load_size(self) -> float:
+        """About the norm that the target's load would have if the cells' shares did not cancel."""
+        mesh = self.equation.domain.mesh
+        shares = ufl.JacobianInverse(mesh) * self.target_flux
+        return math.sqrt(
+            integrate(
+                abs(ufl.JacobianDeterminant(mesh)) * ufl.inner(shares, shares) * self.dx(degree=1)
+            )
         )
 
 

@@ -12,11 +12,12 @@ from petsc4py import PETSc
 
 from forms.jit import compile_form
 from paper_problems.solvers.assembly import Unknowns
-from paper_problems.solvers.blocks import join, merged, split
-from paper_problems.solvers.linear import Outcome, factorisation, snes_outcome
-from paper_problems.solvers.options import nested, petsc_options
+from paper_problems.solvers.blocks import join, merged, product, split
+from paper_problems.solvers.linear import Outcome, factorisation, scrambled, snes_outcome
+from paper_problems.solvers.options import nested, petsc_options, with_krylov
 
 PREFIX = "flux_control_"
+_REASON = PETSc.SNES.ConvergedReason
 _NAMES = ("source", "potential", "control")
 
 
@@ -39,8 +40,12 @@ class System:
         self._compiled = [compile_form(form) for form in residuals]
         self._load = join(*(loads or (each.zeros() for each in unknowns)))
 
-    def solve(self, method: str, tolerance: float) -> Outcome:
-        """From zero, by `sweep` or `newton`. The functions hold the last iterate afterwards."""
+    def solve(self, method: str, tolerance: float, load_size: float) -> Outcome:
+        """From zero, by `sweep` or `newton`. The functions hold the last iterate afterwards.
+
+        The residual must fall by `tolerance`, or to the rounding of its terms, of which those that
+        do not depend on the unknowns have the size `load_size`.
+        """
         x = join(*(unknowns.zeros() for unknowns in self.unknowns))
         self._assign(x)
         is_sweep = method == "sweep"
@@ -52,9 +57,20 @@ class System:
                 structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
                 self._jacobian(self.residuals).copy(jacobian, structure)
 
+        residuals: list[float] = []
+
+        def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+            residuals.append(norms[2])
+            rounding = 1e-14 * (load_size + product(matrix, scrambled(x)).norm())
+            if norms[2] <= max(snes.rtol * residuals[0], rounding):
+                return _REASON.CONVERGED_FNORM_RELATIVE
+            if not norms[2] < 1e4 * residuals[0]:
+                return _REASON.DIVERGED_DTOL
+            return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
+
         options = {
             "snes_rtol": tolerance,
-            "snes_stol": tolerance,
+            "snes_stol": 0,
             "snes_max_it": 60,
             "snes_linesearch_type": "basic" if is_sweep else "bt",
             "ksp_type": "preonly" if is_sweep else "fgmres",
@@ -70,8 +86,9 @@ class System:
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(self._residual, x.duplicate())
         snes.setJacobian(update, matrix)
-        with petsc_options(options, PREFIX):
+        with petsc_options(with_krylov(options, PREFIX), PREFIX):
             snes.setFromOptions()
+            snes.setConvergenceTest(test)
             start = x.owner_range[0]
             for name, unknowns in zip(_NAMES[-len(self.unknowns) :], self.unknowns, strict=True):
                 rows = PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm)

@@ -1,17 +1,22 @@
 """`FluxControl`: steer the flux of a semilinear elliptic equation towards a target's."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from forms import jeon2013 as forms
+from forms.common import square
+from meshes import Domain
 from paper_problems import memory
-from paper_problems.errors import InputError, naming
+from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.jeon2013.discretisations import CellBoundaryMethod, Data, LagrangeMethod
 from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.jeon2013.solution import FluxSolution
+from paper_problems.jeon2013.soundness import may_have_kinks, objection_after, objection_before
 from paper_problems.model import coefficients
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.data import evaluated, shaped
@@ -33,29 +38,47 @@ class FluxControl(Arguments, Problem[FluxSolution]):
     """
 
     def _solve(self) -> FluxSolution:
-        data = self._data()
-        choice, a = self._choose(data), data.equation.diffusion
+        data, has_kinks = self._data()
+        choice = self._choose(data, has_kinks)
+        solution = self._solve_by(choice, data)
+        if choice.name == "cell-boundary" and solution.converged:
+            choice = choice.despite(self.domain, objection_after(self.domain, solution.state))
+        return solution if choice.name == solution.discretisation else self._solve_by(choice, data)
+
+    def _solve_by(self, choice: Choice, data: Data) -> FluxSolution:
         parts = (LagrangeMethod if choice.name == "lagrange" else CellBoundaryMethod)(data)
         for method in [self.method] if self.method else ["sweep", "newton"]:
-            iterations, failure = parts.system.solve(method, self.tolerance)
+            iterations, failure = parts.system.solve(method, self.tolerance, data.load_size)
             if failure is None:
                 break
-        fields, error = parts.fields(), ufl.grad(parts.state - data.target)
+        equation, fields = data.equation, parts.fields()
+
+        def cost(state: Expr, control: Expr) -> float:
+            error = ufl.grad(state - data.target)
+            return integrate(forms.cost(error, control, equation.diffusion, data.weight, data.dx))
+
+        # For u = 0, the equation asks for the control F(0).
+        zero, is_admissible = (
+            fem.Function(fields["state"].function_space),
+            not equation.has_boundary_values and not equation.linear(parts.control.function_space),
+        )
         return FluxSolution(
             domain=self.domain,
             control=parts.control,
-            diffusion=a,
-            objective=integrate(forms.cost(error, parts.control, a, data.weight, data.dx)),
+            diffusion=equation.diffusion,
+            objective=cost(parts.state, parts.control),
             discretisation=choice.name,
             reason=choice.reason,
             method=method,
             iterations=iterations,
             failure=failure,
             _divergence=data.nonlinearity(fields["state"])[0] - parts.control,
+            _idle_objective=cost(zero, data.nonlinearity(zero)[0]) if is_admissible else None,
             **fields,
         )
 
-    def _data(self) -> Data:
+    def _data(self) -> tuple[Data, bool]:
+        """And whether the target may have kinks."""
         domain, dim = self.domain, self.domain.dim
         equation = Equation.of(domain, self.given(), 1)  # the rule of degree 1 is the midpoint
         matrices = fem.functionspace(domain.mesh, ("DG", 0, (dim, dim)))
@@ -64,18 +87,20 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         )
         dx = ufl.dx(domain.mesh, degree=_DEGREE[dim])
         target = shaped("target", self.target, domain, ("DG", 3 if dim < 3 else 2))
+        has_kinks = may_have_kinks(coefficients.finite("target", target, dx))
+        if has_kinks or ufl.algorithms.extract_coefficients(target):
+            _warn_of_jumps(domain, target, dx)
         weight = fem.Constant(domain.mesh, self.weight)
-        return Data(
-            equation, coefficients.finite("target", target, dx), weight, self._nonlinearity_at, dx
-        )
+        return Data(equation, target, weight, self._nonlinearity_at, dx), has_kinks
 
-    def _choose(self, data: Data) -> Choice:
-        unfit = None
-        if self.domain.dim != 2:
+    def _choose(self, data: Data, has_kinks: bool) -> Choice:
+        domain, equation, unfit = self.domain, data.equation, None
+        if domain.dim != 2:
             unfit = "needs triangles"
-        elif data.equation.fluxes or data.equation.has_boundary_values:
-            unfit = f"does not take {'neumann' if data.equation.fluxes else 'dirichlet'}"
-        return choose(self.domain, "cell-boundary", self.discretisation, unfit, lambda: None)
+        elif equation.fluxes or equation.has_boundary_values:
+            unfit = f"does not take {'neumann' if equation.fluxes else 'dirichlet'}"
+        objection = partial(objection_before, domain, equation.diffusion, has_kinks)
+        return choose(domain, "cell-boundary", self.discretisation, unfit, objection)
 
     def _nonlinearity_at(self, u: Expr) -> tuple[Expr, Expr]:
         """F(u) and F′(u)."""
@@ -97,3 +122,16 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
         return memory.factorised(dim, cells, 400, 40)
+
+
+def _warn_of_jumps(domain: Domain, target: Expr, dx: ufl.Measure) -> None:
+    """The gradient inside the cells misses a jump, and that of the P1 interpolant does not."""
+    linear = evaluated(target, domain, fem.functionspace(domain.mesh, ("Lagrange", 1)), "target")
+    inside, across = (integrate(square(ufl.grad(f), dx)) for f in (target, linear))
+    noise = 1e-16 * integrate(square(linear / ufl.CellDiameter(domain.mesh), dx(degree=2)))
+    if abs(inside - across) > min(inside, across) / 2 + noise and domain.comm.rank == 0:
+        warnings.warn(
+            "target: jumps, or varies too fast for this mesh. Its flux is not defined at a jump",
+            AccuracyWarning,
+            stacklevel=2,
+        )

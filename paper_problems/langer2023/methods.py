@@ -53,17 +53,22 @@ class System:
         """The matrix of (5.6), whose load is (0, −f)."""
         return [[self.weighted, self.stiffness], [self.stiffness, scaled(-1, self.mass)]]
 
-    def solve(self, solver: LinearSolver, load_sign: float) -> Outcome:
-        solution = join(self.adjoint, self.state)
-        failure = solver.attempt(join(0 * self.load, load_sign * self.load), solution)
-        split(solution, self.adjoint, self.state)
+    def solve(self, solver: LinearSolver, load_sign: float, unit: float = 1) -> Outcome:
+        """The solver sees all vectors in multiples of `unit`."""
+        solution = join(self.adjoint, self.state) / unit
+        failure = solver.attempt(join(0 * self.load, load_sign / unit * self.load), solution)
+        split(unit * solution, self.adjoint, self.state)
         return solver.iterations, failure
 
-    def adjoint_solver(self, options: Options) -> LinearSolver:
+    def adjoint_solver(self, options: Options, accuracy: float | None = None) -> LinearSolver:
         """A solver for K_ρ that is preconditioned by multigrid."""
         options = {**self.hierarchy.options(self.weighted), **options}
         return LinearSolver(
-            self.weighted, _INNER_PREFIX, options, prepare=lambda ksp: self.hierarchy.attach(ksp.pc)
+            self.weighted,
+            _INNER_PREFIX,
+            options,
+            prepare=lambda ksp: self.hierarchy.attach(ksp.pc),
+            accuracy=accuracy,
         )
 
 
@@ -145,7 +150,12 @@ def _block_diagonal(
         **options,
     }
     return LinearSolver(
-        block_matrix(blocks), PREFIX, options, preconditioner=preconditioner, prepare=prepare
+        block_matrix(blocks),
+        PREFIX,
+        options,
+        preconditioner=preconditioner,
+        prepare=prepare,
+        accuracy=system.tolerance,
     )
 
 
@@ -162,23 +172,21 @@ def gmres(system: System) -> Outcome:
 
 def minres(system: System) -> Outcome:
     """MINRES on (5.6)."""
-    options = dict(_krylov("minres", 0))
+    options = {**_krylov("minres", 0), "ksp_atol": system.tolerance}
     # Half the smoothing costs two more iterations in 65.
     options["fieldsplit_adjoint_mg_levels_ksp_max_it"] = 1
     solver, load = (
         _block_diagonal(system, system.symmetric(), options),
         join(0 * system.load, system.load),
     )
-    # PETSc would measure the load in another norm than MINRES's residual, and stop too early.
-    size = math.sqrt(abs(load.dot(solver.preconditioned(load))))
-    atol = PETSc.Options(PREFIX).getReal("ksp_atol", max(system.tolerance * size, 1e-300))
-    solver.ksp.setTolerances(atol=atol)
-    return system.solve(solver, -1)
+    # Make the load's size 1. PETSc would measure it in another norm than MINRES's residual, and it
+    # takes a solution of a norm above 7e7 for converged.
+    return system.solve(solver, -1, math.sqrt(abs(load.dot(solver.preconditioned(load)))) or 1)
 
 
 def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
     """With δ = 0.5 as in the paper, and 12 cycles unless the options say otherwise."""
-    cycles = system.adjoint_solver(_cycles(12))
+    cycles = system.adjoint_solver(_cycles(12), math.inf)  # they only precondition
     delta = PETSc.Options(PREFIX).getReal("bramble_pasciak_delta", 0.5)
     method = BramblePasciak(cycles, system.mass.getRowSum(), delta, relative_to_guess)
     options = {**_krylov("python", system.tolerance), "pc_type": "none"}

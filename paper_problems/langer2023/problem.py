@@ -1,6 +1,7 @@
 """`Tracking`: steer the solution of an elliptic equation towards a target that may jump."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -12,13 +13,14 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import langer2023 as forms
+from forms.common import square
 from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
 from paper_problems import memory
 from paper_problems.adaptivity import AdaptiveProblem
 from paper_problems.contact_solution import ContactSolution
-from paper_problems.errors import InputError, positive
+from paper_problems.errors import AccuracyWarning, InputError, positive
 from paper_problems.langer2023 import methods
 from paper_problems.langer2023.control import coarse_control, nodal_control
 from paper_problems.langer2023.keywords import Arguments
@@ -57,6 +59,7 @@ class _Optimum:
     outcome: Outcome
     effort: float
     contact: fem.Function | None = None
+    may_idle: bool = True  # whether the zero control is admissible
 
 
 @dataclass(kw_only=True, eq=False)
@@ -93,11 +96,24 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
     def recover_control(self, refinements: int = 2) -> fem.Function:
         """The control of Section 5.2: constant on each cell of this problem's mesh.
 
-        For stability the state is solved on that mesh refined `refinements` times uniformly.
+        Args:
+            refinements: How often the state's mesh is refined from it. At least 2 are taken, since
+                after one there are checkerboard controls that the state hardly feels.
+
+        Warns:
+            AccuracyWarning: With `variable` on cells of unequal size. The true control of that
+                problem has spikes wherever ρ jumps.
         """
         positive("refinements", refinements)
-        problem = self
-        for _ in range(refinements):
+        problem, (least, most) = self, extrema(self.domain.comm, spacings(self.domain))
+        if self.regularization == "variable" and most > 1.05 * least and self.domain.comm.rank == 0:
+            warnings.warn(
+                "the control oscillates wherever the cell size changes, since 'variable' ties its "
+                "cost to that size. Regularization 'energy' gives a steady one",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        for _ in range(max(refinements, 2)):
             problem = problem._on(refine(problem.domain))
         found = problem.solve()._discretisation
         controlled = found.states.unknowns.function(found.controlled, "state")
@@ -120,6 +136,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         )
 
         state = unknowns.function(start.controlled, "state")
+        gain = 2 * load.dot(start.controlled) - integrate(square(state, ufl.dx))  # in the misfit
         if free is not None:
             state.x.array[:] += free.x.array
         squares = target.squared_distances(state)
@@ -140,6 +157,9 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
             indicators=np.sqrt(squares),
             error=math.sqrt(domain.comm.allreduce(float(squares.sum()))),
             _discretisation=start,
+            _idle_objective=(misfit + gain) / 2 + 1e-14 * integrate(square(state, ufl.dx))
+            if optimum.may_idle
+            else None,
         )
 
     def _coupled(self, start: _Discretisation, rho: Expr, load: PETSc.Vec) -> _Optimum:
@@ -172,7 +192,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         self, start: _Discretisation, rho: Expr, load: PETSc.Vec, free: fem.Function | None
     ) -> _Optimum:
         """(1.7): M + ρ a for the state alone. It equals (5.5) for a constant ρ only."""
-        domain, unknowns, contact = self.domain, start.states.unknowns, None
+        domain, unknowns, contact, may_idle = self.domain, start.states.unknowns, None, True
         energy = start.states.equation.bilinear(unknowns.space, rho)
         matrix = unknowns.matrix([forms.mass(unknowns.space), *energy])
         lumped = unknowns.vector(forms.load(unknowns.space, 1, ufl.dx))
@@ -184,12 +204,13 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
             problem = Inequality(matrix, load, lower, upper, start.controlled)
             outcome = methods.obstacle(problem, is_stiff, domain.dim, self.tolerance)
             contact = unknowns.function(like(load, problem.contact()), "contact")
+            may_idle = not domain.comm.allreduce(int(((lower > 0) | (upper < 0)).sum()))
         else:
             hierarchy = start.hierarchy if is_stiff or self.weight else None
             outcome = methods.one_field(matrix, load, start.controlled, hierarchy, self.tolerance)
         controlled = unknowns.function(start.controlled, "state")
         effort = sum(integrate(ufl.energy_norm(term, controlled)) for term in energy)
-        return _Optimum("one-field", outcome, effort, contact)
+        return _Optimum("one-field", outcome, effort, contact, may_idle)
 
     def _rho(self, space: fem.FunctionSpace) -> Expr:
         dim = self.domain.dim

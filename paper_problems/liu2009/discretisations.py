@@ -30,6 +30,7 @@ class Data:
     weight: fem.Constant
     bounds: Bounds
     dx: ufl.Measure
+    has_control_target: bool = False
 
 
 @dataclass
@@ -88,6 +89,9 @@ class MorleyMethod:
         on_nodes[self.morley.nodes.dofmap.list[:, :3]] = areas.x.array[linear.dofmap.list]
         return on_nodes[self.unknowns.owned]
 
+    def stiffnesses(self) -> NDArray:
+        return self.inequality.diagonal.array_r
+
     def at_vertices(self, values: NDArray, name: str) -> fem.Function:
         nodal = self.unknowns.function(like(self.inequality.load, values), name)
         linear = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
@@ -103,6 +107,11 @@ class MorleyMethod:
         constants = fem.functionspace(self.domain.mesh, ("DG", 0))
         control = interpolated("control", forms.control(state), self.domain, constants)
         cost = forms.plate_cost(state, data.target, data.control_target, data.weight, data.dx)
+        if (
+            data.has_control_target
+        ):  # the terms of that cancel only up to O(h²), and may go negative
+            effort = data.weight * common.square(control - data.control_target, data.dx)
+            cost = 0.5 * (common.square(state - data.target, data.dx) + effort)
         return Fields(state, control, integrate(cost), ufl.sqrt(data.weight) * forms.hessian(state))
 
 
@@ -135,6 +144,8 @@ class LagrangeMethod:
         )
         lower, upper = nodal_bounds(data.bounds, self.domain, unknowns)
         free = np.full(len(lower), np.inf)
+        self._areas = mass.getDiagonal().array_r * (self.domain.dim + 2) / 2
+        self._bending = 2 * operator.getDiagonal().array_r ** 2 / (alpha * self._areas)
         start = [unknowns.zeros()] * 2
         if guess is not None:
             start = [unknowns.restrict(part.x.array) for part in guess]
@@ -146,6 +157,14 @@ class LagrangeMethod:
             join(*start),
             join(mass.getDiagonal(), alpha * mass.getDiagonal()),
         )
+
+    def areas(self) -> NDArray:
+        """The integral of each vertex's hat function, and zero for the second field."""
+        return np.pad(self._areas, (0, len(self._areas)))
+
+    def stiffnesses(self) -> NDArray:
+        """About the diagonal of the fourth-order matrix that eliminating c would leave."""
+        return np.pad(self._areas + self._bending, (0, len(self._areas)))
 
     def at_vertices(self, values: NDArray, name: str) -> fem.Function:
         vector = self.unknowns.zeros()

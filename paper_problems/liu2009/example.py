@@ -1,6 +1,5 @@
 """The examples of Section 5.2, on criss-cross meshes."""
 
-import warnings
 from typing import Any
 
 import ufl
@@ -25,13 +24,7 @@ def criss_cross(cells: int, extent: tuple[float, float] = (0, 1)) -> meshes.Doma
 
 def example(number: int, domain: meshes.Domain, **options: Any) -> StateConstrained:
     target, weight, upper = WITHOUT_SOLUTION[number]
-    return _by_morley(domain, target, weight=weight, upper=upper, **options)
-
-
-def _by_morley(domain: meshes.Domain, target: Any, **keywords: Any) -> StateConstrained:
-    """The paper's method on the paper's meshes, also where a user would be warned of it."""
-    with warnings.catch_warnings(action="ignore"):
-        return StateConstrained(domain, target, **{"method": "morley"} | keywords)
+    return StateConstrained(domain, target, weight=weight, upper=upper, method="morley", **options)
 
 
 def _radius(x: Expr) -> Expr:
@@ -57,4 +50,6 @@ def example_5_4(domain: meshes.Domain, *, misprint: str | None = None) -> StateC
     # Δp inside, and the multiplier outside.
     target = exact_state(x) + conditional(r < 0.75, 16 * r**2 - 13.5 * r + 4 * c, 0.1)
     control_target = (exact_control(x) + adjoint / ALPHA) / (ALPHA if misprint == "no alpha" else 1)
-    return _by_morley(domain, target, control_target=control_target, weight=ALPHA, upper=0)
+    return StateConstrained(
+        domain, target, control_target=control_target, method="morley", weight=ALPHA, upper=0
+    )

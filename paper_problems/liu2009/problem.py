@@ -19,17 +19,22 @@ from paper_problems.liu2009.discretisations import Data, LagrangeMethod, MorleyM
 from paper_problems.liu2009.indicator import recovery_defects
 from paper_problems.liu2009.inequality import PREFIX, projected_sor, uzawa
 from paper_problems.liu2009.keywords import Arguments
+from paper_problems.liu2009.soundness import objection_after, objection_before
 from paper_problems.model import coefficients
-from paper_problems.model.bounds import require_feasible
+from paper_problems.model.bounds import nodal_bounds, require_feasible
 from paper_problems.model.choice import ASKED, Choice, choose
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.places import cell_measure, region_cells
+from paper_problems.solvers import penalty
+from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.inequality import newton
 from paper_problems.solvers.linear import Outcome, factorisation
 
 #: Data that jump inside cells, as in Example 5.4, need more than the forms do.
 _DEGREE = {1: 20, 2: 20, 3: 6}
+#: Up to this many vertices, Newton's method from zero is faster than a start by penalties.
+_PLAIN_START = {1: 50, 2: 2500, 3: 2000}
 _NOT_FOR_MORLEY = (
     "diffusion",
     "reaction",
@@ -90,20 +95,22 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
             asked = "morley"
         if self.algorithm != "newton" and asked != "morley":
             raise InputError(f"algorithm: '{self.algorithm}' needs the discretisation 'morley'")
-
-        def unsound() -> str | None:
-            return (
-                None
-                if is_convex_polygon(domain)
-                else "finds the wrong state on a curved or non-convex domain"
-            )
-
-        return choose(domain, "morley", asked, unfit, unsound)
+        return choose(domain, "morley", asked, unfit, lambda: objection_before(domain, self))
 
     def _solve(self) -> StateConstrainedSolution:
         domain, choice = self.domain, self._choice
-        method, (iterations, failure) = self._optimise()
+        method, (iterations, failure) = self._optimise(choice.name, self._guess)
+        if choice.name == "morley" and not failure:
+            choice = choice.despite(domain, objection_after(domain, self, method.parts()[0]))
+            if choice.name == "lagrange":
+                method, (iterations, failure) = self._optimise(choice.name, None)
         fields, problem = method.fields(), method.inequality
+        if (
+            not failure
+            and self.stopping == "residual"
+            and problem.excess() > math.sqrt(self.tolerance)
+        ):
+            failure = "the state passes its bounds"
         indicators, contact = recovery_defects(domain, fields.rough), problem.contact()
         if choice.name == "lagrange":
             indicators *= spacings(domain)
@@ -125,11 +132,31 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
             indicators=indicators,
             error=math.sqrt(domain.comm.allreduce(float(indicators @ indicators))),
             _carried=method.parts(),
+            _idle_objective=self._idle_objective(method.data),
         )
 
-    def _optimise(self) -> tuple[MorleyMethod | LagrangeMethod, Outcome]:
-        domain, degree, guess = self.domain, _DEGREE[self.domain.dim], self._guess
-        states = StateEquation(Equation.of(domain, self.given(), 6))
+    def _idle_objective(self, data: Data) -> float | None:
+        """Of u = 0, where that gives y = 0 and is admissible."""
+        domain, states = self.domain, self._states()
+        if states.unknowns.lift is not None or states.equation.linear(states.space):
+            return None
+        lower, upper = nodal_bounds(self, domain, states.unknowns)
+        if domain.comm.allreduce(int(((lower > 0) | (upper < 0)).sum())):
+            return None
+        effort = integrate(data.weight * forms.square(data.control_target, data.dx))
+        return (integrate(forms.square(data.target, self._target_measure())) + effort) / 2
+
+    def _states(self) -> StateEquation:
+        return StateEquation(Equation.of(self.domain, self.given(), 6))
+
+    def _target_measure(self) -> ufl.Measure:
+        cells = region_cells("target_region", self.target_region, self.domain)
+        return cell_measure(self.domain, cells)(degree=_DEGREE[self.domain.dim])
+
+    def _optimise(
+        self, name: str, guess: tuple[fem.Function, ...] | None
+    ) -> tuple[MorleyMethod | LagrangeMethod, Outcome]:
+        domain, degree, states = self.domain, _DEGREE[self.domain.dim], self._states()
         require_feasible(self, domain, states.unknowns)
         data = Data(
             coefficients.field("target", self.target, domain, degree),
@@ -137,20 +164,26 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
             fem.Constant(domain.mesh, self.weight),
             self,
             ufl.dx(domain.mesh, degree=degree),
+            not self._is_default("control_target"),
         )
         if guess is None and self.algorithm == "newton":
-            parts = self._on_coarser(lambda coarse: coarse._optimise()[0].parts())
+            parts = self._on_coarser(lambda coarse: coarse._optimise(name, None)[0].parts())
             guess = parts and tuple(transfer(function, domain) for function in parts)
         method: MorleyMethod | LagrangeMethod
-        if self._choice.name == "lagrange":
-            dx = cell_measure(domain, region_cells("target_region", self.target_region, domain))
-            method = LagrangeMethod(states, data, guess, dx(degree=degree), self.control_target)
+        if name == "lagrange":
+            method = LagrangeMethod(
+                states, data, guess, self._target_measure(), self.control_target
+            )
         else:
             method = MorleyMethod(domain, data, guess)
             if self.algorithm != "newton":
                 return method, self._by_the_papers_algorithm(method)
-        linear = factorisation(domain.dim, symmetric=True)
-        return method, newton(method.inequality, self.tolerance, PREFIX, linear)
+        problem, linear, steps = method.inequality, factorisation(domain.dim, symmetric=True), 0
+        if guess is None and domain.num_vertices > _PLAIN_START[domain.dim]:
+            solve = penalty.factorising(problem, PREFIX + "start_", linear)
+            steps = penalty.approach(problem, method.areas(), method.stiffnesses(), solve)
+        more, failure = newton(problem, self.tolerance, PREFIX, linear)
+        return method, (steps + more, failure)
 
     def _by_the_papers_algorithm(self, method: MorleyMethod) -> Outcome:
         mass, is_printed = (
@@ -165,7 +198,7 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
         problem = self._on(fine)
         if self._choice.reason != ASKED:  # so that each level is what `solve` gives on its mesh
             problem._choice = problem._choose()
-        is_usable = problem._choice.name == self._choice.name
+        is_usable = problem._choice.name == solution.discretisation
         problem._guess = tuple(transfer(f, fine) for f in solution._carried) if is_usable else None
         return problem
 

@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from meshes import Domain
-from paper_problems.errors import InputError
+from meshes.geometry import aspect_ratios
+from meshes.parallel import extrema
+from paper_problems.errors import AccuracyWarning, InputError
 
 ASKED = "it was asked for"
+#: Up to this aspect ratio, the nonconforming methods err by a few percent more at most.
+_STRETCH = 4
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,16 @@ class Choice:
 
     name: str
     reason: str
+
+    def despite(self, domain: Domain, objection: str | None) -> "Choice":
+        """What an objection leaves of it: `lagrange`, or if it was asked for, a warning."""
+        if objection and self.reason != ASKED:
+            return Choice("lagrange", f"'{self.name}' {objection}")
+        if objection and domain.comm.rank == 0:
+            warnings.warn(
+                f"'{self.name}' {objection}; use 'lagrange'", AccuracyWarning, stacklevel=2
+            )
+        return self
 
 
 def choose(
@@ -36,13 +50,12 @@ def choose(
         return Choice(asked, ASKED)
     if asked and unfit:
         raise InputError(f"discretisation: '{own}' {unfit}; use 'lagrange'")
-    objection = unfit or unsound()
-    if not asked:
-        return (
-            Choice("lagrange", f"'{own}' {objection}")
-            if objection
-            else Choice(own, "it is the paper's, and sound here")
-        )
-    if objection and domain.comm.rank == 0:
-        warnings.warn(f"'{own}' {objection}; use 'lagrange'", stacklevel=2)
-    return Choice(own, ASKED)
+    return Choice(own, ASKED if asked else "it is the paper's, and sound here").despite(
+        domain, unfit or unsound()
+    )
+
+
+def stretched(domain: Domain) -> str | None:
+    """The objection to nonconforming elements, whose error goes with the longest edge."""
+    worst = extrema(domain.comm, aspect_ratios(domain))[1]
+    return f"is inaccurate on cells {worst:.3g} times as long as high" if worst > _STRETCH else None

@@ -144,6 +144,8 @@ def _as_numbers(expression: Expr) -> Expr:
         return not isinstance(node, Condition | Conditional)
 
     def rebuilt(node: Expr) -> Expr:
+        if not node.ufl_operands:
+            return node
         operands = map(rebuilt, node.ufl_operands)
         return node._ufl_expr_reconstruct_(
             *(map(number, operands) if takes_numbers(node) else operands)

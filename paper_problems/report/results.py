@@ -10,15 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import basix
-from dolfinx import fem, io
-
 from meshes.parallel import on_root
 from paper_problems.errors import InputError
-from paper_problems.model.data import evaluated
 from paper_problems.report import files
 from paper_problems.report.drawing import draw
 from paper_problems.report.pages import write_case_page
+from paper_problems.report.paraview import write_fields
 
 if TYPE_CHECKING:
     from paper_problems.solution import Solution
@@ -46,7 +43,7 @@ def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
     draft = comm.bcast(on_root(comm, lambda: Path(tempfile.mkdtemp(prefix=".draft-", dir=out))))
     try:
         on_root(comm, (draft / "fields").mkdir)
-        _write_fields(solution, draft / "fields")
+        write_fields(solution.domain, solution.fields(), draft / "fields")
         figures = solution.figures()
 
         def finish() -> None:
@@ -79,18 +76,6 @@ def _publish(draft: Path, out: Path, converged: bool) -> None:
             (out / name).rename(aside / name)
     for name in names:
         (draft / name).rename(out / name)
-
-
-def _write_fields(solution: Solution, folder: Path) -> None:
-    domain = solution.domain
-    for name, function in solution.fields().items():
-        element = function.ufl_element()
-        if element.is_custom_element or element.element_family != basix.ElementFamily.P:
-            broken = ("DG", element.embedded_superdegree, function.ufl_shape)  # VTK has no other
-            function = evaluated(function, domain, fem.functionspace(domain.mesh, broken), name)
-        function.name = name
-        with io.VTKFile(domain.comm, folder / f"{name}.pvd", "w") as file:
-            file.write_function(function)
 
 
 def _without_nan(value: Any) -> Any:

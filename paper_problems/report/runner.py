@@ -4,6 +4,7 @@ import importlib
 import logging
 import time
 import traceback
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,7 @@ from mpi4py import MPI
 
 from meshes.parallel import on_root
 from paper_problems import PAPERS
-from paper_problems.errors import ConvergenceError
+from paper_problems.errors import AccuracyWarning, ConvergenceError
 from paper_problems.paper_files import published
 from paper_problems.report import files, terminal
 from paper_problems.report.drawing import draw
@@ -65,7 +66,9 @@ def run_studies(paper: str, names: Sequence[str], size: str, out: Path, command:
 def _run(study: Study, sheet: Sheet) -> dict[str, Any]:
     start, record = time.perf_counter(), dict[str, Any]()
     try:
-        study(sheet)
+        # A study runs the paper's method on the paper's meshes, however coarse they are.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            study(sheet)
     except ConvergenceError as error:  # raised on all ranks, so the next study can still run
         record["error"] = str(error)
     except Exception as error:

@@ -8,6 +8,7 @@ import math
 
 from petsc4py import PETSc
 
+from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.bounded import BoundedProblem, Optimum
 from paper_problems.solvers.inactive_system import InactiveSystem
@@ -53,7 +54,7 @@ class Newton:
         changes, is_settled = [math.inf], False
         while True:
             state, adjoint = problem.state_and_adjoint(control)
-            fresh = self.iterate = Iterate(controls, weight, control, problem.on_control(adjoint))
+            fresh = Iterate(controls, weight, control, problem.on_control(adjoint))
             if (
                 failure
                 or is_settled
@@ -63,6 +64,11 @@ class Newton:
             if len(changes) > _CORRECTIONS:
                 failure = f"the control still changes after {_CORRECTIONS} corrections"
                 break
+            try:
+                self._correct(fresh, tolerance)
+            except ConvergenceError as error:
+                failure = str(error)
+                break
             control, failure = self.approach(weight, tolerance)
             changes.append(self.iterate.distance(fresh))
             size = math.sqrt(weight * controls.square(control))
@@ -71,6 +77,16 @@ class Newton:
             is_settled = is_rounding or changes[-1] <= tolerance * size + 1e-13 * seen
         counts = list(self.system.iterations)
         return Optimum(control, state, adjoint, self.system.method, len(counts), counts, failure)
+
+    def _correct(self, fresh: Iterate, tolerance: float) -> None:
+        """One step from a fresh slope, but on the active set found, which its noise would upset."""
+        controls, weight = self.problem.controls, fresh.weight
+        gradient = weight * product(controls.mass, fresh.control) + fresh.slope
+        enough = 0.1 * tolerance * controls.norm(fresh.control)
+        step = self.system.solve(
+            self.iterate.inactive, weight, controls.constant(0), gradient, enough
+        )
+        self.iterate = fresh.moved(-1, *step)
 
     def _weights_down_to(self, weight: float) -> list[float]:
         if not self.problem.controls.is_bounded or self.iterate.weight <= 10 * weight:

@@ -91,6 +91,9 @@ class ControlSet:
         """The squared L² norm."""
         return control.dot(product(self.mass, control))
 
+    def admits(self, control: PETSc.Vec) -> bool:
+        return self.clip(control.copy()).equal(control)
+
     def clip(self, control: PETSc.Vec) -> PETSc.Vec:
         np.clip(control.array_r, self.lower, self.upper, out=control.array)
         return control
@@ -138,7 +141,10 @@ class BoundedProblem:
 
     def state_and_adjoint(self, control: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         state = self.state(control)
-        return state, self.solver(product(self.observation, state) - self.observed, transpose=True)
+        return state, self.adjoint(state)
+
+    def adjoint(self, state: PETSc.Vec) -> PETSc.Vec:
+        return self.solver(product(self.observation, state) - self.observed, transpose=True)
 
     def slope(self, control: PETSc.Vec) -> PETSc.Vec:
         """s, the gradient of the misfit."""
@@ -159,8 +165,13 @@ class BoundedProblem:
         return state.dot(product(self.observation, state)) / self.controls.lumped.sum()
 
     @cached_property
+    def idle_state(self) -> PETSc.Vec:
+        """The state of the zero control."""
+        return self.solver(self.load)
+
+    @cached_property
     def slope_at_zero(self) -> PETSc.Vec:
-        return self.slope(self.controls.constant(0))
+        return self.on_control(self.adjoint(self.idle_state))
 
     def optimality(self, optimum: Optimum, weight: float) -> float:
         """The norm of the projected gradient, over that of the gradient's terms."""

@@ -1,12 +1,13 @@
 """The linear system of an active-set step. With χ the indicator of the inactive dofs:
 
-     A     0    −Bχ      y     0
+     A     0    −Bχ      y     B d
     −Q     Aᵀ    0       p  =  0
      0    χBᵀ   νχMχ     e     χ r
 
-Its Schur complement on e is the reduced Hessian χ(νM + H)χ. Active dofs get diagonal rows.
+The step is δ = d + e, where d is given on the active dofs. The Schur complement on e is the reduced Hessian χ(νM + H)χ. Active dofs get diagonal rows.
 """
 
+import math
 from typing import Any
 
 from petsc4py import PETSc
@@ -18,6 +19,8 @@ from paper_problems.solvers.linear import LU, LinearSolver
 
 #: CG needs more iterations as ν falls. Beyond this many, a factorisation for each step is faster.
 _PATIENCE = 100
+#: Beyond this ‖H‖/ν, as for a nearly singular A, eliminating y and p loses all digits.
+_SINGULAR = 1e13
 
 
 class InactiveSystem:
@@ -34,18 +37,25 @@ class InactiveSystem:
         self.iterations: list[int] = []
 
     def solve(
-        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
+        self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """e, and H e. CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`."""
-        load = inactive * _tested(self.problem.controls, load)
+        """δ and Hδ, for d = `given` and r = `load`.
+
+        CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`.
+        """
+        if self._may_switch and self.problem.typical_curvature > _SINGULAR * weight:
+            self.method = "direct"
         if self.method == "fieldsplit":
             try:
-                return self._reduced(inactive, weight, load, enough)
+                step = given + self._reduced(
+                    inactive, weight, load - self.problem.curvature(given), enough
+                )
+                return step, self.problem.curvature(step)
             except ConvergenceError:
                 if not self._may_switch:
                     raise
                 self.method = "direct"
-        return self._whole(inactive, weight, load)
+        return self._whole(inactive, weight, given, load)
 
     def _mass(self, inactive: PETSc.Vec, weight: float) -> PETSc.Mat:
         """The last diagonal block."""
@@ -59,12 +69,13 @@ class InactiveSystem:
 
     def _reduced(
         self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
-    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+    ) -> PETSc.Vec:
         """Iterate on the control alone, preconditioned by νM."""
         problem, mass = self.problem, self._mass(inactive, weight)
         hessian = _ReducedHessian(problem, inactive, mass)
         options: dict[str, Any] = {
             "ksp_rtol": 1e-10,
+            "ksp_divtol": 1e100,  # the residual of CG may rise by the root of the condition number
             "ksp_max_it": _PATIENCE if self._may_switch else 20_000,
             "pc_type": "bjacobi",
             "sub_pc_factor_zeropivot": 0,
@@ -79,18 +90,23 @@ class InactiveSystem:
             options |= {"ksp_type": "gmres", "ksp_gmres_restart": 300}
             options["ksp_gmres_cgs_refinement_type"] = "refine_always"
         shell = PETSc.Mat().createPython(mass.getSizes(), hessian, comm=mass.comm)
+        # The Newton method checks what all its steps together have achieved.
         solver = LinearSolver(
-            shell, self.prefix + "fieldsplit_control_", options, preconditioner=mass
+            shell,
+            self.prefix + "fieldsplit_control_",
+            options,
+            preconditioner=mass,
+            accuracy=math.inf,
         )
         step = problem.controls.constant(0)
-        failure = solver.attempt(load, step)
+        failure = solver.attempt(inactive * _tested(problem.controls, load), step)
         if hessian.failure or failure:
             raise hessian.failure or ConvergenceError(str(failure))
         self.iterations.append(solver.iterations)
-        return inactive * step, problem.curvature(inactive * step)
+        return inactive * step
 
     def _whole(
-        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec
+        self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
         problem, controls = self.problem, self.problem.controls
         operator, coupling = problem.solver.matrix, scaled(-1, problem.coupling)
@@ -107,10 +123,11 @@ class InactiveSystem:
         ]
         # Refinement wins back the digits that a small ν costs.
         solve = LinearSolver(merged(blocks), self.prefix, {**LU, "mat_mumps_icntl_10": -2})
-        state, adjoint, step = 0 * problem.load, 0 * problem.load, 0 * load
-        split(solve(join(state, adjoint, load)), state, adjoint, step)
+        state, adjoint = product(problem.coupling, given), 0 * problem.load
+        step = inactive * _tested(controls, load)
+        split(solve(join(state, adjoint, step)), state, adjoint, step)
         self.iterations.append(1)
-        return inactive * step, problem.on_control(adjoint)
+        return given + inactive * step, problem.on_control(adjoint)
 
 
 def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:

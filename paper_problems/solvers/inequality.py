@@ -7,8 +7,14 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.linear import Options, Outcome, snes_outcome
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.linear import (
+    WORKSPACES,
+    Options,
+    Outcome,
+    lacks_workspace,
+    snes_outcome,
+)
+from paper_problems.solvers.options import petsc_options, with_krylov
 
 _REASON = PETSc.SNES.ConvergedReason
 
@@ -41,10 +47,19 @@ class Inequality:
         Where they are equal, it is the one that the multiplier presses against.
         """
         x, is_pressed_down = self.unknowns.array_r, self.multiplier().array_r < 0
-        is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
-        slack = 1e-13 * like(self.load, x * is_bounded).norm(PETSc.NormType.INFINITY)
+        slack = 1e-13 * self._size()
         above, below = x >= self.upper - slack, x <= self.lower + slack
         return np.where(below & (~above | is_pressed_down), -1.0, above)
+
+    def excess(self) -> float:
+        """How far the unknowns pass their bounds, relative to the largest that has one."""
+        x = self.unknowns.array_r
+        return _largest(self.load, x - np.clip(x, self.lower, self.upper)) / (self._size() or 1)
+
+    def _size(self) -> float:
+        return _largest(
+            self.load, self.unknowns.array_r * (np.isfinite(self.lower) | np.isfinite(self.upper))
+        )
 
     def optimality(self) -> float:
         """The projected residual over the load, both scaled by the diagonal."""
@@ -52,6 +67,10 @@ class Inequality:
         step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
         size = like(self.load, self.load.array_r / np.sqrt(diagonal)).norm()
         return like(self.load, step * np.sqrt(diagonal)).norm() / (size or 1)
+
+
+def _largest(layout: PETSc.Vec, values: NDArray) -> float:
+    return like(layout, values).norm(PETSc.NormType.INFINITY)
 
 
 def newton(problem: Inequality, tolerance: float, prefix: str, linear: Options) -> Outcome:
@@ -73,19 +92,24 @@ def newton(problem: Inequality, tolerance: float, prefix: str, linear: Options) 
             return _REASON.CONVERGED_FNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
 
-    snes = PETSc.SNES().create(matrix.comm)
-    snes.setOptionsPrefix(prefix)
-    snes.setFunction(residual, load.duplicate())
-    snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
     defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
-    with petsc_options({**defaults, "snes_vi_zero_tolerance": 0, **linear}, prefix):
-        snes.setFromOptions()
-        snes.setConvergenceTest(test)
-        bounds = (
-            like(load, np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY))
-            for bound in (problem.lower, problem.upper)
-        )
-        snes.setVariableBounds(*bounds)
-        snes.solve(None, x)
+    defaults |= {"snes_vi_zero_tolerance": 0, **with_krylov(linear, prefix)}
+    bounds = [
+        like(load, np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY))
+        for bound in (problem.lower, problem.upper)
+    ]
+    for more_room in WORKSPACES:
+        snes = PETSc.SNES().create(matrix.comm)
+        snes.setOptionsPrefix(prefix)
+        snes.setFunction(residual, load.duplicate())
+        snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
+        with petsc_options({**defaults, **more_room}, prefix):
+            snes.setFromOptions()
+            snes.setConvergenceTest(test)
+            snes.setVariableBounds(*bounds)
+            snes.solve(None, x)
+        needs_room, outcome = lacks_workspace(snes.ksp), snes_outcome(snes)
+        if not needs_room:
+            break
     problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
-    return snes_outcome(snes)
+    return outcome

@@ -10,6 +10,7 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+from paper_problems.solvers.blocks import like
 from paper_problems.solvers.bounded import ControlSet
 
 
@@ -26,6 +27,12 @@ class Iterate:
     def projected(self) -> PETSc.Vec:
         """project(−s/ν), which equals w at the optimum."""
         return self.controls.project(self.slope / -self.weight)
+
+    @cached_property
+    def inactive(self) -> PETSc.Vec:
+        """1 where that lies between the bounds, and 0 where it is on one."""
+        values = self.projected.array_r
+        return like(self.control, (values > self.controls.lower) & (values < self.controls.upper))
 
     def moved(self, length: float, step: PETSc.Vec, curvature: PETSc.Vec) -> "Iterate":
         """At w + length δ, given Hδ. Updating s saves solves, and keeps their rounding out of R."""

@@ -1,12 +1,16 @@
 """A PETSc KSP with an options prefix, defaults that the user can override, and a checked result."""
 
+import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.blocks import like, product, transposed_product
+from paper_problems.solvers.options import EXACT, petsc_options, with_krylov
 
 type Options = Mapping[str, Any]
 #: The number of iterations, and why the solver failed, if it did.
@@ -20,6 +24,8 @@ LU: Options = {
     "mat_mumps_icntl_14": 200,
 }
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
+#: What to try in turn while `lacks_workspace`.
+WORKSPACES: list[Options] = [{}, {"mat_mumps_icntl_14": 1000}, {"mat_mumps_icntl_14": 5000}]
 #: For a mass matrix, which is near its diagonal on any mesh.
 MASS: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
 
@@ -42,9 +48,12 @@ def _reason_name(reasons: type, reason: int) -> str:
 
 
 class LinearSolver:
-    """Solves with `matrix`, which is factorised or preconditioned once.
+    """Solves with `matrix`, which is factorised or preconditioned once, and checks each result.
 
-    `prepare` is called with the KSP once its options are read, for what options cannot express.
+    Args:
+        defaults: Options, which the user's options with this `prefix` override.
+        prepare: Called with the KSP once its options are read, for what options cannot express.
+        accuracy: The backward error that a result may have. By default it follows `ksp_rtol`.
     """
 
     def __init__(
@@ -55,13 +64,14 @@ class LinearSolver:
         *,
         preconditioner: PETSc.Mat | None = None,
         prepare: Callable[[PETSc.KSP], None] | None = None,
+        accuracy: float | None = None,
     ) -> None:
-        self.matrix, self.prefix, self._defaults = matrix, prefix, defaults
+        self.matrix, self.prefix, self._accuracy = matrix, prefix, accuracy
+        self._defaults, self._used = with_krylov(defaults, prefix), False
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix, preconditioner)
-        self._used = False
-        with petsc_options(defaults, prefix):
+        with petsc_options(self._defaults, prefix):
             try:
                 self.ksp.setFromOptions()
             except PETSc.Error as error:
@@ -82,8 +92,12 @@ class LinearSolver:
         return result
 
     def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
-        """Solve into `solution`. Returns why that failed, or None."""
-        for more_room in ({}, {"mat_mumps_icntl_14": 1000}, {"mat_mumps_icntl_14": 5000}):
+        """Solve into `solution`. Returns why that failed, or None.
+
+        Raises:
+            InputError: If it failed with the user's `pc_type` in place of a factorisation.
+        """
+        for more_room in WORKSPACES:
             if more_room:
                 operators = self.ksp.getOperators()
                 self.ksp.reset()
@@ -91,23 +105,55 @@ class LinearSolver:
             # Inner solvers read their options as late as the first solve.
             with petsc_options({} if self._used else {**self._defaults, **more_room}, self.prefix):
                 (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
-            if not self._lacks_workspace():
+            if not lacks_workspace(self.ksp):
                 break
         self._used = True
-        if (reason := self.ksp.getConvergedReason()) > 0:
+        reason = self.ksp.getConvergedReason()
+        if reason > 0 and self._is_solved(load, solution, transpose):
             return None
         name = _reason_name(PETSc.KSP.ConvergedReason, reason)
-        return f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
-
-    def _lacks_workspace(self) -> bool:
-        """MUMPS cannot foresee the fill of delayed pivots, and asks for more room if they come."""
-        pc = self.ksp.pc
-        has_failed = self.ksp.getConvergedReason() < 0 and pc.getFactorSolverType() == "mumps"
-        return has_failed and pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9)
+        failure = f"KSP '{self.prefix}' stopped with {name} after {self.iterations} iterations"
+        failure += ", but its residual is large" * (reason > 0)
+        if self._defaults.get("pc_type") in EXACT and self.ksp.pc.getType() not in EXACT:
+            raise InputError(
+                f"petsc: pc_type '{self.ksp.pc.getType()}' does not suit this system: {failure}"
+            )
+        return failure
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
-        solution = load.duplicate()
-        solution.zeroEntries()
+        solution = like(load, 0)
         if load.norm() != 0 and (failure := self.attempt(load, solution, transpose)):
             raise ConvergenceError(failure)
         return solution
+
+    def _is_solved(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
+        """By the true residual against the terms that make it up, so that units cancel."""
+        accuracy = self._accuracy or (self.ksp.rtol if self.ksp.getType() != "preonly" else 0)
+        if accuracy == math.inf:
+            return True
+        apply, allowed = transposed_product if transpose else product, 100 * max(accuracy, 1e-11)
+        residual = (self._row_scales * (load - apply(self.matrix, solution))).norm()
+        size = (self._row_scales * load).norm()
+        if residual <= allowed * size:
+            return True
+        terms = self._row_scales * apply(self.matrix, scrambled(solution))
+        return residual <= allowed * (size + terms.norm())
+
+    @cached_property
+    def _row_scales(self) -> PETSc.Vec:
+        diagonal = abs(self.ksp.getOperators()[1].getDiagonal())
+        return like(
+            diagonal, np.where(diagonal.array_r > 0, diagonal.array_r, diagonal.max()[1]) ** -0.5
+        )
+
+
+def scrambled(vector: PETSc.Vec) -> PETSc.Vec:
+    """With random signs. A matrix times that shows the size of the terms in its rows."""
+    signs = 2 * np.random.default_rng(0).integers(2, size=vector.local_size, dtype=np.int8) - 1
+    return like(vector, signs * vector.array_r)
+
+
+def lacks_workspace(ksp: PETSc.KSP) -> bool:
+    """MUMPS cannot foresee the fill of delayed pivots, and asks for more room if they come."""
+    has_failed = ksp.getConvergedReason() < 0 and ksp.pc.getFactorSolverType() == "mumps"
+    return has_failed and ksp.pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9)

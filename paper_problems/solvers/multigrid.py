@@ -43,7 +43,7 @@ def _coarsened(fine: Unknowns, fine_domain: Domain) -> tuple[Unknowns, PETSc.Mat
     weights, parents = interpolation_weights(fine.space, fine_domain)
     is_fixed, dofs = fine.numbers[: len(parents)] < 0, domain.cell_dofs(space)
     touches = np.zeros(dofs.shape, bool)
-    deliver(comm, touches, parents[is_fixed], weights[is_fixed] > 0, np.logical_or)
+    deliver(comm, touches, parents[is_fixed], weights[is_fixed] > 1e-3, np.logical_or)
     coarse = Unknowns(domain, space, dofs[touches])
     return coarse, _interpolation(coarse, fine, fine_domain, weights, parents)
 
@@ -76,8 +76,14 @@ class Hierarchy:
         """A symmetric cycle for `matrix`. Pass the PC to `attach` once it has read these."""
         coarsest = (self.prolongations[0] if self.prolongations else matrix).getSize()[1]
         coarse: Options = {"pc_type": "redundant", "redundant_pc_type": "lu"}
+        coarse = {**coarse, "redundant_pc_factor_zeropivot": 0}  # PETSc's threshold has units
         if coarsest > _FACTORISED:
             coarse = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
+            coarse = {
+                **coarse,
+                "mg_coarse_sub_pc_factor_zeropivot": 0,
+                "mg_coarse_sub_pc_factor_shift_type": "none",
+            }
         if not self.prolongations:
             return coarse
         return {

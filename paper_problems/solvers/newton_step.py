@@ -5,7 +5,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
-from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.blocks import product
 from paper_problems.solvers.inactive_system import InactiveSystem
 from paper_problems.solvers.line_search import Iterate
 
@@ -29,20 +29,17 @@ class NewtonStep:
         self.failure: Exception | None = None
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        problem, iterate = self.system.problem, self.iterate()
-        controls, values = problem.controls, iterate.projected.array_r
-        inactive = like(residual, (values > controls.lower) & (values < controls.upper))
+        iterate = self.iterate()
+        controls, inactive = iterate.controls, iterate.inactive
         enough = 0.1 * self.tolerance * controls.norm(iterate.control)
         if controls.is_bounded and not inactive.equal(self.inactive):
             self.inactive, enough = inactive, max(enough, _FORCING * controls.norm(residual))
-        on_active = residual - inactive * residual
+        given, load = (
+            residual - inactive * residual,
+            iterate.weight * product(controls.mass, inactive * residual),
+        )
         try:
-            curvature = problem.curvature(on_active)
-            load = iterate.weight * product(controls.mass, inactive * residual) - curvature
-            on_inactive, more = self.system.solve(inactive, iterate.weight, load, enough)
+            found, self.curvature = self.system.solve(inactive, iterate.weight, given, load, enough)
         except (ConvergenceError, InputError) as error:
-            self.failure, self.curvature = error, controls.constant(0)
-            step.zeroEntries()
-        else:
-            step.waxpy(1, on_active, on_inactive)
-            self.curvature = curvature + more
+            self.failure, found, self.curvature = error, controls.constant(0), controls.constant(0)
+        found.copy(step)

@@ -6,6 +6,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
+#: The preconditioners that solve a system by themselves.
+EXACT = ("lu", "cholesky", "qr", "svd", "redundant")
+_KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200, "ksp_max_it": 2000}
+_KRYLOV |= {"ksp_gmres_cgs_refinement_type": "refine_always"}
+
 
 @contextmanager
 def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[None]:
@@ -23,6 +28,18 @@ def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[None
     finally:
         for key in added:
             database.delValue(key)
+
+
+def with_krylov(defaults: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The defaults, with GMRES for `preonly` wherever the user has chosen an inexact `pc_type`."""
+    database, result = PETSc.Options(prefix), dict(defaults)
+    for key, value in defaults.items():
+        inner = key.removesuffix("ksp_type")
+        if value == "preonly" and "mg_coarse_" not in inner:
+            own = defaults.get(inner + "pc_type", "lu")
+            if database.getString(inner + "pc_type", own) not in (*EXACT, own):
+                result |= nested(inner, _KRYLOV)
+    return result
 
 
 def nested(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
