@@ -126,29 +126,42 @@ def test_interrupt_loses_only_the_running_study(tmp_path):
     assert list(studies(tmp_path)) == ["errata"]
 
 
-def test_a_stale_compiler_lock_does_not_block(tmp_path):
-    script = (
-        "import meshes, ufl, forms.jit; forms.jit.compile_form(1 * ufl.dx(meshes.interval(2).mesh))"
+def test_a_form_cache_that_has_lost_files_is_rebuilt(tmp_path):
+    script = """
+import meshes, ufl, forms.jit, pathlib, os, sys
+for n, ending in enumerate(["c.cached", "so", "c"], 1):
+    forms.jit.compile_form(n * ufl.dx(meshes.interval(2).mesh))
+    newest = max(pathlib.Path(os.environ["XDG_CACHE_HOME"]).rglob("*.c"), key=os.path.getmtime)
+    print(*newest.parent.glob(f"{newest.stem}*.{ending}"))
+"""
+    lost = run("-c", script, XDG_CACHE_HOME=str(tmp_path)).stdout.split()
+    assert len(lost) == 3
+    for name in lost:
+        Path(name).unlink()
+    assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
+
+
+def test_a_run_that_is_killed_on_its_third_level_resumes_on_other_ranks(tmp_path):
+    """With the default options, and so a relative folder."""
+    (tmp_path / "case.toml").write_text(run("-m", "paper_problems", "new", "tracking").stdout)
+    solve = ["-m", "paper_problems", "solve", "case.toml"]
+    assert run(*solve, "--out", "whole", cwd=tmp_path).returncode == 0
+    with subprocess.Popen(
+        [sys.executable, *solve], cwd=tmp_path, stderr=subprocess.PIPE, text=True
+    ) as job:
+        next(line for line in job.stderr if "level 3" in line)
+        job.kill()
+    assert not (tmp_path / "results/summary.json").exists()
+    resumed = run(*solve, "--resume", ranks=3, cwd=tmp_path)
+    assert resumed.returncode == 0 and "level 1:" not in resumed.stderr
+    whole, found = (
+        json.loads((tmp_path / name / "summary.json").read_text()) for name in ("whole", "results")
     )
-    assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
-    (mark,) = tmp_path.rglob("*.c.cached")
-    mark.unlink()
-    assert run("-c", script, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
-
-
-def test_new_then_solve_and_resume_on_other_ranks(tmp_path):
-    case, out = tmp_path / "case.toml", tmp_path / "out"
-    text = run("-m", "paper_problems", "new", "tracking", ranks=2).stdout
-    case.write_text(text + "max_levels = 2")
-    first = run("-m", "paper_problems", "solve", case, "--out", out, ranks=3)
-    assert first.returncode == 0, first.stderr
-    case.write_text(text + "max_levels = 3")
-    second = run("-m", "paper_problems", "solve", case, "--out", out, "--resume", ranks=2)
-    assert "level 1" not in second.stderr
-    levels = [re.search("level 2: .*dofs, error [^,]*", job.stderr)[0] for job in (first, second)]
-    assert levels[0] == levels[1]
-    assert len(json.loads((out / "summary.json").read_text())["levels"]) == 3
-    assert (out / "solution.png").exists() or "could not be drawn" in second.stderr
+    assert [level["cells"] for level in found["levels"]] == [
+        level["cells"] for level in whole["levels"]
+    ]
+    assert found["objective"] == pytest.approx(whole["objective"], rel=1e-6)
+    assert (tmp_path / "results/solution.png").exists() or "could not be drawn" in resumed.stderr
 
 
 def test_a_bad_case_file_is_refused_before_dolfinx_loads(tmp_path):

@@ -107,3 +107,30 @@ def test_linear_data_are_interpolated_exactly(dim, scattered):
     points = np.vstack([np.indices((2,) * dim).reshape(dim, -1).T, random.random((scattered, dim))])
     points, x = random.permutation(points), random.random((50, dim))
     assert datafiles.in_volume(Samples(points, points @ slope))(x) == pytest.approx(x @ slope)
+
+
+@pytest.mark.parametrize("gap", [1e-16, 1e-12, 1e-7, 1e-3])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_surface_samples_that_nearly_repeat_do_not_ring(dim, gap):
+    """A globe repeats its poles and its date line. Here each sample has a noisy twin too."""
+    random = np.random.default_rng(0)
+    longitude, latitude = np.radians(
+        np.meshgrid(np.arange(0, 361, 15), np.arange(-90, 91, 15) if dim == 3 else 0)
+    )
+    ring = np.cos(latitude)
+    points = np.dstack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    ).reshape(-1, 3)[:, :dim]
+    points = np.vstack([points, points + gap * random.standard_normal(points.shape)])
+    spline = datafiles.on_surface(
+        Samples(points, 2 + points[:, 0] + random.uniform(-0.02, 0.02, len(points)))
+    )
+    probes = random.standard_normal((2000, dim))
+    probes /= np.linalg.norm(probes, axis=1, keepdims=True)
+    assert spline(probes) == pytest.approx(2 + probes[:, 0], abs=0.04)
+
+
+def test_samples_in_map_coordinates_are_all_used():
+    points, values = np.hsplit(np.random.default_rng(0).random((500, 3)), [2])
+    points = 10 * points + [4e5, 5e6]
+    assert datafiles.in_volume(Samples(points, values[:, 0]))(points) == pytest.approx(values[:, 0])

@@ -1,0 +1,164 @@
+"""Laws that need no reference: units, position, handedness and numbering change no optimum."""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import WORLD, irregular, norm
+
+from meshes.distribution import MeshArrays, from_root
+from paper_problems import (
+    ControlConstrained,
+    FluxControl,
+    SourceRecovery,
+    StateConstrained,
+    Tracking,
+)
+from paper_problems.solvers import elliptic, multigrid
+
+CLASSES = [Tracking, SourceRecovery, ControlConstrained, StateConstrained, FluxControl]
+
+
+@dataclass(frozen=True)
+class View:
+    """One way to write a problem down."""
+
+    length: float = 1
+    size: float = 1
+    shift: float = 0
+    mirrored: bool = False
+    numbering: int | None = None
+
+    def mesh(self, dim, cells):
+        def arrays():
+            plain = MeshArrays.of(irregular(dim, cells, MPI.COMM_SELF))
+            points = self.shift + self.length * plain.points * self.signs[:dim]
+            if self.numbering is None:
+                return replace(plain, points=points)
+            random = np.random.default_rng(self.numbering)
+            nodes, rows = random.permutation(len(points)), random.permutation(len(plain.cells))
+            corners = random.permuted(np.indices(plain.cells.shape)[1], axis=1)
+            listed, sides = (
+                np.take_along_axis(a[rows], corners, 1) for a in (plain.cells, plain.sides)
+            )
+            return replace(
+                plain, points=points[nodes], cells=np.argsort(nodes)[listed], sides=sides
+            )
+
+        return from_root(WORLD, arrays)
+
+    @property
+    def signs(self):
+        return np.array([-1 if self.mirrored else 1, 1, 1])
+
+    def datum(self, function, dim, factor):
+        def here(x):
+            x = (x[:dim].astype(float) - self.shift) / self.length * self.signs[:dim, None]
+            return factor * function(x)
+
+        return here
+
+
+def wave(x):
+    return np.sin(3 * x[0] + 1) * np.prod(np.sin(np.pi * x), axis=0) + x[0] / 5
+
+
+def step(height, x):
+    return 1 + height * np.greater(x[0].astype(float), 0.5)
+
+
+def solve(cls, dim, cells, view, is_plain=True, **more):
+    """In the units of the plain view: the objective, and the norms of state and control."""
+    L, S, domain = view.length, view.size, view.mesh(dim, cells)
+    data = {"target": view.datum(wave, dim, S)}
+    if not is_plain:
+        data["diffusion"] = view.datum(lambda x: 1 + 5 * x[0], dim, 1)
+        data |= {"dirichlet": {"xmin": 0.05 * S}, "neumann": {"xmax": S / L}}
+    power = dim
+    if cls is ControlConstrained:
+        data |= {"weight": 1e-4 * L**4, "lower": -2 * S / L**2, "upper": 9 * S / L**2}
+    elif cls is StateConstrained:
+        data |= {"weight": 1e-3 * L**4, "upper": 0.25 * S}
+    elif cls is FluxControl:
+        data, power = data | {"weight": 1e-2 * L**2}, dim - 2
+    elif cls is SourceRecovery:
+        data, power = {"measured": view.datum(lambda x: 1 + x[0] ** 2, dim, S)}, dim - 1
+        data |= {"absorption": 3 / L**2, "weight": 1e-4 * L**3, "lower": 0}
+    elif not is_plain:
+        data["upper"] = 0.25 * S
+    found = cls(domain, **data | more).solve()
+    norms = [norm(field, domain) / (S * L ** (dim / 2)) for field in (found.state, found.control)]
+    return found, [found.objective / (S**2 * L**power), norms[0], norms[1] * L**2]
+
+
+@cache
+def plain(cls, dim, cells, is_plain):
+    found, numbers = solve(cls, dim, cells, View(), is_plain)
+    return found.discretisation, numbers
+
+
+def assert_same(cls, dim, cells, view, is_plain=True):
+    found, numbers = solve(cls, dim, cells, view, is_plain)
+    name, expected = plain(cls, dim, cells, is_plain)
+    # Basix's quadrature rules are not symmetric, so their errors go with the numbering.
+    slack = 1e-6 if view.numbering is None else 1e-4
+    assert (found.discretisation, numbers) == (name, pytest.approx(expected, rel=slack)), view
+
+
+def views(seed, count):
+    random = np.random.default_rng(seed)
+    for _ in range(count):
+        length, size = 10 ** random.uniform([-6, -12], [3, 12])
+        yield View(length, size, mirrored=bool(random.integers(2)), numbering=random.integers(99))
+
+
+EXTREMES = [View(1e-6, 1e-12), View(1e3, 1e12), View(1e-6, 1e12), View(1e3, 1e-12), View(shift=5e6)]
+
+
+@pytest.mark.parametrize(("dim", "cells", "is_plain"), [(2, 16, True), (2, 9, False), (3, 4, True)])
+@pytest.mark.parametrize("cls", CLASSES)
+def test_on_small_meshes(cls, dim, cells, is_plain):
+    for view in [*EXTREMES, *views(dim, 3)] if WORLD.size == 1 else views(0, 1):
+        assert_same(cls, dim, cells, view, is_plain)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cls", [Tracking, StateConstrained])
+def test_on_a_mesh_for_minres_and_for_the_start_by_penalties(cls):
+    for view in EXTREMES[2:]:
+        assert_same(cls, 2, 52, view)
+
+
+@pytest.mark.parametrize("cls", CLASSES)
+def test_with_algebraic_multigrid(cls, monkeypatch):
+    """The reference is factorised. Lower thresholds stand in for a mesh of 200,000 cells."""
+    more = {"discretisation": "lagrange"} if cls is ControlConstrained else {}
+    _, expected = solve(cls, 3, 10, View(), False, **more)
+    monkeypatch.setattr(elliptic, "_FACTORISED", 0)
+    monkeypatch.setattr(multigrid, "_FACTORISED", 100)
+    for view in EXTREMES[2:] if WORLD.size == 1 else EXTREMES[:1]:
+        assert solve(cls, 3, 10, view, False, **more)[1] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cls", CLASSES[2:])
+def test_a_papers_method_agrees_with_lagrange_wherever_it_is_chosen(cls):
+    random, chosen = np.random.default_rng(4), 0
+    for _ in range(12):
+        domain, stretch = irregular(2, 32), 2 ** random.uniform(-0.5, 2)
+        domain.points[:, 1] /= stretch
+        data = {
+            "weight": 10 ** random.uniform(-7, 1),
+            "target": lambda x, s=stretch: wave(x[:2] * [[1], [s]]),
+        }
+        if cls is FluxControl:
+            data["diffusion"] = partial(step, 10 ** random.uniform(-1, 2))
+        else:
+            data["upper"] = random.uniform(0.1, 1) * (20 if cls is ControlConstrained else 1)
+        own = cls(domain, **data).solve()
+        if own.discretisation != "lagrange":
+            other, chosen = cls(domain, discretisation="lagrange", **data).solve(), chosen + 1
+            assert norm(own.state - other.state, domain) < 0.06 * norm(other.state, domain), data
+    assert chosen >= 2
