@@ -1,6 +1,6 @@
 """Make a distributed mesh from arrays, and even out the cells per rank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import basix.ufl
@@ -27,6 +27,7 @@ class MeshArrays:
         regions: A label per cell.
         sides: Per cell and corner, the label of the opposite facet, if that is on the boundary.
         eldest, family_nodes: The arrays of `Families`, if there are any, with global cell numbers.
+        arrays: As in `Domain`.
     """
 
     points: NDArray[np.float64]
@@ -37,6 +38,7 @@ class MeshArrays:
     boundary_names: Names = field(default_factory=dict)
     eldest: NDArray[np.int64] | None = None
     family_nodes: NDArray[np.int8] | None = None
+    arrays: Mapping[str, NDArray] = field(default_factory=dict)
 
     @classmethod
     def unlabelled(cls, points: NDArray, cells: NDArray) -> "MeshArrays":
@@ -54,6 +56,7 @@ class MeshArrays:
             side_labels(domain),
             domain.region_names,
             domain.boundary_names,
+            arrays=domain.arrays,
         )
         if domain.families:
             arrays.eldest = domain.families.eldest + np.int64(domain.first_cell)
@@ -62,7 +65,8 @@ class MeshArrays:
 
     def emptied(self) -> "MeshArrays":
         arrays = ("points", "cells", "regions", "sides")
-        return replace(self, **{name: getattr(self, name)[:0] for name in arrays})
+        empty = {name: getattr(self, name)[:0] for name in arrays}
+        return replace(self, **empty, arrays={name: a[:0] for name, a in self.arrays.items()})
 
 
 def side_labels(domain: Domain) -> NDArray[np.int32]:
@@ -98,6 +102,7 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
     boundary[:, 2] = fetch(comm, arrays.sides.ravel(), sides)
     regions = fetch(comm, arrays.regions, origins)
     domain = Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
+    domain.arrays = {name: fetch(comm, values, origins) for name, values in arrays.arrays.items()}
     if arrays.eldest is not None and arrays.family_nodes is not None:
         eldest, nodes = (
             fetch(comm, arrays.eldest, origins),

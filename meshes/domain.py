@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -73,6 +75,7 @@ class Domain:
         parents: For each cell, the global number of the cell of `coarser` that holds it. Where
             green cells were taken out, it is the eldest of the family that holds it.
         families: After red-green refinement of tetrahedra, what the next one needs to know.
+        arrays: A file's values, as (cell, corner or 1, component). `array` gives one as a Function.
     """
 
     mesh: dmesh.Mesh
@@ -84,6 +87,7 @@ class Domain:
     coarser: Domain | None = None
     parents: NDArray[np.int64] | None = None
     families: Families | None = None
+    arrays: Mapping[str, NDArray] = field(default_factory=dict)
 
     @classmethod
     def from_mesh(
@@ -151,6 +155,30 @@ class Domain:
         """Each owned cell's local dofs in a space on this mesh."""
         return space.dofmap.list[: self.num_owned_cells]
 
+    def array(self, name: str) -> fem.Function:
+        """An array of the mesh's file: linear on each cell if it is on the nodes, else constant.
+
+        With 3 or 9 components, it is a vector or a matrix of the mesh's dimension.
+
+        Raises:
+            MeshError: If there is none of this name.
+        """
+        values, dim = self.arrays[_spelled(name, self.arrays, "array")], self.dim
+        if (width := values.shape[2]) in (9, dim * dim) and width > 1:
+            side = math.isqrt(width)
+            values = values.reshape(*values.shape[:2], side, side)[..., :dim, :dim]
+        else:
+            values = values[..., 0] if width == 1 else values[..., : dim if width == 3 else width]
+        return self.function(values, name)
+
+    def function(self, values: NDArray, name: str = "f") -> fem.Function:
+        """The discontinuous function with these values (owned cell, corner or 1, *shape)."""
+        element = ("DG", int(values.shape[1] > 1), values.shape[2:] or None)
+        function = fem.Function(space := fem.functionspace(self.mesh, element), name=name)
+        function.x.array.reshape(-1, *values.shape[2:])[self.cell_dofs(space)] = values
+        function.x.scatter_forward()
+        return function
+
     def hierarchy(self) -> list[Domain]:
         """The kept coarser domains and this one, coarsest first."""
         return [*self.coarser.hierarchy(), self] if self.coarser else [self]
@@ -200,17 +228,20 @@ def opposite(dim: int, index: NDArray) -> NDArray:
 def _labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
     """The labels behind one or several names or numbers."""
     is_one = isinstance(selection, str) or not isinstance(selection, Iterable)
-    labels: list[int] = []
-    for name in map(str, [selection] if is_one else selection):  # type: ignore[arg-type]
-        spellings = [other for other in names if other.casefold() == name.casefold()]
-        name = spellings[0] if len(spellings) == 1 else name
-        if name not in names:
-            nearest = difflib.get_close_matches(name.lower(), names, n=1)
-            hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-            known = ", ".join(sorted(names, key=str.isdigit)[:20]) or "none"
-            raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
-        labels += names[name]
-    return labels
+    listed: Any = [selection] if is_one else selection
+    return [label for name in listed for label in names[_spelled(str(name), names, kind)]]
+
+
+def _spelled(name: str, names: Collection[str], kind: str) -> str:
+    """As the mesh spells it."""
+    spellings = [other for other in names if other.casefold() == name.casefold()]
+    name = spellings[0] if len(spellings) == 1 else name
+    if name not in names:
+        nearest = difflib.get_close_matches(name.lower(), names, n=1)
+        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        known = ", ".join(sorted(names, key=str.isdigit)[:20]) or "none"
+        raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
+    return name
 
 
 def _require_flat_simplices(mesh: dmesh.Mesh) -> None:

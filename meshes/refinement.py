@@ -9,6 +9,7 @@ from meshes.distribution import MeshArrays, distribute, imbalance, rebalance
 from meshes.domain import Domain, MeshError
 from meshes.parallel import fetch
 from meshes.red_green import red_green
+from meshes.transfer import refined_arrays
 
 RULES = ("bisection", "red-green")
 
@@ -26,8 +27,8 @@ def refine(
             cells out again at the next refinement, so that those meshes are not nested.
 
     Returns:
-        The same mesh on any number of ranks. It keeps the names, and remembers the coarse domain
-        for multigrid and for `transfer`.
+        The same mesh on any number of ranks. It keeps the names and arrays, and remembers the
+        coarse domain for multigrid and for `transfer`.
 
     Raises:
         MeshError: For another rule, or a mesh of other cells.
@@ -45,7 +46,9 @@ def refine(
         fine.coarser, fine.parents = coarse, fetch(coarse.comm, origins, fine.parents)
     else:
         fine = _subdivided(coarse, is_marked, rule)
-    return rebalance(fine) if imbalance(fine) > _tolerated_imbalance(fine) else fine
+    fine = rebalance(fine) if imbalance(fine) > _tolerated_imbalance(fine) else fine
+    fine.arrays = refined_arrays(fine)
+    return fine
 
 
 def _subdivided(coarse: Domain, is_marked: NDArray, rule: str) -> Domain:

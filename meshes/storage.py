@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -18,23 +19,34 @@ _NAMES = ("region_names", "boundary_names")
 
 
 def save(domain: Domain, folder: Path) -> None:
-    """With its labels, but without its coarser meshes. The folder must exist."""
+    """With its labels and arrays, but without its coarser meshes. The folder must exist."""
     arrays = MeshArrays.of(domain)
     for name in _ARRAYS + (_FAMILIES if domain.families else ()):
         _write(domain.comm, folder / f"{name}.npy", getattr(arrays, name))
-    names = json.dumps({key: dict(getattr(arrays, key)) for key in _NAMES})
+    for number, values in enumerate(arrays.arrays.values()):
+        _write(domain.comm, folder / f"array-{number}.npy", values)
+    names = json.dumps(
+        {key: dict(getattr(arrays, key)) for key in _NAMES} | {"arrays": list(arrays.arrays)}
+    )
     on_root(domain.comm, lambda: (folder / "names.json").write_text(names, "utf-8"))
 
 
 def load(folder: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     """On any number of ranks."""
-    shares = {}
-    for name in _ARRAYS + (_FAMILIES if (folder / "eldest.npy").exists() else ()):
-        whole = np.load(folder / f"{name}.npy", mmap_mode="r")
-        shares[name] = np.array(np.array_split(whole, comm.size)[comm.rank])
+
+    def share(name: str) -> NDArray:
+        return np.array(
+            np.array_split(np.load(folder / f"{name}.npy", mmap_mode="r"), comm.size)[comm.rank]
+        )
+
     names = json.loads((folder / "names.json").read_text("utf-8"))
-    labels = {key: {name: tuple(found) for name, found in names[key].items()} for key in _NAMES}
-    return distribute(comm, MeshArrays(**shares, **labels))  # type: ignore[arg-type]
+    parts: dict[str, Any] = {
+        name: share(name)
+        for name in _ARRAYS + (_FAMILIES if (folder / "eldest.npy").exists() else ())
+    }
+    parts |= {key: {name: tuple(found) for name, found in names[key].items()} for key in _NAMES}
+    parts["arrays"] = {name: share(f"array-{n}") for n, name in enumerate(names.get("arrays", []))}
+    return distribute(comm, MeshArrays(**parts))
 
 
 def _write(comm: MPI.Intracomm, path: Path, rows: NDArray) -> None:

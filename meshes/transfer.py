@@ -35,6 +35,23 @@ def transfer(function: fem.Function, fine: Domain) -> fem.Function:
     return result
 
 
+def refined_arrays(fine: Domain) -> dict[str, NDArray]:
+    """The arrays of the domain that this one was refined from, on its own cells."""
+    assert fine.coarser is not None and fine.parents is not None
+    coarse, found = fine.coarser.arrays, dict[str, NDArray]()
+    on_nodes = [name for name in coarse if coarse[name].shape[1] > 1]
+    for names in (on_nodes, [name for name in coarse if name not in on_nodes]):
+        if names:  # all at once, since finding the weights costs most
+            stacked = np.concatenate([coarse[name] for name in names], axis=2)
+            moved = transfer(fine.coarser.function(stacked), fine)
+            values = moved.x.array.reshape(-1, stacked.shape[2])[
+                fine.cell_dofs(moved.function_space)
+            ]
+            ends = np.cumsum([coarse[name].shape[2] for name in names])
+            found |= dict(zip(names, np.split(values, ends[:-1], axis=2), strict=True))
+    return {name: found[name] for name in coarse}
+
+
 def interpolation_weights(space: fem.FunctionSpace, fine: Domain) -> tuple[NDArray, NDArray]:
     """For each owned dof: the basis of a coarse cell at its point, and that cell's number."""
     assert fine.coarser is not None and fine.parents is not None

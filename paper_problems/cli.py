@@ -96,6 +96,16 @@ def _run_command() -> int:
     solve.add_argument("--resume", action="store_true", help="continue the adaptive run in DIR")
     solve.set_defaults(run=_solve)
 
+    info = commands.add_parser("info", help="say what is read from a mesh file")
+    info.add_argument("file", type=Path, metavar="FILE")
+    info.add_argument(
+        "--facets", type=Path, metavar="FILE", help="a second file, with the boundary's tags"
+    )
+    info.add_argument(
+        "--regions", metavar="NAME", help="the array of region numbers, if there are several"
+    )
+    info.set_defaults(run=_info)
+
     arguments = parser.parse_args()
     return arguments.run(arguments)
 
@@ -134,6 +144,17 @@ def _solve(arguments: argparse.Namespace) -> int:
     from paper_problems.cases.run import solve_case
 
     return solve_case(case, arguments.out, arguments.resume)
+
+
+def _info(arguments: argparse.Namespace) -> int:
+    import meshes.formats
+    from paper_problems.report import mesh_info, terminal
+
+    with terminal.progress(MPI.COMM_WORLD.rank == 0):
+        domain = meshes.read(arguments.file, facets=arguments.facets, regions=arguments.regions)
+    title = meshes.formats.identify(arguments.file).title
+    _say(f"{arguments.file}: {title}\n{mesh_info.describe(domain)}")
+    return 0
 
 
 def _run_paper(paper: str) -> int:

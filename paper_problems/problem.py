@@ -38,7 +38,9 @@ class Problem[S: Solution](Common, ABC):
         for key, parts in self._of_kind(kinds.PARTS):
             setattr(self, key, part_names(parts))
         for key, value in self._of_kind(*_BY_PART):
-            is_table = isinstance(value, Mapping) and not {"coefficient", "value"} & value.keys()
+            is_table = (
+                isinstance(value, Mapping) and not {"coefficient", "value", "array"} & value.keys()
+            )
             table = value.items() if is_table else [(None, value)]
             setattr(self, key, {None if p is None else part_names(p): datum for p, datum in table})
         self._place(domain)

@@ -36,7 +36,11 @@ def build_mesh(case: Case) -> Domain:
     section = case.mesh
     if section.file is not None:
         with naming("mesh.file"):
-            domain = meshes.read(case.file(section.file))
+            domain = meshes.read(
+                case.file(section.file),
+                facets=case.file(section.facets) if section.facets else None,
+                regions=section.regions,
+            )
         _require_room(case, domain.dim, domain.num_cells)
     else:
         assert section.shape is not None
@@ -99,7 +103,9 @@ def _require_room(case: Case, dim: int, cells: float) -> None:
 
 def _points(source: FromFile, case: Case, domain: Domain) -> NDArray:
     with naming(source.file):
-        samples = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
+        samples = datafiles.read_datafile(
+            case.file(source.file), domain.dim, source.column, source.sheet
+        )
         if not isinstance(samples, Samples):
             raise InputError("must be a table of positions and readings")
     return np.column_stack([samples.points, samples.values])
@@ -108,7 +114,9 @@ def _points(source: FromFile, case: Case, domain: Domain) -> NDArray:
 def _interpolant(
     source: FromFile, case: Case, domain: Domain, is_on_boundary: bool
 ) -> datafiles.Interpolant:
-    content = datafiles.read_datafile(case.file(source.file), domain.dim, source.column)
+    content = datafiles.read_datafile(
+        case.file(source.file), domain.dim, source.column, source.sheet
+    )
     low, high = bounding_box(domain)
     if not isinstance(content, Samples):
         box = np.array(source.extent).T if source.extent else np.array([low, high])

@@ -65,6 +65,7 @@ def _fingerprint(case: Case) -> str:
         match value:
             case FromFile():
                 yield from (digest(value.file), value.column, value.extent)
+                yield from filter(None, [value.sheet])
             case ByRegion(parts) | (dict() as parts):
                 yield from ([name, *plain(part)] for name, part in parts.items())
             case list():
@@ -79,6 +80,8 @@ def _fingerprint(case: Case) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     mesh = case.mesh.given() | {"file": case.mesh.file and digest(case.mesh.file)}
+    if case.mesh.facets:
+        mesh["facets"] = digest(case.mesh.facets)
     data = {key: list(plain(value)) for key, value in case.data.items()}
     text = json.dumps([case.problem, mesh, data], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,7 +1,7 @@
 """Samples, pictures and voxel arrays as functions of x."""
 
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,13 +10,17 @@ from numpy.typing import NDArray
 from scipy import interpolate, sparse, spatial
 from scipy.sparse import csgraph
 
-from paper_problems.cases import tables
-from paper_problems.cases.tables import Samples
+from meshes.reading import parse
+from meshes.tags import BOOKKEEPING
+from paper_problems.cases import pictures
+from paper_problems.cases.tables import Samples, Table
 from paper_problems.cases.text import read_text
+from paper_problems.cases.text_tables import column_name
+from paper_problems.cases.workbooks import read_workbook, require_small_archive
 from paper_problems.errors import InputError
 
 MAX_TEXT_MEGABYTES = 100
-_PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".ppm", ".webp")
+_FIELDS = (".pvd", ".pvtu", ".vtu", ".vtk", ".xdmf")
 #: An array with two axes is a table of samples if one of them is at most this long.
 _WIDEST_TABLE = 8
 
@@ -36,50 +40,51 @@ class NumpyFunction:
         return self.interpolant(points) if len(points) else np.empty(0)
 
 
-def read_datafile(path: Path, dim: int, column: str | None = None) -> Samples | NDArray:
+def read_datafile(
+    path: Path, dim: int, column: str | None = None, sheet: str | None = None
+) -> Samples | NDArray:
     """Samples, or a grid of values with the axes x, y, z. Errors do not name the file."""
-    suffix = path.suffix.lower()
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise InputError("is a spreadsheet; save it as CSV")
-    if suffix not in (*_PICTURES, ".npy", ".npz"):
-        return tables.parse_table(read_text(path, MAX_TEXT_MEGABYTES), dim, column)
-    if not path.is_file():
-        raise InputError("no such file")
-    try:
-        content = _read_picture(path) if suffix in _PICTURES else _read_numpy(path, dim, column)
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, EOFError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot be read: {str(error).split('. ')[0]}") from None
-    if isinstance(content, np.ndarray):
-        if content.ndim != dim or content.size == 0:
-            raise InputError(f"is a grid of shape {content.shape}, but the mesh is {dim}D")
-        if broken := int((~np.isfinite(content)).sum()):
-            raise InputError(f"{broken} values are NaN or infinite")
+    content = read_content(path, dim, sheet)
+    if isinstance(content, Table):
+        return content.samples(dim, column)
+    if content.ndim != dim or content.size == 0:
+        raise InputError(f"is a grid of shape {content.shape}, but the mesh is {dim}D")
+    if broken := int((~np.isfinite(content)).sum()):
+        raise InputError(f"{broken} values are NaN or infinite")
     return content
 
 
-def _read_picture(path: Path) -> NDArray:
-    """Black is 0 and white is 1. What is transparent counts as white."""
-    from PIL import Image, ImageOps
-
+def read_content(
+    path: Path, dim: int, sheet: str | None = None, keys: Collection[str] = ("x",)
+) -> Table | NDArray:
+    """A table whose header has one of `keys`, or a grid."""
+    suffix = path.suffix.lower()
+    if suffix in (".xls", ".ods", ".numbers"):
+        raise InputError("is a spreadsheet of another kind than .xlsx; save it as that, or as CSV")
+    if suffix not in (*pictures.ENDINGS, *_FIELDS, ".npy", ".npz", ".xlsx", ".xlsm"):
+        return Table.of_text(read_text(path, MAX_TEXT_MEGABYTES), dim, keys)
+    if not path.is_file():
+        raise InputError("no such file")
     try:
-        picture = Image.open(path)
-    except Image.DecompressionBombError as error:
-        raise InputError(str(error)) from None
-    if (frames := getattr(picture, "n_frames", 1)) > 1:
-        raise InputError(f"has {frames} frames; save a stack as a NumPy array")
-    upright = ImageOps.exif_transpose(picture)
-    if upright.mode[0] in "IF":
-        grey = np.asarray(upright, float) / (1 if upright.mode == "F" else 65535)
-    else:
-        grey, opacity = np.moveaxis(np.asarray(upright.convert("RGBA").convert("LA")) / 255, 2, 0)
-        grey = 1 - opacity * (1 - grey)
-    return grey[::-1].T
+        if suffix in pictures.ENDINGS:
+            return pictures.read_picture(path)
+        if suffix in _FIELDS:
+            return _read_field(path)
+        return (
+            _read_numpy(path, dim)
+            if suffix in (".npy", ".npz")
+            else read_workbook(path, dim, sheet, keys)
+        )
+    except InputError:
+        raise
+    except Exception as error:  # the libraries raise all kinds for a damaged file
+        raise InputError(f"cannot be read: {str(error).split('. ')[0]}") from None
 
 
-def _read_numpy(path: Path, dim: int, column: str | None) -> Samples | NDArray:
-    content = np.load(path, allow_pickle=False)
+def _read_numpy(path: Path, dim: int) -> Table | NDArray:
+    if zipfile.is_zipfile(path):
+        require_small_archive(path)
+    content = np.load(path, mmap_mode="r", allow_pickle=False)  # mapped, so a wrong size fails
     if isinstance(content, np.ndarray):
         arrays = {name: content[name] for name in content.dtype.names or ()} or {"": content}
     else:
@@ -89,13 +94,33 @@ def _read_numpy(path: Path, dim: int, column: str | None) -> Samples | NDArray:
     if len(arrays) == 1:
         (array,) = arrays.values()
         is_table = array.ndim == 2 and min(array.shape) <= _WIDEST_TABLE
-        return tables.samples_of_array(array, dim) if is_table else array.astype(float)
-    arrays = {tables.column_name(name): array for name, array in arrays.items()}
+        return Table.without_header(list(array.T), dim) if is_table else np.array(array, float)
+    arrays = {column_name(name): array for name, array in arrays.items()}
     if "points" in arrays:
         points = arrays.pop("points")
         arrays |= zip("xyz", points.reshape(len(points), -1).T, strict=False)
-    chosen = tables.chosen_columns(list(arrays), dim, column)
-    return tables.samples_of({name: arrays[name] for name in chosen}, dim)
+    return Table(list(arrays), [np.ravel(array) for array in arrays.values()])
+
+
+def _read_field(path: Path) -> Table:
+    """The scalars of a mesh file as samples: at its nodes, or if it has none, at its cells."""
+    content = parse(path)
+    points, arrays = (
+        content.points,
+        {n: a for n, a in content.arrays.items() if not BOOKKEEPING.match(n)},
+    )
+    if not arrays:
+        blocks = [
+            block for block in content.blocks if block.dim == max(b.dim for b in content.blocks)
+        ]
+        points = np.concatenate([points[block.nodes].mean(axis=1) for block in blocks])
+        arrays = {
+            name: np.concatenate([b.arrays[name] for b in blocks]) for name in blocks[0].arrays
+        }
+    scalars = {
+        name: values.ravel() for name, values in arrays.items() if values.size == len(points)
+    }
+    return Table([*"xyz"[: points.shape[1]], *scalars], [*points.T, *scalars.values()])
 
 
 def pixels(grid: NDArray, low: NDArray, high: NDArray) -> Interpolant:

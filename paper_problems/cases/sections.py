@@ -12,6 +12,12 @@ ROUND_SHAPES = ("disc", "ball")
 
 class Mesh(Keywords):
     file: str | None = keyword(kinds.NAME, "A mesh file, relative to the case file.", default=None)
+    facets: str | None = keyword(
+        kinds.NAME, "A second file, with the boundary's tags.", default=None
+    )
+    regions: str | None = keyword(
+        kinds.NAME, "The file's array of region numbers, if it has several.", default=None
+    )
     shape: str | None = keyword(
         choice(*SHAPES),
         "Instead: `interval`, `square`, `cube` or `l-shape` with `cells`; `disc` or `ball` with "
@@ -26,6 +32,8 @@ class Mesh(Keywords):
         super().__post_init__()
         if (self.file is None) == (self.shape is None):
             raise InputError("mesh: needs either 'file' or 'shape'")
+        if self.shape and (self.facets or self.regions):
+            raise InputError(f"mesh: '{'facets' if self.facets else 'regions'}' goes with 'file'")
         wanted = self.shape and ("size" if self.shape in ROUND_SHAPES else "cells")
         for key in ("cells", "size"):
             if (key == wanted) != (key in self.given()):

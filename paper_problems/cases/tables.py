@@ -1,217 +1,185 @@
-"""Rows of coordinates and a value, from CSV files as people save them, or from NumPy's."""
+"""Tables of positions and values, and which of their columns is which."""
 
-import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from paper_problems.cases.numbers import Cells, read_columns
+from paper_problems.cases.text_tables import column_name, header_and_rows
 from paper_problems.errors import InputError, suggestion
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
-_OTHER = {".": ",", ",": "."}
-#: How far down the header may stand.
-_TITLE_LINES = 100
-
-#: A line's number and its cells.
-type Row = tuple[int, list[str]]
+_COUNTERS = re.compile(
+    r"(n|i|no\.?|nr\.?|num|number|idx|index|row|(\w+[ _])?id|detector|sensor|node|point|channel)"
+)
+#: What ParaView adds to a user's arrays.
+_BOOKKEEPING = re.compile(r"vtk.*|points_magnitude|arc_length|block name")
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "-")
 
 
 @dataclass(frozen=True)
 class Samples:
     points: NDArray  # sample, axis
-    values: NDArray
+    values: NDArray  # sample, and perhaps column
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of numbers or of text, under their headings as they are written."""
+
+    headings: list[str]
+    columns: Sequence[NDArray | Cells]
+
+    @classmethod
+    def of_text(cls, text: str, dim: int, keys: Collection[str] = ("x",)) -> Self:
+        header, rows = header_and_rows(text, keys)
+        if not rows:
+            raise InputError("has no rows of numbers")
+        width = len(header or rows[0][1])
+        for number, cells in rows:
+            if len(cells) > width:
+                raise InputError(
+                    f"line {number} has {len(cells)} cells for {width} columns. "
+                    "Decimal commas need semicolons or tabs between the columns"
+                )
+        columns = [[(n, "".join(cells[i : i + 1])) for n, cells in rows] for i in range(width)]
+        return (
+            cls(header, columns)
+            if header
+            else cls.without_header(columns, dim if "x" in keys else 0)
+        )
+
+    @classmethod
+    def without_header(cls, columns: Sequence[NDArray | Cells], dim: int) -> Self:
+        if not dim < len(columns) <= (4 if dim else 1):
+            wanted = ", ".join([*"xyz"[:dim], "value"])
+            raise InputError(
+                f"has {len(columns)} columns without names; a {dim}D mesh needs {wanted}"
+            )
+        table = cls([*"xyz"[: len(columns) - 1], "value"], columns)
+        if dim > 1 and len(columns[0]) > 3 and table._counts_up(0):
+            raise InputError(
+                "its first column is a running number. Add a header, with x, y and a reading"
+            )
+        return table
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(column_name, self.headings))
+
+    def samples(self, dim: int, column: str | None = None) -> Samples:
+        """The values are `column`, which is `value` or the only other one by default."""
+        found = self.numbers([*self.axes(dim), self.index(column or self._default_column())])
+        return Samples(self.positions(found[:, :-1], dim), found[:, -1])
+
+    def axes(self, dim: int) -> list[int]:
+        if missing := [axis for axis in "xyz"[:dim] if axis not in self.names]:
+            raise InputError(
+                f"has no column '{missing[0]}' {self._listing}, which a {dim}D mesh needs"
+            )
+        return [self.index(axis) for axis in "xyz" if axis in self.names]
+
+    def positions(self, coordinates: NDArray, dim: int) -> NDArray:
+        """The numbers of `axes`, without those that the mesh lacks."""
+        extents = np.ptp(coordinates, axis=0)
+        for axis in range(dim, len(extents)):
+            if extents[axis] > 1e-6 * extents.max():
+                raise InputError(
+                    f"its {self.names[self.axes(dim)[axis]]} varies, but the mesh is {dim}D"
+                )
+        return coordinates[:, :dim]
+
+    def index(self, column: str) -> int:
+        """A heading may be given with its unit, or without."""
+        exact = [n for n, heading in enumerate(self.headings) if heading.strip(' "%#') == column]
+        found = exact or [n for n, name in enumerate(self.names) if name == column_name(column)]
+        if not found:
+            others = [name for name in self.names if name not in ("", *"xyz")]
+            hint = (
+                suggestion(column_name(column), others)
+                or ' Name the one to use with column = "...".'
+            )
+            raise InputError(f"has no column '{column_name(column)}' {self._listing}.{hint}")
+        if len(found) > 1:
+            raise InputError(f"has two columns '{column_name(column)}'")
+        return found[0]
+
+    def numbers(self, indices: list[int], may_lack: Collection[int] = ()) -> NDArray:
+        """Some columns, side by side. In those that `may_lack` entries, an empty cell is NaN."""
+        if len({len(self.columns[index]) for index in indices}) > 1:
+            raise InputError("its columns differ in length")
+        found, texts, is_there = (
+            np.full((len(self.columns[indices[0]]), len(indices)), np.nan),
+            {},
+            {},
+        )
+        for place, index in enumerate(indices):
+            column = self.columns[index]
+            if isinstance(column, np.ndarray):
+                found[:, place] = column
+            else:
+                is_there[place] = [
+                    index not in may_lack or cell.lower() not in _MISSING for _, cell in column
+                ]
+                texts[self.names[index] + " " * place] = [
+                    c for c, kept in zip(column, is_there[place], strict=True) if kept
+                ]
+        for (place, rows), values in zip(
+            is_there.items(), read_columns(texts).values(), strict=True
+        ):
+            found[rows, place] = values
+        is_lacking = np.isnan(found) & np.isin(indices, list(may_lack))
+        if broken := int((~np.isfinite(found) & ~is_lacking).any(axis=1).sum()):
+            raise InputError(f"{broken} samples are NaN or infinite")
+        if len(found) == 0:
+            raise InputError("has no samples")
+        return found
+
+    def counter(self) -> int | None:
+        """The column that numbers the rows: one that is called so, or counts up before x."""
+        for index, name in enumerate(self.names):
+            is_first = "x" in self.names[index + 1 :] and name not in ("value", *"xyz")
+            if (is_first or _COUNTERS.fullmatch(name)) and self._counts_up(
+                index, is_first and not _COUNTERS.fullmatch(name)
+            ):
+                return index
+        return None
+
+    def _default_column(self) -> str:
+        names, counter = self.names, self.counter()
+        others = [
+            n
+            for i, n in enumerate(names)
+            if n not in ("", *"xyz") and i != counter and not _BOOKKEEPING.fullmatch(n)
+        ]
+        if not others and counter is not None:
+            raise InputError(
+                f"has positions and a running number ({names[counter]}), but no readings"
+            )
+        return others[0] if len(others) == 1 else "value"
+
+    def _counts_up(self, index: int, by_one: bool = True) -> bool:
+        column = self.columns[index]
+        try:
+            values = (
+                column
+                if isinstance(column, np.ndarray)
+                else np.array([cell for _, cell in column], float)
+            )
+        except ValueError:
+            return False
+        if not by_one:
+            return bool(np.all(values % 1 == 0)) and len(np.unique(values)) == len(values)
+        return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+    @property
+    def _listing(self) -> str:
+        return f"(it has: {', '.join(filter(None, self.names[:12]))})"
 
 
 def parse_table(text: str, dim: int, column: str | None = None) -> Samples:
-    """The columns x, y, z and `column`, which is `value` or the only other one by default."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    header, rows = _header_and_rows(lines)
-    if not rows:
-        raise InputError("has no rows of numbers")
-    names = header or _default_names(len(rows[0][1]), dim)
-    for number, cells in rows:
-        if len(cells) > len(names):
-            raise InputError(
-                f"line {number} has {len(cells)} cells for {len(names)} columns. "
-                "Decimal commas need semicolons or tabs between the columns"
-            )
-    chosen = chosen_columns(names, dim, column)
-    columns = {
-        name: [(n, _tidied(cells[index]) if index < len(cells) else "") for n, cells in rows]
-        for name, index in chosen.items()
-    }
-    marks = {name: _decimal_marks(cells) for name, cells in columns.items()}
-    in_file = set().union(*marks.values())
-    return samples_of({n: _numbers(n, columns[n], marks[n], in_file) for n in columns}, dim)
-
-
-def samples_of_array(array: NDArray, dim: int) -> Samples:
-    """A row for each sample, without names."""
-    names = _default_names(array.shape[1], dim)
-    return samples_of({n: array[:, i] for n, i in chosen_columns(names, dim, None).items()}, dim)
-
-
-def samples_of(columns: dict[str, NDArray], dim: int) -> Samples:
-    """From the columns that `chosen_columns` names, of which the value is the last."""
-    if len({np.shape(values) for values in columns.values()}) > 1:
-        raise InputError("its columns differ in length")
-    table = np.column_stack([np.ravel(values) for values in columns.values()]).astype(float)
-    if len(table) == 0:
-        raise InputError("has no samples")
-    if broken := int((~np.isfinite(table)).any(axis=1).sum()):
-        raise InputError(f"{broken} samples are NaN or infinite")
-    extents = np.ptp(table[:, :-1], axis=0)
-    for axis in range(dim, len(extents)):
-        if extents[axis] > 1e-6 * extents.max():
-            raise InputError(f"its {list(columns)[axis]} varies, but the mesh is {dim}D")
-    return Samples(table[:, :dim], table[:, -1])
-
-
-def chosen_columns(names: list[str], dim: int, column: str | None) -> dict[str, int]:
-    """The positions of the coordinates, and last that of the value."""
-    listing = f"(it has: {', '.join(filter(None, names[:12]))})"
-    axes = [axis for axis in "xyz" if axis in names]
-    if missing := [axis for axis in "xyz"[:dim] if axis not in axes]:
-        raise InputError(f"has no column '{missing[0]}' {listing}, which a {dim}D mesh needs")
-    others = [name for name in names if name and name not in axes]
-    value = column_name(column or (others[0] if len(others) == 1 else "value"))
-    if value not in others:
-        hint = suggestion(value, others) or ' Name the one to use with column = "...".'
-        raise InputError(f"has no column '{value}' {listing}.{hint}")
-    if twice := [name for name in (*axes, value) if names.count(name) > 1]:
-        raise InputError(f"has two columns '{twice[0]}'")
-    return {name: names.index(name) for name in (*axes, value)}
-
-
-def column_name(cell: str) -> str:
-    """Without case, quotes, a comment sign or a unit in brackets."""
-    return re.sub(r"\s*[(\[].*[)\]]$", "", cell.strip(" \t#%'\"*:")).casefold()
-
-
-def _default_names(count: int, dim: int) -> list[str]:
-    if not dim < count <= 4:
-        wanted = ", ".join([*"xyz"[:dim], "value"])
-        raise InputError(f"has {count} columns without names; a {dim}D mesh needs {wanted}")
-    return [*"xyz"[: count - 1], "value"]
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
-    try:
-        cells = [
-            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error as error:
-        raise InputError(f"is no table: {error}") from None
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _header_and_rows(lines: list[tuple[int, str]]) -> tuple[list[str] | None, list[Row]]:
-    """The header is the last line with a column x above the first line of numbers."""
-    found = None
-    for position, (_, line) in enumerate(lines[:_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            cells = _split(line.lstrip("#% ") if delimiter == " " else line, delimiter)
-            names = list(map(column_name, cells))
-            if len(cells) < 2:
-                continue
-            if "x" in names:
-                found = position + 1, delimiter, names
-                break
-            if _is_comment(line):
-                continue
-            if found and delimiter == found[1] and sum(map(_is_numeric, cells)) >= 2:
-                return found[2], list(_rows(lines[found[0] :], delimiter, found[2]))
-            if not found and all(map(_is_numeric, cells)):
-                _refuse_unknown_header(lines[:position], delimiter, len(cells))
-                return None, list(_rows(lines[position:], delimiter, None))
-    if found:
-        return found[2], list(_rows(lines[found[0] :], found[1], found[2]))
-    raise InputError("has neither a header with x, y, z and value nor rows of numbers")
-
-
-def _refuse_unknown_header(above: list[tuple[int, str]], delimiter: str, width: int) -> None:
-    """Columns with other names may stand in another order."""
-    if above and not _is_comment(above[-1][1]) and len(_split(above[-1][1], delimiter)) == width:
-        number, line = above[-1]
-        raise InputError(f"line {number}: name the columns x, y, z and value, not {line[:60]!r}")
-
-
-def _rows(lines: list[tuple[int, str]], delimiter: str, header: list[str] | None) -> Iterator[Row]:
-    for position, (number, line) in enumerate(lines):
-        if _is_comment(line):
-            continue
-        cells = _split(line, delimiter)
-        is_units = position == 0 and not any(map(_is_numeric, cells))
-        is_header_again = (
-            header and cells[0][:1].isalpha() and list(map(column_name, cells)) == header
-        )
-        if not (is_units or is_header_again):
-            yield number, cells
-
-
-def _is_comment(line: str) -> bool:
-    """A spreadsheet's #DIV/0! or #N/A in the first cell is none."""
-    return line.lstrip()[0] in "#%" and not re.match(r" *#([\w/]+[!?]|N/?[AV]|#+)[,;|\t]", line)
-
-
-def _tidied(cell: str) -> str:
-    """Without the signs that group digits and cannot be decimal marks."""
-    cell = cell.strip("'\"= ").lower().replace("−", "-").replace("–", "-")
-    cell = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", cell)
-    return re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", cell)  # Fortran's exponent
-
-
-def _is_numeric(cell: str) -> bool:
-    return any(_plain(_tidied(cell), mark) for mark in ".,")
-
-
-def _plain(cell: str, mark: str) -> str | None:
-    """The number in Python's spelling, if it is one with this decimal mark."""
-    whole, point, fraction = cell.partition(mark)
-    if _OTHER[mark] in whole:
-        if not _GROUPED[_OTHER[mark]].fullmatch(whole):
-            return None
-        whole = whole.replace(_OTHER[mark], "")
-    plain = whole + "." * len(point) + fraction
-    return plain if _NUMBER.fullmatch(plain) else None
-
-
-def _decimal_marks(cells: list[tuple[int, str]]) -> set[str]:
-    """The marks that some cell cannot be read without. 1,234 can be read with both."""
-    return {
-        mark
-        for mark in ".,"
-        if any(mark in c and _plain(c, mark) and not _plain(c, _OTHER[mark]) for _, c in cells)
-    }
-
-
-def _numbers(
-    name: str, cells: list[tuple[int, str]], marks: set[str], in_file: set[str]
-) -> NDArray:
-    mark = min(marks or in_file or {"."}, key=".,".index)
-    numbers = np.empty(len(cells))
-    for index, (line, cell) in enumerate(cells):
-        where = f"line {line}, column {name}"
-        if (plain := _plain(cell, mark)) is None:
-            cause = (
-                "has another decimal mark than the others"
-                if _is_numeric(cell)
-                else "is not a number"
-            )
-            raise InputError(f"{where}: {cell[:30]!r} {cause}" if cell else f"{where}: is empty")
-        if not marks and _OTHER[mark] in cell:
-            raise InputError(
-                f"{where}: in {cell!r}, '{_OTHER[mark]}' may mark decimals or thousands. "
-                "Save the file with decimal points, and no marks between thousands"
-            )
-        numbers[index] = float(plain)
-    return numbers
+    """The columns x, y, z and a value, from text."""
+    return Table.of_text(text, dim).samples(dim, column)

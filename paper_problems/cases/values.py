@@ -10,7 +10,7 @@ from paper_problems.errors import InputError, naming, one_of, suggestion
 from paper_problems.keywords import Kind
 from paper_problems.model.formulas import parse
 
-_DATUM_KEYS = ("regions", "file", "column", "extent")
+_DATUM_KEYS = ("regions", "array", "file", "column", "sheet", "extent")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class FromFile:
     file: str
     column: str | None = None
     extent: list[list[float]] | None = None
+    sheet: str | None = None
 
 
 def read_value(key: str, kind: Kind, value: Any) -> Any:
@@ -76,6 +77,11 @@ def _name(value: Any) -> str:
     return value.strip()
 
 
+def _label(value: Any) -> str:
+    """A column or sheet may be called 580."""
+    return _name(str(value) if type(value) is int else value)
+
+
 def _flag(value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"must be true or false, not {value!r}")
@@ -84,12 +90,12 @@ def _flag(value: Any) -> bool:
 
 def _from_file(table: Any) -> FromFile:
     table = {"file": table} if isinstance(table, str) else table
-    table = known_keys(table, ("file", "column", "extent"))
+    table = known_keys(table, ("file", "column", "sheet", "extent"))
     if "file" not in table:
-        raise InputError("needs the key 'file' or 'regions'")
-    column = _name(table["column"]) if "column" in table else None
+        raise InputError("needs the key 'file', 'array' or 'regions'")
+    column, sheet = (_label(table[key]) if key in table else None for key in ("column", "sheet"))
     extent = _extent(table["extent"]) if "extent" in table else None
-    return FromFile(_name(table["file"]), column, extent)
+    return FromFile(_name(table["file"]), column, extent, sheet)
 
 
 def _extent(value: Any) -> list[list[float]]:
@@ -101,7 +107,7 @@ def _extent(value: Any) -> list[list[float]]:
 
 
 def _datum(value: Any, depth: int = 0) -> Any:
-    """A float, a Formula, a list of data, ByRegion or FromFile."""
+    """A float, a Formula, a list of data, ByRegion, FromFile, or the dict that names an array."""
     if depth > 3 or value == []:
         raise InputError("must be a scalar, a vector or a matrix")
     if isinstance(value, str):
@@ -111,6 +117,8 @@ def _datum(value: Any, depth: int = 0) -> Any:
     if not isinstance(value, dict):
         return _number(value)
     table = known_keys(value, _DATUM_KEYS)
+    if list(table) == ["array"]:
+        return {"array": _name(table["array"])}
     if "regions" not in table:
         return _from_file(table)
     if len(table) > 1 or not isinstance(table["regions"], dict) or not table["regions"]:

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from meshes import Domain
 from paper_problems.errors import InputError
-from paper_problems.model.data import as_ufl, shaped
+from paper_problems.model.data import as_ufl, parsed, shaped
 from paper_problems.model.keywords import Datum
 from paper_problems.solvers.assembly import integrate
 
@@ -58,6 +58,7 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int) -> tuple[Expr, b
 
     if isinstance(datum, Real) and float(datum) > 0:
         return as_matrix(datum), True
+    datum = parsed("diffusion", datum, domain)
     if isinstance(datum, Mapping) and not all(isinstance(part, Real) for part in datum.values()):
         datum = {name: as_matrix(part) for name, part in datum.items()}
     matrix = field("diffusion", as_matrix(datum), domain, degree, (dim, dim))

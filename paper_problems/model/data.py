@@ -39,7 +39,7 @@ type Sampling = int | tuple[str, int] | OnFacets
 
 def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
     """`datum` on this mesh. Errors start with `key`."""
-    mesh, datum = domain.mesh, parsed(key, datum)
+    mesh, datum = domain.mesh, parsed(key, datum, domain)
     if isinstance(datum, Expr):
         if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(datum)):
             raise InputError(f"{key}: is defined on another mesh than the problem's")
@@ -67,9 +67,12 @@ def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
     raise InputError(f"{key}: expected a number, a formula, a function of x or UFL, got {datum!r}")
 
 
-def parsed(key: str, datum: Datum) -> Any:
-    """A text as a Formula or a number, and any other datum as it is."""
+def parsed(key: str, datum: Datum, domain: Domain) -> Any:
+    """A text as a Formula or a number, a mesh's array as a Function, and others as they are."""
     with naming(key):
+        match datum:
+            case {"array": str(name), **others} if not others:
+                return domain.array(name)
         return parse(datum) if isinstance(datum, str) else datum
 
 
@@ -190,7 +193,7 @@ def sampler(
 
     Making it is collective, and calling it is not. Infinite values pass.
     """
-    datum = parsed(key, datum)
+    datum = parsed(key, datum, domain)
     if isinstance(datum, Real):
         return lambda cells: np.full((len(cells), len(reference)), float(datum))
     if isinstance(datum, Mapping):
@@ -221,10 +224,7 @@ def is_for_numpy(datum: Datum, domain: Domain) -> bool:
 
 def cellwise(domain: Domain, values: NDArray) -> fem.Function:
     """The piecewise constant with these values (cell, *shape) on the owned cells."""
-    function = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:] or None)))
-    fill_cells(function, slice(len(values)), values)
-    function.x.scatter_forward()
-    return function
+    return domain.function(values[:, None])
 
 
 def cell_means(domain: Domain, *terms: tuple[Expr, ufl.Measure]) -> fem.Function:

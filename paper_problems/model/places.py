@@ -113,7 +113,7 @@ def _holds_on_facets(key: str, comparison: Any, domain: Domain) -> NDArray[np.bo
         to_middle = (corners[:, None] - corners[:, :, None]).mean(axis=2)
         return np.concatenate([corners + 1e-6 * to_middle, (corners + to_middle)[:, :1]], axis=1)
 
-    facets, dim, comparison = domain.facets_in(None), domain.dim, parsed(key, comparison)
+    facets, dim, comparison = domain.facets_in(None), domain.dim, parsed(key, comparison, domain)
     points = np.pad(probes(facet_points(domain, facets)), ((0, 0), (0, 0), (0, 3 - dim)))
     if isinstance(comparison, Formula):
         return sample_scalar(key, comparison, points, dim) > 0

@@ -4,7 +4,8 @@
     −Q     Aᵀ    0       p  =  0
      0    χBᵀ   νχMχ     e     χ r
 
-The step is δ = d + e, where d is given on the active dofs. The Schur complement on e is the reduced Hessian χ(νM + H)χ. Active dofs get diagonal rows.
+The step is δ = d + e, where d is given on the active dofs. The Schur complement on e is the reduced
+Hessian χ(νM + H)χ. Active dofs get diagonal rows.
 """
 
 import math

@@ -44,7 +44,7 @@ def approach(problem: Inequality, masses: NDArray, stiffnesses: NDArray, solve: 
     x, comm = problem.unknowns, problem.load.comm.tompi4py()
     sides, steps, penalty = np.zeros(len(masses)), 0, 1.0
     while True:
-        changes = []
+        changes = list[int]()
         while len(changes) < _STEPS_PER_PENALTY:
             weights = np.minimum(penalty * masses, 10 * stiffnesses) * (sides != 0)
             bound = np.select([sides > 0, sides < 0], [problem.upper, problem.lower])

@@ -1,0 +1,72 @@
+"""Salome's MED. A cell carries a family's number, and a family lists the groups that it is in."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meshes.formats.content import Block, Content, FormatError, by_value, united, whole
+from meshes.formats.files import dataset, word
+
+_SHAPES = {"PO": "vertex", "SE": "line", "TR": "triangle", "TE": "tetrahedron", "T1": "tetrahedron"}
+_SHAPES |= {
+    "QU": "quadrilateral",
+    "HE": "hexahedron",
+    "H2": "hexahedron",
+    "PE": "prism",
+    "PY": "pyramid",
+}
+
+
+def read(path: Path) -> Content:
+    import h5py
+
+    with h5py.File(path) as file:
+        if len(names := list(file["ENS_MAA"])) != 1:
+            raise FormatError(
+                f"it has {len(names)} meshes ({', '.join(names)}). Export one of them"
+            )
+        mesh = file["ENS_MAA"][names[0]]
+        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
+        step = mesh if "NOE" in mesh else mesh[sorted(mesh)[0]]
+        found = Content(_rows(step["NOE/COO"]), [])
+        found.node_groups = {
+            name: rows
+            for name, rows in _groups(step["NOE"], families.get("NOEUD", {})).items()
+            if not name.isdigit()
+        }
+        for kind, cells in step["MAI"].items():
+            if kind in ("POG", "POE"):
+                raise FormatError("it has polygons or polyhedra; only simplices are supported")
+            nodes = whole(_rows(cells["NOD"])) - 1
+            found.blocks.append(
+                Block(_SHAPES.get(kind[:2], kind), nodes, _groups(cells, families.get("ELEME", {})))
+            )
+        for name, field in file.get("CHA", {}).items():
+            last = field[sorted(field)[-1]]
+            places = {"NOE": found} | {
+                f"MAI.{kind}": block for kind, block in zip(step["MAI"], found.blocks, strict=True)
+            }
+            for place, holder in places.items():
+                if values := last.get(f"{place}/MED_NO_PROFILE_INTERNAL"):
+                    holder.arrays[name] = dataset(values["CO"]).reshape(field.attrs["NCO"], -1).T
+    return found
+
+
+def _rows(array: Any) -> NDArray:
+    """MED stores one column after the other."""
+    return dataset(array).reshape(-1, array.attrs["NBR"]).T
+
+
+def _groups(entities: Any, families: Any) -> dict[str, NDArray]:
+    if "FAM" not in entities:
+        return {}
+    numbered = by_value(dataset(entities["FAM"]))
+    pairs = [
+        (word(name), numbered.get(str(family.attrs["NUM"]), np.empty(0, int)))
+        for family in families.values()
+        if "GRO" in family
+        for name in dataset(family["GRO/NOM"]).view(np.uint8).reshape(-1, 80)
+    ]
+    return united([*numbered.items(), *pairs])

@@ -1,0 +1,64 @@
+"""Excel workbooks, as the text that a table's reader takes."""
+
+import warnings
+import zipfile
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from paper_problems.cases.tables import Table
+from paper_problems.errors import InputError
+
+#: For a workbook or a NumPy archive, once it is unpacked.
+MAX_UNPACKED_MEGABYTES = 1000
+_MAX_CELLS = 20_000_000
+
+
+def require_small_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 10**6:
+            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB")
+
+
+def read_workbook(path: Path, dim: int, sheet: str | None, keys: Collection[str]) -> Table:
+    """The named sheet, or the only one that holds a table. Lines are its rows."""
+    import openpyxl
+
+    require_small_archive(path)
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # of styles
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        texts = {s.title: _text(s) for s in book.worksheets if sheet in (None, s.title)}
+    if not texts:
+        raise InputError(f"has no sheet '{sheet}' (it has: {', '.join(book.sheetnames)})")
+    found, failures = {}, []
+    for title, text in texts.items():
+        try:
+            found[title] = Table.of_text(text, dim, keys)
+        except InputError as error:
+            failures.append(f"sheet '{title}': {error}")
+    if len(found) > 1:
+        raise InputError(
+            f'has tables on the sheets {", ".join(found)}. Name one with sheet = "..."'
+        )
+    if not found:
+        raise InputError(failures[0])
+    return found.popitem()[1]
+
+
+def _text(sheet: Any) -> str:
+    sheet.reset_dimensions()  # programs state them wrongly
+    rows, count = [], 0
+    for row in sheet.iter_rows(values_only=True):
+        if (count := count + len(row) + 1) > _MAX_CELLS:
+            raise InputError(f"a sheet has more than the limit of {_MAX_CELLS:,} cells")
+        rows.append(list(map(_cell, row)))
+    margin = min(
+        (next(n for n, cell in enumerate(row) if cell) for row in rows if any(row)), default=0
+    )
+    return "\n".join("\t".join(row[margin:]) for row in rows)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):  # so that no decimal point can be taken for a mark of thousands
+        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    return "" if value is None else " ".join(str(value).split())
