@@ -50,4 +50,4 @@ def solve_text(folder, text, resume=False):
 
 def solve_file(path, out, resume=False):
     assert solve_case(read_case(path), out, resume) == 0
-    return json.loads((out / "summary.json").read_text())
+    return WORLD.bcast(on_root(WORLD, lambda: json.loads((out / "summary.json").read_text())))

@@ -1,4 +1,7 @@
+import struct
+
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,6 +54,9 @@ def test_any_text_is_a_table_or_bad_input(text):
         "# x y z value\n1 2 0 1.2345D+03",
         'x (mm),y (mm),id,value\nmm,mm,,W\n1,2,a,"1,234.5"',
         "y;x;value\n2;1;1.234,5",
+        '"T","vtkOriginalPointIds","Points:0","Points:1","Points:2"\n1234.5,7,1,2,0',
+        "No.,x,y,T\n17,1,2,1234.5",
+        "% Model: a.mph\n% x      y      T (K) @ t=0.5\n1      2      1234.5",
     ],
 )
 def test_other_layouts(text):
@@ -73,6 +79,10 @@ def test_other_layouts(text):
         ("x,y,z,value\n1,2,3,4\n1,2,4,4", "z varies"),
         ("value,east,north\n1,2,3", "name the columns"),
         ("x,y,value\n", "no rows"),
+        ("fixed\nnum x y\n1 0 0.5\n2 0.5 0", "running number \\(num\\), but no readings"),
+        ("Messung,x,y\n1,0,0.5\n2,0.5,0\n3,1,1", "running number"),
+        ("1 0 0.5\n2 0.5 0\n3 1 0.5\n4 0.5 1", "first column is a running number"),
+        ("x y my value\n1 2 3", "names 4 columns for 3"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(text, message):
@@ -134,3 +144,97 @@ def test_samples_in_map_coordinates_are_all_used():
     points, values = np.hsplit(np.random.default_rng(0).random((500, 3)), [2])
     points = 10 * points + [4e5, 5e6]
     assert datafiles.in_volume(Samples(points, values[:, 0]))(points) == pytest.approx(values[:, 0])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "% x      y      T (K)      p (dB) @ freq=100      p (dB) @ freq=500",
+        "% x y T (K) p (dB) @ freq=100 p (dB) @ freq=500",
+        "% x,y,T (K) @ t=0, a=1,p (dB) @ freq=100,p (dB) @ freq=500",
+    ],
+)
+def test_comsols_names_hold_spaces(header):
+    row = "0,0,2,4,10" if "x,y" in header else "0 0 2 4 10"
+    found = [
+        parse_table(f"% Nodes: 1\n{header}\n{row}", 2, f"p (dB) @ freq={f}") for f in (100, 500)
+    ]
+    assert [samples.values[0] for samples in found] == [4, 10]
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "Notes of 3 March"
+    sheet = book.create_sheet("data")
+    for row in (
+        [None, "Mouse 7"],
+        [],
+        [None, "Y (mm)", "X (mm)", "T"],
+        [None, 2, "1,5", 1.234],
+        [None, 1e-9, 3, 1000],
+    ):
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    samples = datafiles.read_datafile(tmp_path / "a.xlsx", 2)
+    assert np.column_stack([samples.points, samples.values]).tolist() == [
+        [1.5, 2, 1.234],
+        [3, 1e-9, 1000],
+    ]
+    book.copy_worksheet(sheet)["D4"] = "=1+1"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="Name one with sheet"):
+        datafiles.read_datafile(tmp_path / "a.xlsx", 2)
+    with pytest.raises(InputError, match="line 4, column t: is empty"):
+        datafiles.read_datafile(tmp_path / "a.xlsx", 2, sheet="data Copy")
+
+
+GREYS = np.array([[0, 0.2, 1], [0.4, 0.6, 0.8]])
+
+
+def shown(path):
+    return datafiles.read_datafile(path, 2).T[::-1]
+
+
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiff_is_turned_once(tmp_path, orientation, compression):
+    stored = (GREYS.T if orientation > 4 else GREYS)[
+        :: -1 if orientation in (3, 4, 6, 7) else 1, :: -1 if orientation in (2, 3, 7, 8) else 1
+    ]
+    picture = Image.fromarray(np.rint(255 * stored).astype(np.uint8))
+    picture.save(tmp_path / "a.tif", tiffinfo={274: orientation}, compression=compression)
+    assert shown(tmp_path / "a.tif") == pytest.approx(GREYS)
+
+
+@pytest.mark.parametrize(
+    ("kind", "white_is_zero"), [("u2", 0), ("u2", 1), ("i1", 0), ("i2", 0), ("u4", 0), ("i4", 0)]
+)
+def test_a_tiffs_integers_run_from_black_to_white(tmp_path, kind, white_is_zero):
+    data = np.rint(np.iinfo(kind).max * np.abs(white_is_zero - GREYS)).astype("<" + kind).tobytes()
+    tags = {256: 3, 257: 2, 258: 8 * int(kind[1]), 259: 1, 262: 1 - white_is_zero, 273: 8, 278: 2}
+    tags |= {279: len(data), 339: 1 + (kind[0] == "i")}
+    directory = b"".join(struct.pack("<HHII", tag, 4, 1, value) for tag, value in tags.items())
+    (tmp_path / "a.tif").write_bytes(
+        struct.pack("<2sHI", b"II", 42, 8 + len(data))
+        + data
+        + struct.pack("<H", len(tags))
+        + directory
+        + bytes(4)
+    )
+    assert shown(tmp_path / "a.tif") == pytest.approx(GREYS, abs=0.5 / np.iinfo(kind).max)
+
+
+def test_transparency_at_16_bits_is_white(tmp_path):
+    Image.fromarray(np.rint(65535 * GREYS).astype(np.uint16)).save(
+        tmp_path / "a.png", transparency=13107
+    )
+    assert shown(tmp_path / "a.png") == pytest.approx(np.where(GREYS == 0.2, 1, GREYS))
+
+
+def test_a_cameras_second_picture_is_passed_over(tmp_path):
+    first, second = (Image.new("RGB", (8, 8), (grey,) * 3) for grey in (51, 255))
+    first.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[second])
+    assert shown(tmp_path / "a.jpg") == pytest.approx(0.2, abs=0.01)
+    first.copy().save(tmp_path / "a.tif", save_all=True, append_images=[second.copy()])
+    with pytest.raises(InputError, match="2 frames"):
+        shown(tmp_path / "a.tif")
