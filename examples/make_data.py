@@ -1,5 +1,6 @@
 """Write the examples' meshes, picture and readings to data/. Run it on one rank."""
 
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +16,8 @@ from forms.jit import compile_form
 from paper_problems.data import as_ufl
 
 from dolfinx import fem, geometry  # isort: skip
-from dolfinx.fem.petsc import LinearProblem  # isort: skip
+from dolfinx.fem import petsc  # isort: skip
+from petsc4py import PETSc  # isort: skip
 
 DATA = Path(__file__).parent / "data"
 
@@ -33,6 +35,8 @@ SOURCE, SOURCE_RADIUS = (3, -2, 7.5), 1.2
 #: The permitted ball has ten times its volume. Its centre is 1.3 away, and so is no answer.
 SUSPECT, SUSPECT_RADIUS = (2.25, -2.75, 8.25), SOURCE_RADIUS * 10 ** (1 / 3)
 NOISE = 0.02
+#: Haskell's factor A for the refractive index 1.37.
+REFLECTION = 2.7586
 
 
 @contextmanager
@@ -104,17 +108,28 @@ def bracket() -> None:
         name_sides(2, "base", 2, 0)
 
 
-def phantom(
+def organs() -> list[tuple[str, int]]:
+    occ = gmsh.model.occ
+    shapes = [("muscle", occ.addCylinder(0, 0, 0, 0, 0, HEIGHT, RADIUS))]
+    for name, ellipsoids in ORGANS.items():
+        for centre, axes in ellipsoids:
+            shapes.append((name, occ.addSphere(*centre, 1)))
+            occ.dilate([(3, shapes[-1][1])], *centre, *axes)
+    return shapes
+
+
+def body(path: Path, size: float) -> None:
+    """A mesh that knows nothing of the source."""
+    with meshing(path, 3, size):
+        name_parts(3, organs())
+
+
+def body_with_ball(
     path: Path, size: float, ball: tuple[str, tuple[float, ...], float], fine: float
 ) -> None:
     """The ball lies in the liver, and belongs to that group too."""
     with meshing(path, 3, size):
-        occ = gmsh.model.occ
-        shapes = [("muscle", occ.addCylinder(0, 0, 0, 0, 0, HEIGHT, RADIUS))]
-        for name, ellipsoids in ORGANS.items():
-            for centre, axes in ellipsoids:
-                shapes.append((name, occ.addSphere(*centre, 1)))
-                occ.dilate([(3, shapes[-1][1])], *centre, *axes)
+        occ, shapes = gmsh.model.occ, organs()
         name, centre, radius = ball
         name_parts(3, [*shapes, (name, occ.addSphere(*centre, radius))])
         parts = [
@@ -135,47 +150,85 @@ def phantom(
         )
 
 
-def light(domain: meshes.Domain) -> fem.Function:
-    """The source's fluence, in P2 and by DOLFINx alone, where the solver uses P1."""
-    absorption, scattering = (
-        as_ufl("", {n: OPTICS[n][i] for n in OPTICS}, domain, 0) for i in (0, 1)
+def detectors() -> np.ndarray:
+    """Seven rings on three quarters of the side. The body lies on the rest."""
+    angle, z = np.reshape(
+        np.meshgrid(np.radians(np.arange(-225, 46, 15)), np.linspace(2, 20, 7)), (2, -1)
     )
-    source = as_ufl("", dict.fromkeys(OPTICS, 0) | {"source": 1}, domain, 0)
-    source /= fem.assemble_scalar(compile_form(source * ufl.dx))
-    space = fem.functionspace(domain.mesh, ("Lagrange", 2))
-    y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return np.column_stack([RADIUS * np.cos(angle), RADIUS * np.sin(angle), z])
+
+
+def outgoing(domain: meshes.Domain, optics: dict, reflection: float, sources: list) -> np.ndarray:
+    """For each source, scaled to unit power, the flux at the detectors.
+
+    It is computed in P2 and by DOLFINx alone, where the solver uses P1.
+    """
+    absorption, scattering = (
+        as_ufl("", {n: optics[n][i] for n in optics}, domain, 0) for i in (0, 1)
+    )
+    mesh, points, found = domain.mesh, detectors(), []
+    space = fem.functionspace(mesh, ("Lagrange", 2))
+    y, v, light = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
     stiffness = ufl.dot(ufl.grad(y), ufl.grad(v)) / (3 * (absorption + scattering))
-    return LinearProblem(
-        (stiffness + absorption * y * v) * ufl.dx + y * v / 2 * ufl.ds,
-        source * v * ufl.dx,
-        petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_error_if_not_converged": True},
-        petsc_options_prefix="light_",
-    ).solve()
+    matrix = petsc.assemble_matrix(
+        compile_form((stiffness + absorption * y * v) * ufl.dx + y * v / (2 * reflection) * ufl.ds)
+    )
+    matrix.assemble()
+    solver = PETSc.KSP().create(mesh.comm)
+    solver.setOperators(matrix)
+    solver.setType("cg")
+    solver.setTolerances(rtol=1e-12)
+    solver.setErrorIfNotConverged(True)
+    trees = geometry.bb_tree(mesh, 3), geometry.create_midpoint_tree(mesh, 3, domain.cells_in(None))
+    cells = geometry.compute_closest_entity(*trees, mesh, points)
+    for source in sources:
+        load = petsc.assemble_vector(compile_form(source * v * ufl.dx(degree=8)))
+        solver.solve(load / load.sum(), light.x.petsc_vec)
+        found.append(light.eval(points, cells)[:, 0] / (2 * reflection))
+    return np.array(found)
+
+
+def spectra(centres: list) -> np.ndarray:
+    """Exact readings (source, detector, band) of balls in the body that phantom.toml describes."""
+    data = tomllib.loads((DATA.parent / "phantom.toml").read_text())["data"]
+    with TemporaryDirectory() as folder:
+        body(Path(folder) / "fine.msh", 0.8)
+        domain = meshes.read(Path(folder) / "fine.msh")
+    offsets = (
+        ufl.SpatialCoordinate(domain.mesh) - fem.Constant(domain.mesh, np.array(c, float))
+        for c in centres
+    )
+    balls = [ufl.conditional(ufl.dot(x, x) < SOURCE_RADIUS**2, 1.0, 0.0) for x in offsets]
+    found = []
+    for band, share in data["bands"].items():
+        absorption, scattering = (
+            data[key]["bands"][band]["regions"] for key in ("absorption", "reduced_scattering")
+        )
+        optics = {name: (absorption[name], scattering[name]) for name in absorption}
+        found.append(share * outgoing(domain, optics, REFLECTION, balls))
+    return np.stack(found, axis=2)
+
+
+def save_readings(name: str, header: str, exact: np.ndarray) -> None:
+    noisy = exact * (1 + NOISE * np.random.default_rng(0).standard_normal(exact.shape))
+    table = np.column_stack([detectors().round(4) + 0, noisy])
+    np.savetxt(DATA / name, table, "%.6g", ",", header=f"x,y,z,{header}", comments="")
 
 
 def readings() -> None:
-    """Seven rings of detectors on three quarters of the side. The body lies on the rest."""
+    """At one wavelength, without a jump of the refractive index."""
     with TemporaryDirectory() as folder:
-        phantom(Path(folder) / "fine.msh", 0.8, ("source", SOURCE, SOURCE_RADIUS), 0.35)
+        body_with_ball(Path(folder) / "fine.msh", 0.8, ("source", SOURCE, SOURCE_RADIUS), 0.35)
         domain = meshes.read(Path(folder) / "fine.msh")
-    angle, z = (
-        a.ravel() for a in np.meshgrid(np.radians(np.arange(-225, 46, 15)), np.linspace(2, 20, 7))
-    )
-    points = np.column_stack([RADIUS * np.cos(angle), RADIUS * np.sin(angle), z])
-    cells, mesh = domain.cells_in(None), domain.mesh
-    trees = geometry.bb_tree(mesh, 3), geometry.create_midpoint_tree(mesh, 3, cells)
-    outgoing = (
-        light(domain).eval(points, geometry.compute_closest_entity(*trees, mesh, points))[:, 0] / 2
-    )
-    noisy = outgoing * (1 + NOISE * np.random.default_rng(0).standard_normal(len(points)))
-    table = np.column_stack([points.round(4) + 0, noisy])
-    np.savetxt(DATA / "readings.csv", table, "%.6g", ",", header="x,y,z,value", comments="")
-    print(f"readings from {domain.num_cells} cells")
+    source = as_ufl("", dict.fromkeys(OPTICS, 0) | {"source": 1}, domain, 0)
+    save_readings("readings.csv", "value", outgoing(domain, OPTICS, 1, [source])[0])
 
 
 if __name__ == "__main__":
     picture()
     layers()
     bracket()
-    phantom(DATA / "phantom.msh", 1.3, ("suspect", SUSPECT, SUSPECT_RADIUS), 0.8)
+    body(DATA / "body.msh", 1.1)
+    save_readings("spectra.csv", "580,600,620,640", spectra([SOURCE])[0])
+    body_with_ball(DATA / "phantom.msh", 1.3, ("suspect", SUSPECT, SUSPECT_RADIUS), 0.8)
     readings()

@@ -59,7 +59,7 @@ class Families:
         return following
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Domain:
     """A mesh with labels that survive refinement. All arrays cover the owned cells only.
 
@@ -116,6 +116,9 @@ class Domain:
 
         arrays = MeshArrays.of(domain)
         return distribute(comm, replace(arrays, points=arrays.points.astype(np.float64)))
+
+    def __repr__(self) -> str:
+        return f"<{self.num_cells} {('intervals', 'triangles', 'tetrahedra')[self.dim - 1]}>"
 
     @property
     def dim(self) -> int:

@@ -39,6 +39,7 @@ def read(
     """
 
     def arrays() -> MeshArrays:
+        log.debug("reading %s", path)
         first, second = Path(path), None if facets is None else Path(facets)
         if second and _identified(second).module == "dolfin_xml":  # it means nothing by itself
             content = parse(first, second)

@@ -32,6 +32,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _CORES:
 
 _HOMES = {name: f"{paper}.problem" for paper, name in PAPERS.items()}
 _HOMES |= dict.fromkeys(("InputError", "ConvergenceError", "AccuracyWarning"), "errors")
+_HOMES["simulate"] = "gong2008.simulation"
 __all__ = list(_HOMES)
 
 

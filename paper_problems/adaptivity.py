@@ -17,8 +17,8 @@ from paper_problems import memory
 from paper_problems.model.data import cellwise
 from paper_problems.model.keywords import Limits
 from paper_problems.problem import Problem
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Figure, Plot
+from paper_problems.report.fields import View
+from paper_problems.report.figures import Curve, Figure, Panel, Plot
 from paper_problems.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class Level:
     seconds: float
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class EstimatedSolution(Solution):
     """A solution with an error indicator.
 
@@ -68,14 +68,16 @@ class EstimatedSolution(Solution):
 
     def figures(self) -> dict[str, Figure]:
         figures = super().figures()
-        if len(self.history) > 1 and isinstance(panels := figures["solution"], list):
-            panels.append(gather("Mesh", self.domain))
+        if len(self.history) > 1:
             sizes, errors = (
                 [getattr(level, key) for level in self.history] for key in ("dofs", "error")
             )
             curve = Curve("indicator", sizes, errors)
             figures["levels"] = Plot("Adaptive refinement", "vertices", "error indicator", [curve])
         return figures
+
+    def _panels(self, view: View) -> list[Panel]:
+        return super()._panels(view) + ([view.panel("Mesh")] if len(self.history) > 1 else [])
 
 
 class AdaptiveProblem[S: EstimatedSolution](Problem[S]):

@@ -1,7 +1,7 @@
 """The solution of either problem with bounds on the control."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import ufl
@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.model.controls import Control
+from paper_problems.report.fields import View, on_facets
+from paper_problems.report.figures import Panel
 from paper_problems.solution import Solution
-from paper_problems.solvers.blocks import product
+from paper_problems.solvers.blocks import like, product
 from paper_problems.solvers.bounded import BoundedProblem, Optimum
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class BoundedSolution(Solution):
     """A solution with bounds on the control.
 
@@ -29,17 +31,26 @@ class BoundedSolution(Solution):
     adjoint: fem.Function
     optimality: float
     inner_iterations: list[int]
-    _acting: tuple[ufl.Measure, NDArray] = field(repr=False)
+    _space: Control
+    _values: PETSc.Vec
+    _sides: PETSc.Vec  # 1 on the upper bound, and −1 on the lower one
 
     @property
     def control_measure(self) -> ufl.Measure:
-        return self._acting[0]
+        return self._space.measure
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"optimality": self.optimality}
 
     def _control_values(self) -> NDArray:
-        return self._acting[1]
+        return self._values.array_r
+
+    def _control_panel(self, view: View) -> Panel:
+        if self._space.facets is not None:
+            return on_facets("Control", self.domain, self.control, self._space.facets)
+        return view.panel(
+            "Control", self.control, self._space.function(self._sides), outlined="on a bound"
+        )
 
 
 def outcome_of(
@@ -62,5 +73,9 @@ def outcome_of(
         or (None if controls.admits(found) else "the control passes its bounds"),
         "control": control.function(found),
         "optimality": problem.optimality(optimum, weight),
-        "_acting": (control.measure, found.array_r.copy()),
+        "_space": control,
+        "_values": found,
+        "_sides": like(
+            found, 1.0 * (found.array_r >= controls.upper) - (found.array_r <= controls.lower)
+        ),
     }

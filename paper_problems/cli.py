@@ -94,7 +94,21 @@ def _run_command() -> int:
     solve.add_argument("case", type=Path, metavar="CASE.toml")
     solve.add_out("write to DIR")
     solve.add_argument("--resume", action="store_true", help="continue the adaptive run in DIR")
+    solve.add_argument(
+        "--no-pictures", action="store_true", help="write the numbers and fields only"
+    )
     solve.set_defaults(run=_solve)
+
+    simulate = commands.add_parser("simulate", help="write the readings that a source would make")
+    simulate.add_argument(
+        "case", type=Path, metavar="CASE.toml", help="a source-recovery case with detectors"
+    )
+    simulate.add_argument("--source", metavar="FORMULA", help="instead of the case's own source")
+    simulate.add_argument("--power", type=float, help="scale the source to this integral")
+    simulate.add_argument("--noise", type=float, help="add Gaussian noise of this relative size")
+    simulate.add_argument("--seed", type=int, help="for that noise (default: 0)")
+    simulate.add_out("write DIR/readings.csv, or to DIR itself if it ends in .csv")
+    simulate.set_defaults(run=_simulate)
 
     info = commands.add_parser("info", help="say what is read from a mesh file")
     info.add_argument("file", type=Path, metavar="FILE")
@@ -143,7 +157,19 @@ def _solve(arguments: argparse.Namespace) -> int:
 
     from paper_problems.cases.run import solve_case
 
-    return solve_case(case, arguments.out, arguments.resume)
+    return solve_case(case, arguments.out, arguments.resume, not arguments.no_pictures)
+
+
+def _simulate(arguments: argparse.Namespace) -> int:
+    from paper_problems.cases.casefile import read_case
+
+    case = read_case(arguments.case, is_complete=False)
+
+    from paper_problems.cases.simulation import simulate_case
+
+    options = {key: vars(arguments)[key] for key in ("source", "power", "noise", "seed")}
+    simulate_case(case, arguments.out, {k: v for k, v in options.items() if v is not None})
+    return 0
 
 
 def _info(arguments: argparse.Namespace) -> int:

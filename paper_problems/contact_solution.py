@@ -8,7 +8,7 @@ from dolfinx import fem
 from paper_problems.adaptivity import EstimatedSolution
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class ContactSolution(EstimatedSolution):
     """A solution whose state may rest on bounds.
 
@@ -26,6 +26,9 @@ class ContactSolution(EstimatedSolution):
             return 0
         contact = self.contact.x.array[: self.contact.x.index_map.size_local]
         return self.domain.comm.allreduce(int((abs(contact) > 0.5).sum()))
+
+    def _contact(self) -> fem.Function | None:
+        return self.contact
 
     def details(self) -> dict[str, Any]:
         own = {} if self.contact is None else {"contact_vertices": self.contact_vertices}

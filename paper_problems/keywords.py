@@ -66,6 +66,7 @@ DATUM, BOUNDARY_DATUM, BOUND = Kind("datum"), Kind("boundary datum"), Kind("boun
 REGION, PARTS = Kind("region"), Kind("boundary parts")
 BY_PART, ROBIN = Kind("data by part"), Kind("pairs by part")
 POINTS, FUNCTION_OF_U = Kind("table of points"), Kind("formula in u")
+NUMBERS, COLUMNS = Kind("numbers by name"), Kind("names of columns")
 NAME, FLAG, OPTIONS, OBJECT = Kind("name"), Kind("true or false"), Kind("options"), Kind("object")
 
 

@@ -4,18 +4,17 @@ import copy
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
+from paper_problems import PAPERS, PROBLEMS, memory
 from paper_problems import keywords as kinds
-from paper_problems import memory
 from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.model.carrying import carry
-from paper_problems.model.data import is_number
 from paper_problems.model.keywords import Common
-from paper_problems.model.observations import point_table
 from paper_problems.model.places import part_names, with_selected_parts
 from paper_problems.solution import Solution
 from paper_problems.solvers.options import petsc_options
@@ -33,8 +32,6 @@ class Problem[S: Solution](Common, ABC):
     def __post_init__(self) -> None:
         super().__post_init__()
         domain = Domain.from_mesh(self.mesh)
-        for key, rows in self._of_kind(kinds.POINTS):
-            setattr(self, key, point_table(key, rows, domain.dim))
         for key, parts in self._of_kind(kinds.PARTS):
             setattr(self, key, part_names(parts))
         for key, value in self._of_kind(*_BY_PART):
@@ -50,6 +47,18 @@ class Problem[S: Solution](Common, ABC):
         """The mesh, with its named regions and boundary parts."""
         return Domain.from_mesh(self.mesh)
 
+    def __repr__(self) -> str:
+        changed = {
+            key: value
+            for key, value in self.given().items()
+            if key != "mesh" and not self._is_default(key)
+        }
+        words = (
+            f"{key}={value!r}" if isinstance(value, str | Real) else f"{key}=..."
+            for key, value in changed.items()
+        )
+        return f"{type(self).__name__}({self.domain}, {', '.join(words)})"
+
     def solve(self) -> S:
         """Solve on the mesh as given.
 
@@ -63,6 +72,17 @@ class Problem[S: Solution](Common, ABC):
         # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
         PETSc.garbage_cleanup(self.domain.comm)
         solution.failure = solution.failure or solution._flaw()
+        solution.problem = next(
+            (
+                n
+                for n, paper in PROBLEMS.items()
+                if any(PAPERS[paper] == c.__name__ for c in type(self).__mro__)
+            ),
+            "",
+        )
+        solution._target, solution._target_region = map(
+            self.given().get, ("target", "target_region")
+        )
         solution.seconds = time.perf_counter() - start
         if solution.failure:
             raise ConvergenceError(f"{solution.method}: {solution.failure}", solution)
@@ -125,7 +145,7 @@ class Problem[S: Solution](Common, ABC):
 
     def _is_default(self, key: str) -> bool:
         value, default = getattr(self, key), self.declared()[key].default
-        return value is None or is_number(value, default)
+        return value is None or (isinstance(value, str | Real) and value == default)
 
     def _of_kind(self, *wanted: kinds.Kind) -> Iterator[tuple[str, Any]]:
         declared = self.declared()

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import ufl
@@ -11,13 +12,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
-from meshes.parallel import extrema
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Figure
+from meshes.parallel import extrema, on_root
+from paper_problems.model.keywords import Datum, Place
+from paper_problems.model.places import region_cells
+from paper_problems.report import results
+from paper_problems.report.fields import View
+from paper_problems.report.figures import Figure, Panel, on_one_scale
+from paper_problems.report.results import Pictures
 from paper_problems.solvers.assembly import integrate
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class Solution:
     """A computed optimum. Its methods are collective.
 
@@ -30,6 +35,7 @@ class Solution:
         failure: Why the solver gave up, if it did. Such a solution comes only with a
             `ConvergenceError`.
         seconds: The time of the solve.
+        problem: Its name in case files.
     """
 
     domain: Domain
@@ -41,8 +47,11 @@ class Solution:
     reason: str = "it is the paper's"
     failure: str | None = None
     seconds: float = 0.0
+    problem: str = ""
+    _target: Datum | None = None
+    _target_region: Place | None = None
     #: The objective of the zero control, where that is admissible and its state known.
-    _idle_objective: float | None = dataclasses.field(default=None, repr=False)
+    _idle_objective: float | None = None
 
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use
 
@@ -67,6 +76,7 @@ class Solution:
         """The solution's numbers, as summary.json has them. A subclass adds its own."""
         domain = self.domain
         return {
+            "problem": self.problem,
             "converged": self.converged,
             "objective": self.objective,
             "cells": domain.num_cells,
@@ -89,14 +99,56 @@ class Solution:
         return {name: found[name] for name in found if isinstance(found[name], fem.Function)}
 
     def figures(self) -> dict[str, Figure]:
-        """The pictures by file name, as plain data on rank 0."""
-        mark = "" if self.converged else " (NOT CONVERGED)"
-        panels = {"State": self.state, "Control": self.control}
-        return {
-            "solution": [
-                gather(name + mark, self.domain, panels[name], self._cut()) for name in panels
-            ]
-        }
+        """What `plot` draws, by file name, as plain data on rank 0."""
+        return {"solution": self._panels(View(self.domain, self._cut()))}
+
+    def plot(self) -> Pictures:
+        """The pictures that `save` writes, as Pillow images by name. A notebook shows them.
+
+        They are on rank 0, and the other ranks get none.
+        """
+        return results.pictures(self)
+
+    def save(self, folder: str | Path, *, pictures: bool = True) -> None:
+        """Write what `paper-problems solve` writes: summary.json, a page, fields and pictures.
+
+        Args:
+            folder: It is made if need be. Earlier results in it are replaced.
+            pictures: Whether to draw them.
+
+        Raises:
+            InputError: If the folder cannot be written to, or its `fields` holds other files.
+        """
+        on_root(self.domain.comm, lambda: results.require_replaceable(Path(folder)))
+        results.save(self, results.summarise(self), Path(folder), pictures)
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else f"NOT CONVERGED ({self.failure})"
+        return (
+            f"{self.problem} solution on {self.domain.num_cells} cells: "
+            f"objective {self.objective:.6g}\n"
+            f"  {self.discretisation}, since {self.reason}\n"
+            f"  {self.method}: {outcome} after {self.iterations} steps, {self.seconds:.2g} s"
+        )
+
+    def _panels(self, view: View) -> list[Panel]:
+        """The state, beside its target on one scale if it has one, and the control."""
+        title = "State" + " (NOT CONVERGED)" * (not self.converged)
+        panels = [view.panel(title, self.state, self._contact(), outlined="on a bound")]
+        if self._target is not None:
+            panels.append(view.panel("Target", self._target))
+            if self._target_region is not None:
+                view.restrict(
+                    panels[1], region_cells("target_region", self._target_region, self.domain)
+                )
+            on_one_scale(*panels)
+        return [*panels, self._control_panel(view)]
+
+    def _contact(self) -> fem.Function | None:
+        return None
+
+    def _control_panel(self, view: View) -> Panel:
+        return view.panel("Control", self.control)
 
     def _flaw(self) -> str | None:
         """Why this cannot be the optimum, whatever its solver says."""

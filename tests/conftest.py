@@ -1,12 +1,15 @@
 import os
 import sys
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import settings
 
-import paper_problems  # noqa: F401  (limits BLAS threads before NumPy loads)
+import paper_problems  # noqa: F401  (sets up MPI before it loads)
 
 from mpi4py import MPI  # isort: skip
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # on matrices this small, BLAS's threads only wait
 
 WORLD = MPI.COMM_WORLD
 
@@ -42,6 +45,7 @@ def folder(tmp_path):
 @pytest.fixture
 def no_pictures(monkeypatch):
     monkeypatch.setattr("paper_problems.report.results.draw", lambda *_: [])
+    monkeypatch.setattr("paper_problems.report.drawing.prepared", nullcontext)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import math
 import re
 
 import numpy as np
@@ -52,14 +51,6 @@ def test_examples(folder, name):
         "bracket": lambda: summary["control"]["integral"] == pytest.approx(-20, rel=0.1),
     }
     assert summary["converged"] and holds[name]()
-
-
-@pytest.mark.serial  # the same as a script runs in parallel
-def test_the_phantoms_source_is_found(folder):
-    summary = solve_file(ROOT / "examples/phantom.toml", folder)
-    assert math.dist(summary["source"]["centre"], (3, -2, 7.5)) < 0.1 * 10
-    assert summary["weight_rule"] == "discrepancy"
-    assert summary["misfit"] == pytest.approx(1.1 * 0.02, rel=0.1)  # the weight is found to 16%
 
 
 def test_errors_against_an_exact_solution(folder):

@@ -45,6 +45,13 @@ def test_case_files_give_the_summaries_that_they_gave(tmp_path, problem):
     assert f"{stored['objective']:.6g}" in (tmp_path / "summary.html").read_text()
 
 
+@pytest.mark.serial
+def test_its_phantom_gives_the_source_that_it_gave(tmp_path):
+    summary = solve_file(ROOT / "examples/phantom-region.toml", tmp_path)
+    found = [summary["weight"], summary["objective"], summary["source"]["power"]]
+    assert found == pytest.approx([7.87624787e-09, 1.81264105e-10, 0.964489809], rel=1e-6)
+
+
 def test_a_checkpoint_resumes(folder):
     on_root(WORLD, lambda: shutil.copytree(STORED / "checkpoint", folder / "out/checkpoint"))
     text = (STORED / "tracking.toml").read_text().replace("max_levels = 2", "max_levels = 3")

@@ -22,6 +22,7 @@ from paper_problems import (
     Tracking,
     memory,
 )
+from paper_problems.gong2008.discretisation import Discretisation
 from paper_problems.langer2023 import methods
 from paper_problems.solvers.active_set import Newton
 
@@ -98,7 +99,8 @@ def dense(matrix):
 @pytest.mark.parametrize("absorption", [1e-3, 1e-5, 1e-7])
 def test_weak_absorption_against_dense_least_squares(absorption):
     data = {"outgoing": "y^2", "absorption": absorption, "weight": 1e-4, "lower": 0}
-    parts = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)._discretise()
+    serial = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)
+    parts = Discretisation(serial.domain, serial)
     problem, operator = parts.problem, dense(parts.problem.solver.matrix)
     seen = np.flatnonzero(problem.observation.getDiagonal().array)
     root = np.linalg.cholesky(dense(problem.observation)[np.ix_(seen, seen)]).T
@@ -107,7 +109,7 @@ def test_weak_absorption_against_dense_least_squares(absorption):
     missing = wanted - root @ np.linalg.solve(operator, problem.load.array)[seen]
     effort = np.diag(np.sqrt(1e-4 * problem.controls.lumped.array))
     _, distance = nnls(np.vstack([response, effort]), np.pad(missing, (0, len(effort))))
-    expected = (distance**2 + parts.observation.squared_data - wanted @ wanted) / 2
+    expected = (distance**2 + parts.squared_size - wanted @ wanted) / 2
     assert SourceRecovery(irregular(2, 8), **data).solve().objective == pytest.approx(
         expected, rel=1e-6
     )

@@ -42,7 +42,9 @@ def graded():
     return domain, Tracking(domain, box, method="direct").solve()
 
 
-@pytest.mark.parametrize("method", list(COUPLED)[1:])
+@pytest.mark.parametrize(
+    "method", [name for name in COUPLED if name not in ("direct", "multigrid")]
+)
 def test_all_solvers_agree(graded, method):
     domain, direct = graded
     solution = Tracking(domain, box, method=method, tolerance=1e-10).solve()

@@ -16,11 +16,12 @@ from paper_problems import keywords as kinds
 from paper_problems import memory
 from paper_problems.cases import datafiles
 from paper_problems.cases.casefile import Case
+from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
 from paper_problems.cases.tables import Samples
 from paper_problems.cases.values import ByRegion, FromFile, folded
 from paper_problems.errors import InputError, naming
-from paper_problems.keywords import Kind
+from paper_problems.keywords import Keywords, Kind
 from paper_problems.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -58,17 +59,23 @@ def build_mesh(case: Case) -> Domain:
         with naming("mesh.size" if is_round else "mesh.cells"):
             domain = getattr(meshes, folded(section.shape))(section.size or section.cells)
     for _ in range(section.refine):
+        log.debug("refining %d cells", domain.num_cells)
         domain = meshes.refine(domain)
     return domain
 
 
 def build_problem(case: Case, domain: Domain) -> Problem:
-    declared, keywords = problem_class(case).declared(), {}
+    return problem_class(case)(domain, **keywords_for(problem_class(case), case, domain))
+
+
+def keywords_for(cls: type[Keywords], case: Case, domain: Domain) -> dict[str, Any]:
+    """Those values of the case that the class takes."""
+    declared, keywords = cls.declared(), {}
     for key, value in (case.data | case.solver).items():
         if key in declared:
             with naming(key):
                 keywords[key] = with_files(value, declared[key].kind, case, domain)
-    return problem_class(case)(domain, **keywords)
+    return keywords
 
 
 def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
@@ -79,7 +86,7 @@ def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
         case ByRegion(parts) | (dict() as parts):
             return {name: with_files(parts[name], kind, case, domain) for name in parts}
         case FromFile() if kind is kinds.POINTS:
-            return _points(value, case, domain)
+            return PointFile(value, case, domain.dim)
         case FromFile():
             with naming(value.file):
                 interpolant = _interpolant(value, case, domain, kind in _ON_BOUNDARY)
@@ -99,16 +106,6 @@ def _require_room(case: Case, dim: int, cells: float) -> None:
         given = case.mesh.given()
         keys = " and ".join(f"mesh.{key}" for key in given if given[key] and key != "shape")
         raise InputError(f"{keys}: the problem is too large: {reason}")
-
-
-def _points(source: FromFile, case: Case, domain: Domain) -> NDArray:
-    with naming(source.file):
-        samples = datafiles.read_datafile(
-            case.file(source.file), domain.dim, source.column, source.sheet
-        )
-        if not isinstance(samples, Samples):
-            raise InputError("must be a table of positions and readings")
-    return np.column_stack([samples.points, samples.values])
 
 
 def _interpolant(

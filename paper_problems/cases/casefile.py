@@ -98,7 +98,8 @@ def template(problem: str) -> str:
     return text
 
 
-def read_case(path: Path) -> Case:
+def read_case(path: Path, *, is_complete: bool = True) -> Case:
+    """Unless it `is_complete`, it may lack what only a solve needs."""
     with naming(str(path)):
         text = read_text(path, max_megabytes=1)
         tables = known_keys(_parsed(text), ("problem", *declared_sections("tracking")))
@@ -110,6 +111,9 @@ def read_case(path: Path) -> Case:
             name: _section(name, tables.get(name, {}), keys, problem)
             for name, keys in declared_sections(problem).items()
         }
+        for key, declared in declared_sections(problem)["data"].items():
+            if is_complete and declared.is_required and key not in found["data"]:
+                raise InputError(f"data.{key}: is missing")
         mesh = sections.Mesh(**found["mesh"])
         adapt = Limits(**found["adapt"]) if "adapt" in tables else None
         return Case(
@@ -142,7 +146,4 @@ def _section(name: str, table: Any, keys: Mapping[str, Keyword], problem: str) -
             raise InputError(f"{name}.{refusal(key, problem, keys)}")
     with naming(name):
         table = known_keys(table, keys)
-    for key in keys:
-        if keys[key].is_required and key not in table:
-            raise InputError(f"{name}.{key}: is missing")
     return {key: read_value(f"{name}.{key}", keys[key].kind, table[key]) for key in table}

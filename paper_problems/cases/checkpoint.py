@@ -65,7 +65,7 @@ def _fingerprint(case: Case) -> str:
         match value:
             case FromFile():
                 yield from (digest(value.file), value.column, value.extent)
-                yield from filter(None, [value.sheet])
+                yield from filter(None, [value.sheet, value.positions and digest(value.positions)])
             case ByRegion(parts) | (dict() as parts):
                 yield from ([name, *plain(part)] for name, part in parts.items())
             case list():

@@ -3,6 +3,7 @@
 import logging
 import time
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,14 @@ from petsc4py import PETSc
 
 from meshes import Domain
 from meshes.parallel import on_root
-from paper_problems.adaptivity import AdaptiveProblem
+from paper_problems.adaptivity import AdaptiveProblem, Level
 from paper_problems.cases.building import build_mesh, build_problem, problem_class, with_files
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.checkpoint import Checkpoint
 from paper_problems.errors import ConvergenceError, InputError, naming
 from paper_problems.keywords import DATUM
 from paper_problems.model import coefficients
-from paper_problems.report import results, terminal
+from paper_problems.report import drawing, results, terminal
 from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import petsc_options
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 _ERROR_DEGREE = 8
 
 
-def solve_case(case: Case, out: Path, resume: bool) -> int:
+def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> int:
     """Returns the exit status."""
     comm, start = MPI.COMM_WORLD, time.perf_counter()
     if resume and case.adapt is None:
@@ -37,10 +38,18 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
         cause = f"'{case.problem}' has no error indicator; use mesh.refine"
         raise InputError(f"{case.path}: adapt: {cause}")
     on_root(comm, lambda: results.require_replaceable(out))
-    with terminal.progress(comm.rank == 0) as progress, warnings.catch_warnings():
+    with (
+        terminal.progress(comm.rank == 0) as progress,
+        warnings.catch_warnings(),
+        ExitStack() as stack,
+    ):
         warnings.showwarning = lambda message, *_: log.warning("%s", message)
         with case.blamed(), petsc_options(case.petsc_options()):
-            solution = _solve(case, out, resume)
+            checkpoint = Checkpoint(out, case) if case.adapt else None
+            domain, earlier = checkpoint.load() if checkpoint and resume else (build_mesh(case), [])
+            if pictures and comm.rank == 0:
+                stack.enter_context(drawing.prepared(domain.dim))
+            solution = _solve(case, domain, checkpoint, earlier)
             errors = {
                 name: norm(getattr(solution, name) - exact, _measure(solution, name))
                 for name, exact in _exact(case, solution.domain).items()
@@ -50,10 +59,10 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
                     log.warning("solver.petsc: no solver has read the option '%s'", option)
         run = {"errors": errors, "seconds": time.perf_counter() - start}
         summary = results.summarise(
-            solution, case.problem, **run, case={"file": case.path.name, "text": case.text}
+            solution, **run, case={"file": case.path.name, "text": case.text}
         )
         summary["warnings"] = progress.warnings
-        results.save(solution, summary, out)
+        results.save(solution, summary, out, pictures)
     if comm.rank == 0:
         terminal.show_summary(summary, out)
     if not solution.converged:
@@ -61,9 +70,9 @@ def solve_case(case: Case, out: Path, resume: bool) -> int:
     return 0
 
 
-def _solve(case: Case, out: Path, resume: bool) -> Solution:
-    checkpoint = Checkpoint(out, case) if case.adapt else None
-    domain, earlier = checkpoint.load() if checkpoint and resume else (build_mesh(case), [])
+def _solve(
+    case: Case, domain: Domain, checkpoint: Checkpoint | None, earlier: list[Level]
+) -> Solution:
     _exact(case, domain)  # so that a mistake there does not cost the solve
     problem = build_problem(case, domain)
     log.info("solving on %d cells", domain.num_cells)

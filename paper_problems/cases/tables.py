@@ -72,7 +72,7 @@ class Table:
 
     def samples(self, dim: int, column: str | None = None) -> Samples:
         """The values are `column`, which is `value` or the only other one by default."""
-        found = self.numbers([*self.axes(dim), self.index(column or self._default_column())])
+        found = self.numbers([*self.axes(dim), self.index(column or self.default_column())])
         return Samples(self.positions(found[:, :-1], dim), found[:, -1])
 
     def axes(self, dim: int) -> list[int]:
@@ -148,7 +148,7 @@ class Table:
                 return index
         return None
 
-    def _default_column(self) -> str:
+    def default_column(self) -> str:
         names, counter = self.names, self.counter()
         others = [
             n

@@ -10,7 +10,7 @@ from paper_problems.errors import InputError, naming, one_of, suggestion
 from paper_problems.keywords import Kind
 from paper_problems.model.formulas import parse
 
-_DATUM_KEYS = ("regions", "array", "file", "column", "sheet", "extent")
+_DATUM_KEYS = ("regions", "array", "bands", "file", "column", "sheet", "extent")
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,16 @@ class ByRegion:
 
 @dataclass(frozen=True)
 class FromFile:
-    """`extent` is the box of a picture or voxel array, as (low, high) for each axis."""
+    """`extent` is the box of a picture or voxel array, as (low, high) for each axis.
+
+    `positions` names a second file, for a table of readings that has none.
+    """
 
     file: str
     column: str | None = None
     extent: list[list[float]] | None = None
     sheet: str | None = None
+    positions: str | None = None
 
 
 def read_value(key: str, kind: Kind, value: Any) -> Any:
@@ -88,14 +92,16 @@ def _flag(value: Any) -> bool:
     return value
 
 
-def _from_file(table: Any) -> FromFile:
+def _from_file(table: Any, *more: str) -> FromFile:
     table = {"file": table} if isinstance(table, str) else table
-    table = known_keys(table, ("file", "column", "sheet", "extent"))
+    table = known_keys(table, ("file", "column", "sheet", "extent", *more))
     if "file" not in table:
         raise InputError("needs the key 'file', 'array' or 'regions'")
-    column, sheet = (_label(table[key]) if key in table else None for key in ("column", "sheet"))
+    column, sheet, positions = (
+        _label(table[key]) if key in table else None for key in ("column", "sheet", "positions")
+    )
     extent = _extent(table["extent"]) if "extent" in table else None
-    return FromFile(_name(table["file"]), column, extent, sheet)
+    return FromFile(_name(table["file"]), column, extent, sheet, positions)
 
 
 def _extent(value: Any) -> list[list[float]]:
@@ -107,8 +113,8 @@ def _extent(value: Any) -> list[list[float]]:
 
 
 def _datum(value: Any, depth: int = 0) -> Any:
-    """A float, a Formula, a list of data, ByRegion, FromFile, or the dict that names an array."""
-    if depth > 3 or value == []:
+    """A float, a Formula, a list of data, ByRegion, FromFile, or a dict for an array or bands."""
+    if depth > 4 or value == []:
         raise InputError("must be a scalar, a vector or a matrix")
     if isinstance(value, str):
         return parse(value)
@@ -119,6 +125,8 @@ def _datum(value: Any, depth: int = 0) -> Any:
     table = known_keys(value, _DATUM_KEYS)
     if list(table) == ["array"]:
         return {"array": _name(table["array"])}
+    if list(table) == ["bands"] and isinstance(table["bands"], dict):
+        return {"bands": {name: _datum(part, depth + 1) for name, part in table["bands"].items()}}
     if "regions" not in table:
         return _from_file(table)
     if len(table) > 1 or not isinstance(table["regions"], dict) or not table["regions"]:
@@ -176,7 +184,13 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     kinds.PARTS.name: _selection,
     kinds.BY_PART.name: _by_part(_datum, _DATUM_KEYS),
     kinds.ROBIN.name: _by_part(_robin_pair, ("coefficient", "value")),
-    kinds.POINTS.name: _from_file,
+    kinds.POINTS.name: lambda table: _from_file(table, "positions"),
+    kinds.NUMBERS.name: lambda table: (
+        {k: _number(v) for k, v in table.items()} if isinstance(table, dict) else table
+    ),
+    kinds.COLUMNS.name: lambda names: list(
+        map(_label, names if isinstance(names, list) else [names])
+    ),
     kinds.FUNCTION_OF_U.name: lambda value: (
         parse(value, ["u"]) if isinstance(value, str) else _number(value)
     ),

@@ -1,68 +1,140 @@
-"""The state equation, whose boundary condition depends on what has been measured."""
+"""The state equation of each band, whose boundary condition depends on what has been measured."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from forms import gong2008 as forms
 from meshes import Domain
+from meshes.parallel import extrema
 from paper_problems.errors import InputError
-from paper_problems.gong2008.keywords import Arguments
-from paper_problems.gong2008.observation import detector_readings
+from paper_problems.gong2008 import reflection
+from paper_problems.gong2008.keywords import Optics
 from paper_problems.model import coefficients
 from paper_problems.model.boundary import Condition, Flux, Part
+from paper_problems.model.data import is_number
 from paper_problems.model.equation import Equation
 from paper_problems.model.keywords import Datum
 from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Distance, Observation
+from paper_problems.model.observations import Distance
 from paper_problems.model.places import is_in_parts
 
-_DEGREE = 6
+DEGREE = 6
 
 
-def state_equation(domain: Domain, data: Arguments) -> tuple[StateEquation, Observation]:
-    """Without the sought source, and what its state is compared with."""
-    whole = Part(domain, domain.facets_in(None))
-    is_measured = np.full(len(whole.facets), data.detectors is None)
-    if data.boundary is not None:
-        is_measured = is_in_parts("boundary", data.boundary, domain)
-    lit, dark = whole.where(is_measured), whole.where(~is_measured)
+@dataclass(frozen=True)
+class Band:
+    """−div(D∇y) + μy = share (source + u), at one wavelength.
 
-    def field(key: str, part: Part) -> Expr:
-        return part.field(key, data.given().get(key, 0))
+    Attributes:
+        seen: What is read where y is 1, at the corners of each boundary facet.
+        distance: From the measurement, unless that is by detectors.
+    """
 
-    conditions: list[Condition]
-    if data.measured is not None:
-        conditions, measured = (
-            [Flux(domain, whole.facets, field("flux", whole))],
-            field("measured", lit),
+    name: str
+    share: float
+    states: StateEquation
+    seen: NDArray
+    distance: Distance | None
+
+
+def bands_of(domain: Domain, data: Optics) -> list[Band]:
+    """For the keywords of `SourceRecovery` or `simulate`. Without `bands` there is one."""
+    given = {key: value for key, value in data.given().items() if key != "bands"}
+    shares = data.bands or {"": 1.0}
+    return [
+        _band(domain, name, share, {key: _in_band(key, given[key], name, shares) for key in given})
+        for name, share in shares.items()
+    ]
+
+
+def _in_band(key: str, datum: Any, name: str, names: Mapping[str, float]) -> Any:
+    if not isinstance(datum, Mapping):
+        return datum
+    if list(datum) != ["bands"]:
+        return {region: _in_band(key, part, name, names) for region, part in datum.items()}
+    parts = {str(band): part for band, part in datum["bands"].items()}
+    if not parts.keys() >= names.keys():
+        wanted = f"the bands are {', '.join(names)}" if name else "there is no keyword bands"
+        raise InputError(f"{key}: is given for {', '.join(parts)}, but {wanted}")
+    return parts[name]
+
+
+def _band(domain: Domain, name: str, share: float, data: Mapping[str, Any]) -> Band:
+    factors = reflection.at_corners(
+        domain, data.get("refractive_index"), data.get("reflection_factor")
+    )
+    conditions, measurement = _boundary(domain, data, factors)
+    key = "reaction" if "reaction" in data else "absorption"
+    absorption = coefficients.non_negative(key, data.get(key, 0), domain, DEGREE)
+    source = data["source"]
+    if not is_number(source, 0):
+        source = fem.Constant(domain.mesh, share) * coefficients.field(
+            "source", source, domain, DEGREE
         )
-    else:  # y + 2 (D∇y)·n = g⁻ holds where the flux is not known
-        conditions = [Flux(domain, dark.facets, field("incoming", dark) / 2, ufl.as_ufl(0.5))]
-        if data.outgoing is not None:
-            outgoing = field("outgoing", lit)
-            conditions.append(Flux(domain, lit.facets, -outgoing))
-            measured = field("incoming", lit) + 2 * outgoing
-
-    key = "absorption" if data.reaction is None else "reaction"
-    absorption = coefficients.non_negative(key, data.given().get(key, 0), domain, _DEGREE)
     diffusion = _diffusion(domain, data, absorption)
-    equation = Equation.checked(domain, _DEGREE, conditions, diffusion, absorption, data.source)
+    equation = Equation.checked(domain, DEGREE, conditions, diffusion, absorption, source)
     if piece := equation.loose_piece():
         raise InputError(
             f"{key}: is zero everywhere on {piece}, so the flux does not determine the state; "
             "make it positive somewhere"
         )
     states = StateEquation(equation)
-    if data.detectors is not None:
-        return states, detector_readings(domain, states.unknowns, np.asarray(data.detectors))
-    return states, Distance(states.unknowns, measured, lit.ds)
+    seen = np.ones_like(factors) if data.get("reading") == "fluence" else 1 / (2 * factors)
+    return Band(name, share, states, seen, measurement and Distance(states.unknowns, *measurement))
 
 
-def _diffusion(domain: Domain, data: Arguments, absorption: Expr) -> Datum:
-    if data.reduced_scattering is None:
-        return data.given().get("diffusion", 1)
-    scattering = coefficients.field("reduced_scattering", data.reduced_scattering, domain, _DEGREE)
-    if not coefficients.holds_everywhere(scattering > 0, ufl.dx(domain.mesh, degree=_DEGREE)):
+def _boundary(
+    domain: Domain, data: Mapping[str, Any], factors: NDArray
+) -> tuple[list[Condition], tuple[Expr, ufl.Measure] | None]:
+    """The conditions, and the measured state g₁ with its measure if there is one."""
+    whole = Part(domain, domain.facets_in(None))
+    is_measured = np.full(len(whole.facets), "measured" in data or "outgoing" in data)
+    if "boundary" in data:
+        is_measured = is_in_parts("boundary", data["boundary"], domain)
+    lit, dark = whole.where(is_measured), whole.where(~is_measured)
+
+    def field(key: str, part: Part) -> Expr:
+        return part.field(key, data.get(key, 0))
+
+    if "measured" in data:
+        return [Flux(domain, whole.facets, field("flux", whole))], (field("measured", lit), lit.ds)
+    # y + 2A (D∇y)·n = g⁻ holds where the flux is not known.
+    twice = 2 * _on_facets(whole, factors)
+    conditions: list[Condition] = [
+        Flux(domain, dark.facets, field("incoming", dark) / twice, 1 / twice)
+    ]
+    if "outgoing" not in data:
+        return conditions, None
+    outgoing, incoming = field("outgoing", lit), field("incoming", lit)
+    if data.get("reading") == "fluence":
+        outgoing = (outgoing - incoming) / twice
+    return [*conditions, Flux(domain, lit.facets, -outgoing)], (incoming + twice * outgoing, lit.ds)
+
+
+def _on_facets(part: Part, values: NDArray) -> Expr:
+    """The function with these values at the facets' corners."""
+    domain = part.domain
+    least, most = extrema(domain.comm, values)
+    if least == most:
+        return fem.Constant(domain.mesh, least)
+    by_cell = np.ones(domain.cell_nodes.shape)
+    by_cell[part.facets[:, :1], domain.facet_corners(part.facets)] = values
+    return domain.function(by_cell)
+
+
+def _diffusion(domain: Domain, data: Mapping[str, Any], absorption: Expr) -> Datum:
+    if "reduced_scattering" not in data:
+        return data.get("diffusion", 1)
+    scattering = coefficients.field(
+        "reduced_scattering", data["reduced_scattering"], domain, DEGREE
+    )
+    if not coefficients.holds_everywhere(scattering > 0, ufl.dx(domain.mesh, degree=DEGREE)):
         raise InputError("reduced_scattering: is not positive everywhere")
     return forms.diffusion_of_tissue(absorption, scattering)

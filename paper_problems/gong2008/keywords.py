@@ -1,67 +1,48 @@
-"""The keywords of `SourceRecovery`, and so the keys of its case files."""
+"""The keywords of `SourceRecovery` and `simulate`, and so the keys of their case files."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 from paper_problems import keywords as kinds
 from paper_problems.errors import InputError, positive
-from paper_problems.keywords import Kind, keyword
+from paper_problems.keywords import Keywords, Kind, choice, keyword
 from paper_problems.model import keywords as shared
 from paper_problems.model.keywords import Datum, Place
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+
+def _shares(key: str, shares: Any) -> dict[str, float]:
+    if not isinstance(shares, Mapping) or not shares:
+        raise InputError(f"{key}: must give each band's name and share, like 580 = 0.2")
+    checked = {str(name): positive(f"{key}: {name}", share) for name, share in shares.items()}
+    if (total := sum(checked.values())) > 1.02:
+        raise InputError(f"{key}: the shares of the source's power add up to {total:g}, above 1")
+    return checked
+
+
 _WEIGHT = Kind("number", lambda key, w: w if w == "auto" else positive(key, w), ("auto",))
 #: Each kind of measurement, and the keywords that go with it.
+_ROBIN = {"refractive_index", "reflection_factor", "reading"}
 _MEASUREMENTS = {
     "measured": {"flux", "boundary"},
-    "outgoing": {"incoming", "boundary"},
-    "detectors": set(),
+    "outgoing": {"incoming", "boundary", *_ROBIN},
+    "detectors": {"misfit", "floor", "deviations", "depth_weighting", *_ROBIN},
 }
 
 
-class Arguments(shared.ControlSpace, shared.Bounds, shared.Common):
-    measured: Datum | None = keyword(
-        kinds.BOUNDARY_DATUM,
-        "The state on the boundary, the paper's g₁.",
-        default=None,
-        kw_only=False,
-    )
-    weight: float | Literal["auto"] = keyword(
-        _WEIGHT,
-        "The cost of the source, or `auto`: by the discrepancy principle with `noise`, else by the "
-        "L-curve.",
-    )
-    noise: float | None = keyword(
-        kinds.SHARE, "The size of the measurements' error, relative to them.", default=None
-    )
-    flux: Datum | None = keyword(
-        kinds.BOUNDARY_DATUM, "With `measured`: (diffusion ∇y)·n, or else zero.", default=None
-    )
-    outgoing: Datum | None = keyword(
-        kinds.BOUNDARY_DATUM,
-        "Instead of those two, the flux that leaves the body, under the condition "
-        "y + 2 (diffusion ∇y)·n = incoming.",
+class Optics(Keywords):
+    """How light spreads in the body and leaves it. Each datum may be given by band."""
+
+    bands: Mapping[Any, float] | None = keyword(
+        Kind(kinds.NUMBERS.name, _shares),
+        "Each wavelength's name and its share of the source's power. A datum that differs between "
+        "them is given as a table `bands` of data.",
         default=None,
     )
-    incoming: Datum | None = keyword(
-        kinds.BOUNDARY_DATUM, "With `outgoing`: the light from outside, or else none.", default=None
-    )
-    detectors: ArrayLike | None = keyword(
-        kinds.POINTS,
-        "Instead, rows of a position and the outgoing flux there. The misfit is then half the mean "
-        "of (flux − reading)².",
-        default=None,
-    )
-    boundary: Place | None = keyword(
-        kinds.PARTS,
-        "The measured boundary parts; all by default. The others keep `flux`, or the condition of "
-        "`outgoing`.",
-        default=None,
-    )
-    source: Datum = keyword(kinds.DATUM, "A known source besides the sought one.", default=0)
     diffusion: Datum | None = keyword(
         kinds.DATUM,
         "A positive scalar, or a positive definite matrix that may be nonsymmetric; 1 by default.",
@@ -72,11 +53,98 @@ class Arguments(shared.ControlSpace, shared.Bounds, shared.Common):
     )
     absorption: Datum | None = keyword(kinds.DATUM, "Not negative; 0 by default.", default=None)
     reaction: Datum | None = keyword(kinds.DATUM, "Another name for `absorption`.", default=None)
+    refractive_index: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM,
+        "Of the tissue against the air; 1 by default. It gives A in y + 2A (diffusion ∇y)·n = "
+        "incoming, by Haskell et al.",
+        default=None,
+    )
+    reflection_factor: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM, "Instead, that A itself.", default=None
+    )
+    reading: str | None = keyword(
+        choice("flux", "fluence"),
+        "What is measured: by default the `flux` that leaves, y / (2A), or the `fluence` y.",
+        default=None,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for one, other in (
+            ("reduced_scattering", "diffusion"),
+            ("reaction", "absorption"),
+            ("refractive_index", "reflection_factor"),
+        ):
+            if self.given().keys() >= {one, other}:
+                raise InputError(f"{one}: sets the {other}, so give only one of them")
+
+
+class Arguments(shared.ControlSpace, shared.Bounds, Optics, shared.Common):
+    measured: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM,
+        "The state on the boundary, the paper's g₁.",
+        default=None,
+        kw_only=False,
+    )
+    weight: float | Literal["auto"] = keyword(
+        _WEIGHT,
+        "The cost of the source, or `auto`: by the discrepancy principle with `noise` or "
+        "`deviations`, else by the L-curve.",
+    )
+    noise: float | None = keyword(
+        kinds.SHARE, "The size of the measurements' error, relative to them.", default=None
+    )
+    flux: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM, "With `measured`: (diffusion ∇y)·n, or else zero.", default=None
+    )
+    outgoing: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM, "Instead of those two, the light that leaves the body.", default=None
+    )
+    incoming: Datum | None = keyword(
+        kinds.BOUNDARY_DATUM, "With `outgoing`: the light from outside, or else none.", default=None
+    )
+    boundary: Place | None = keyword(
+        kinds.PARTS,
+        "The measured boundary parts; all by default. The others keep `flux`, or the condition of "
+        "`outgoing`.",
+        default=None,
+    )
+    detectors: ArrayLike | None = keyword(
+        kinds.POINTS,
+        "Instead, rows of a position and a reading for each band, which may be missing (NaN). The "
+        "misfit is half the mean of their squared errors.",
+        default=None,
+    )
+    misfit: str | None = keyword(
+        choice("absolute", "relative"),
+        "Whether each error is `relative` to its reading, the default with `bands`, or `absolute`.",
+        default=None,
+    )
+    floor: float | None = keyword(
+        kinds.POSITIVE,
+        "A relative error is divided by hypot(reading, floor). By default it is a thousandth of "
+        "the largest reading, or more if negative readings show more noise.",
+        default=None,
+    )
+    deviations: ArrayLike | Sequence[str] | None = keyword(
+        kinds.COLUMNS,
+        "Instead, the standard deviations that divide the errors. In a case file, the names of "
+        "their columns, one for each band.",
+        default=None,
+    )
+    depth_weighting: bool | None = keyword(
+        kinds.FLAG,
+        "Whether a source costs more where the detectors see it better. The default with `bands`.",
+        default=None,
+    )
+    source: Datum = keyword(kinds.DATUM, "A known source besides the sought one.", default=0)
     region: Place | None = keyword(
         kinds.REGION, "Where the source may be; everywhere by default.", default=None
     )
     method: str | None = shared.method(
-        ("fieldsplit", "direct"), "`fieldsplit` or `direct`, for the Newton steps."
+        ("dual", "fieldsplit", "direct", "multigrid"),
+        "How the Newton steps are solved: `dual`, for up to some thousand readings, `fieldsplit`, "
+        "`direct` or `multigrid`. By default the fastest that fits.",
     )
 
     def __post_init__(self) -> None:
@@ -87,11 +155,20 @@ class Arguments(shared.ControlSpace, shared.Bounds, shared.Common):
                 "give either measured (with flux), outgoing (with incoming), or detectors"
             )
         (kind,) = measurements
-        if stray := sorted(given & {"flux", "incoming", "boundary"} - _MEASUREMENTS[kind]):
+        if stray := sorted(given & set().union(*_MEASUREMENTS.values()) - _MEASUREMENTS[kind]):
             raise InputError(f"{stray[0]}: does not go with {kind}")
-        if given >= {"diffusion", "reduced_scattering"}:
-            raise InputError("reduced_scattering: sets the diffusion, so give only one of them")
-        if given >= {"absorption", "reaction"}:
-            raise InputError("reaction: is another name for absorption, so give only one of them")
-        if self.noise is not None and self.weight != "auto":
+        if "deviations" in given and (stray := sorted(given & {"misfit", "floor", "noise"})):
+            raise InputError(f"{stray[0]}: does not go with deviations")
+        if "floor" in given and not self.is_relative:
+            raise InputError("floor: needs misfit = 'relative'")
+        if self.noise is not None and self.weight != "auto" and kind != "detectors":
             raise InputError("noise: needs weight = 'auto'")
+
+    @property
+    def is_relative(self) -> bool:
+        return self.misfit == "relative" or (self.misfit is None and self.bands is not None)
+
+    @property
+    def weighs_depth(self) -> bool:
+        by_default = self.bands is not None and self.detectors is not None
+        return by_default if self.depth_weighting is None else bool(self.depth_weighting)

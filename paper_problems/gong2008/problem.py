@@ -1,98 +1,127 @@
 """`SourceRecovery`: find a light source inside a body from the light at its surface."""
 
 import logging
-import math
-from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from meshes import transfer
+from meshes import Domain, transfer
 from meshes.parallel import extrema
 from paper_problems import memory
 from paper_problems.bounded_solution import outcome_of
-from paper_problems.gong2008.equation import state_equation
+from paper_problems.errors import InputError
+from paper_problems.gong2008.discretisation import PREFIX, Discretisation
 from paper_problems.gong2008.keywords import Arguments
+from paper_problems.gong2008.simulation import Simulation, simulate
 from paper_problems.gong2008.solution import SourceSolution
+from paper_problems.gong2008.sources import separate
 from paper_problems.gong2008.weight import Trial, choose_weight
-from paper_problems.model.controls import Control
 from paper_problems.model.data import evaluated
-from paper_problems.model.observations import Observation, Readings
-from paper_problems.model.places import region_cells
+from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.assembly import Unknowns, integrate
-from paper_problems.solvers.bounded import BoundedProblem
+from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers.blocks import product
+from paper_problems.solvers.dual import DualProblem, DualSystem
+from paper_problems.solvers.inactive_system import InactiveSystem
 
 log = logging.getLogger(__name__)
 
-_PREFIX = "source_recovery_"
 #: The tolerance for a first guess, or a trial weight.
 _ROUGH = 1e-3
-
-
-@dataclass
-class _Discretisation:
-    states: Unknowns
-    control: Control
-    observation: Observation
-    problem: BoundedProblem
-
-    def squared_misfit(self, state: PETSc.Vec) -> float:
-        return self.observation.squared_misfit(self.states.function(state, "state"))
-
-    def trial(self, weight: float, control: PETSc.Vec, state: PETSc.Vec) -> Trial:
-        """A point of the L-curve."""
-        relative = math.sqrt(self.squared_misfit(state) / (self.observation.squared_data or 1))
-        return Trial(weight, relative, math.sqrt(self.problem.controls.square(control)))
 
 
 class SourceRecovery(Arguments, Problem[SourceSolution]):
     """Find a source u from measurements on the boundary (Gong et al., 2008).
 
     Minimise ½‖y − measured‖² on the boundary + (weight/2)‖u‖² over lower ≤ u ≤ upper, subject to
-    −div(diffusion ∇y) + absorption y = source + u and (diffusion ∇y)·n = flux.
+    −div(diffusion ∇y) + absorption y = source + u and (diffusion ∇y)·n = flux. For light, give
+    `detectors` or `outgoing` instead, perhaps in several `bands`.
 
     Args: ...
     """
 
     _COARSEST = 2000
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.detectors is None:
+            return
+        rows, dim, bands = self.detectors, self.domain.dim, self.bands and list(self.bands)
+        self.detectors = table = point_table("detectors", rows, dim, bands or None)
+        deviations: Any = self.deviations
+        if deviations is not None:
+            if hasattr(rows, "rows"):  # then they are names of the file's columns
+                deviations = point_table("deviations", rows, dim, deviations)[:, dim:]
+            try:
+                self.deviations = np.reshape(np.array(deviations, float), table[:, dim:].shape)
+            except ValueError:
+                raise InputError("deviations: needs one number for each reading") from None
+
     def _solve(self) -> SourceSolution:
-        parts = self._discretise()
-        problem, states, observation = parts.problem, parts.states, parts.observation
-        newton = self._started_newton(parts)
+        parts = Discretisation(self.domain, self)
+        problem, newton = parts.problem, self._started_newton(parts)
+        noise = parts.weighting.noise if parts.weighting else self.noise
         weight, rule, trials = self.weight, None, list[Trial]()
         if weight == "auto":
             attempt = partial(self._attempt, parts, newton)
-            weight, rule, trials = choose_weight(
-                attempt, 10 * problem.typical_curvature, self.noise
-            )
+            weight, rule, trials = choose_weight(attempt, 10 * problem.typical_curvature, noise)
         optimum = newton.solve(weight, self.tolerance)
 
-        state = states.function(optimum.state, "state")
+        states, misfit = (
+            parts.functions(optimum.state, "state"),
+            parts.trial(weight, optimum.control).misfit,
+        )
+        adjoints = (
+            b.share * p
+            for b, p in zip(parts.bands, parts.solver.parts(optimum.adjoint), strict=True)
+        )
         outcome = outcome_of(parts.control, problem, optimum, weight, parts.squared_misfit)
-        self._warn_of_negative_light(state, outcome["control"])
+        self._warn_of_negative_light(states, outcome["control"])
+        deviation = None
+        if parts.readings and not optimum.failure:
+            deviation = partial(_deviation, parts, newton, noise or misfit)
         return SourceSolution(
             domain=self.domain,
-            state=state,
-            adjoint=states.function(optimum.adjoint, "adjoint"),
-            power=optimum.control.dot(problem.controls.lumped),
+            state=parts.unknowns.function(sum(parts.solver.parts(optimum.state)), "state"),
+            adjoint=parts.unknowns.function(sum(adjoints), "adjoint"),
+            band_states=dict(zip(self.bands or (), states, strict=False)),
+            power=optimum.control.dot(parts.volumes),
             centre=_centre(outcome["control"], parts.control.measure),
-            misfit=parts.trial(weight, optimum.control, optimum.state).misfit,
-            readings=observation.readings if isinstance(observation, Readings) else None,
-            fitted=observation.fitted(state) if isinstance(observation, Readings) else None,
+            sources=separate(parts.control, optimum.control, deviation),
+            misfit=misfit,
             weight=weight,
             weight_rule=rule,
             trials=trials,
+            **self._at_detectors(parts, states),
             **outcome,
         )
 
-    def _warn_of_negative_light(self, state: fem.Function, control: fem.Function) -> None:
+    def _at_detectors(self, parts: Discretisation, states: list[fem.Function]) -> dict[str, Any]:
+        if self.detectors is None:
+            return {}
+        positions, readings = np.hsplit(np.asarray(self.detectors), [self.domain.dim])
+        fitted = np.transpose(
+            [each.fitted(y) for each, y in zip(parts.readings, states, strict=True)]
+        )
+        columns = slice(None) if self.bands else 0
+        return {
+            "positions": positions,
+            "readings": readings[:, columns],
+            "fitted": fitted[:, columns],
+        }
+
+    def _warn_of_negative_light(self, states: list[fem.Function], control: fem.Function) -> None:
         comm = self.domain.comm
-        least, most = extrema(comm, state.x.array)
+        least, most = min(
+            (extrema(comm, state.x.array) for state in states),
+            key=lambda ends: ends[0] / (abs(ends[1]) or 1),
+        )
         has_no_sink = extrema(comm, control.x.array)[0] >= 0 and all(
             map(self._is_default, ("source", "flux"))
         )
@@ -103,34 +132,24 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
                 least,
             )
 
-    def _discretise(self) -> _Discretisation:
-        cells = region_cells("region", self.region, self.domain)
-        control = Control.in_cells(self.domain, self.control_space or "P0", cells)
-        controls = control.admissible(self)
-        states, observation = state_equation(self.domain, self)
-        if self.scheme == "clipped":
-            controls.clipping = control.clipping(states.unknowns, controls.mass, _PREFIX)
-        problem = BoundedProblem(
-            solver=states.solver(_PREFIX + "state_"),
-            load=states.load,
-            coupling=control.coupling(states.unknowns),
-            observation=observation.matrix,
-            observed=observation.vector,
-            controls=controls,
+    def _started_newton(self, parts: Discretisation) -> Newton:
+        if isinstance(parts.problem, DualProblem):
+            return Newton(DualSystem(parts.problem), PREFIX)
+        # With several bands, the whole optimality system is too large to factorise at each step.
+        may_factorise = not (
+            self.bands or parts.problem.is_iterative or self._shortage("direct", None)
         )
-        return _Discretisation(states.unknowns, control, observation, problem)
-
-    def _started_newton(self, parts: _Discretisation) -> Newton:
-        method = self.method or ("fieldsplit" if self._shortage("direct", None) else None)
-        newton, weight = Newton(parts.problem, method, _PREFIX), self.weight
+        system = InactiveSystem(parts.problem, self.method, PREFIX, may_factorise)
+        newton, weight = Newton(system, PREFIX), self.weight
         if weight == "auto":
             return newton
 
         def rough_control(coarse: SourceRecovery) -> fem.Function:
-            coarse_parts = coarse._discretise()
+            coarse_parts = Discretisation(coarse.domain, coarse)
             rough = coarse._started_newton(coarse_parts)
             control, _ = rough.approach(weight, _ROUGH)
-            newton.system.method = method or rough.system.method  # slow CG there is slow here
+            if rough.system.method in ("direct", "multigrid"):  # CG that is slow there is slow here
+                system.give_up_cg()
             return coarse_parts.control.unknowns.function(control, "guess")
 
         if (guess := self._on_coarser(rough_control)) is not None:
@@ -139,19 +158,51 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             newton.start_at(unknowns.restrict(fine.x.array), weight)
         return newton
 
-    def _attempt(self, parts: _Discretisation, newton: Newton, weight: float) -> Trial:
+    def _attempt(self, parts: Discretisation, newton: Newton, weight: float) -> Trial:
         control, failure = newton.approach(weight, max(self.tolerance, _ROUGH))
         if failure:
             log.warning("at the trial weight %.3g, %s", weight, failure)
-        trial = parts.trial(weight, control, parts.problem.state(control))
+        trial = parts.trial(weight, control)
         log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
         return trial
+
+    @staticmethod
+    def _simulated(
+        domain: Domain, case: dict[str, Any], options: dict[str, Any]
+    ) -> tuple[list[str], NDArray]:
+        """The header and rows for the command `simulate`. A case's `noise` is not added."""
+        keywords = {
+            key: case[key] for key in case.keys() & Simulation.declared().keys() - {"noise"}
+        } | options
+        for key in sorted({"source", "detectors"} - keywords.keys()):
+            raise InputError(
+                f"{key}: is missing" + "; give it there, or with --source" * (key == "source")
+            )
+        return [*"xyz"[: domain.dim], *keywords.get("bands", ["value"])], simulate(
+            domain, **keywords
+        )
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
         return 600 + memory.factorised(
             dim, cells, *((160, 110) if method == "direct" else (80, 20))
         )
+
+
+def _deviation(parts: Discretisation, newton: Newton, noise: float, functional: PETSc.Vec) -> float:
+    """Of c·u, whose gradient in the readings is S (νM + H)⁻¹c while the same bounds are active."""
+    problem, iterate = parts.problem, newton.iterate
+    controls = problem.controls
+    enough = (
+        1e-4
+        * controls.norm(iterate.inactive * functional / controls.lumped)
+        / (iterate.weight + problem.typical_curvature)
+    )
+    change, _ = newton.system.solve(
+        iterate.inactive, iterate.weight, controls.constant(0), functional, enough
+    )
+    gradient = parts.read(problem.solver(product(problem.coupling, change)))
+    return noise * float(np.linalg.norm(gradient * parts.scaled_spread()))
 
 
 def _centre(control: fem.Function, dx: ufl.Measure) -> list[float] | None:

@@ -1,31 +1,43 @@
 """A recovered source, and what it has to show."""
 
+import re
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from paper_problems.bounded_solution import BoundedSolution
+from paper_problems.gong2008.sources import Source
 from paper_problems.gong2008.weight import Trial
-from paper_problems.report.figures import Curve, Figure, Plot
+from paper_problems.report.fields import cuts
+from paper_problems.report.figures import Curve, Dots, Figure, Plot, on_one_scale
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class SourceSolution(BoundedSolution):
     """The light `state` and the source `control` that `SourceRecovery` has found.
 
     Attributes:
         power, centre: The integral of u, and the centre of mass of |u|, unless u is zero.
-        misfit: The distance from the measurements, relative to their size.
-        readings, fitted: What each detector has read and what it would read, if there are any.
+        sources: The separate sources, the strongest first.
+        band_states: With `bands`, the light in each. `state` is then their sum.
+        misfit: The distance from the measurements, relative to their size, or with `deviations`
+            in multiples of those.
+        positions, readings, fitted: Where each detector is, what it has read and what it would
+            read, if there are any. With `bands`, the last two have a column for each.
         weight_rule, trials: For `weight="auto"`, what chose `weight`, and all that was tried.
     """
 
     power: float
     centre: list[float] | None
     misfit: float
-    readings: NDArray | None
-    fitted: NDArray | None
+    sources: list[Source]
+    band_states: dict[str, fem.Function]
+    positions: NDArray | None = None
+    readings: NDArray | None = None
+    fitted: NDArray | None = None
     weight: float
     weight_rule: str | None
     trials: list[Trial]
@@ -33,6 +45,7 @@ class SourceSolution(BoundedSolution):
     def details(self) -> dict[str, Any]:
         details = super().details() | {"source": {"power": self.power, "centre": self.centre}}
         details |= {"misfit": self.misfit, "weight": self.weight, "weight_rule": self.weight_rule}
+        details["sources"] = list(map(asdict, self.sources))
         details["trials"] = list(map(asdict, self.trials))
         if self.readings is not None and self.fitted is not None:
             details["detectors"] = {
@@ -45,12 +58,38 @@ class SourceSolution(BoundedSolution):
         figures = super().figures()
         if self.trials:
             figures["weight"] = self._l_curve()
-        if self.readings is not None and self.fitted is not None:
-            figures["detectors"] = _fit(self.readings.tolist(), self.fitted.tolist())
+        if self.readings is not None and self.fitted is not None and self.positions is not None:
+            names = [f" at {name}" for name in self.band_states] or [""]
+            readings, fitted = (
+                np.reshape(a, (-1, len(names))).T for a in (self.readings, self.fitted)
+            )
+            figures["detectors"] = (
+                _fit(names[0], readings[0], fitted[0])
+                if len(names) == 1
+                else list(map(_fit, names, readings, fitted))
+            )
+            figures["readings"] = [
+                Dots(
+                    title=f"Readings{name}",
+                    positions=self.positions,
+                    values=values,
+                    is_logarithmic=not (values <= 0).any(),
+                )
+                for name, values in zip(names, readings, strict=True)
+            ]
+        for number, source in enumerate(self.sources if self.domain.dim == 3 else [], 1):
+            planes = cuts(f"Source {number}", self.domain, self.control, source.centre)
+            on_one_scale(*planes)
+            figures[f"source-{number}"] = [*planes]
         return figures
 
+    def fields(self) -> dict[str, fem.Function]:
+        return super().fields() | {
+            "state_" + re.sub(r"\W", "_", name): y for name, y in self.band_states.items()
+        }
+
     def _cut(self) -> float | None:
-        return self.centre[1] if self.centre and self.domain.dim == 3 else None
+        return self.sources[0].centre[1] if self.sources and self.domain.dim == 3 else None
 
     def _control_values(self) -> NDArray:
         """In the whole body, since a source is also looked for by where it is zero."""
@@ -67,8 +106,9 @@ class SourceSolution(BoundedSolution):
         return Plot("L-curve", "relative misfit", "L² norm of the source", curves)
 
 
-def _fit(readings: list[float], fitted: list[float]) -> Plot:
-    ends = [min(readings), max(readings)]
-    curves = [Curve("exact fit", ends, ends), Curve("detectors", readings, fitted, marks_only=True)]
-    scale: Literal["log", "linear"] = "log" if min(*readings, *fitted) > 0 else "linear"
-    return Plot("Fit at the detectors", "reading", "fitted", curves, scale, scale)
+def _fit(band: str, readings: NDArray, fitted: NDArray) -> Plot:
+    x, y = (values[~np.isnan(readings)].tolist() for values in (readings, fitted))
+    ends = [min(x, default=1), max(x, default=1)]
+    curves = [Curve("exact fit", ends, ends), Curve("detectors", x, y, marks_only=True)]
+    scale: Literal["log", "linear"] = "log" if min([*x, *y], default=0) > 0 else "linear"
+    return Plot(f"Fit at the detectors{band}", "reading", "fitted", curves, scale, scale)

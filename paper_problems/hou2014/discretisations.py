@@ -116,6 +116,7 @@ class LagrangeMethod(_Method):
         observation, self.problem = self._problem(
             self.unknowns, states.solver(PREFIX + "state_"), states.load
         )
+        self.problem.is_iterative, self.problem.coupled = not states.is_factorised, states.coupled
         self.observations = [observation]
         if self.flux_target is not None:
             self.observations.append(Distance(self.unknowns, self.flux_target, self.dx, self._flux))

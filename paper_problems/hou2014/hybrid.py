@@ -67,7 +67,7 @@ class MixedEquation:
         condensed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._solver = LinearSolver(condensed, prefix, factorisation(domain.dim, symmetric=True))
 
-    def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
         inner, outer = self._split(load)
         traces = self._solver(outer - transposed_product(self._extension, inner))
         return join(product(self._inverse, inner) - product(self._extension, traces), traces)

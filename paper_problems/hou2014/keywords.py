@@ -33,8 +33,9 @@ class Arguments(
     )
     discretisation: str | None = shared.discretisation("mixed")
     method: str | None = shared.method(
-        ("fieldsplit", "direct", "projected-gradient"),
-        "`fieldsplit` or `direct` for Newton steps, or the paper's `projected-gradient`.",
+        ("fieldsplit", "direct", "multigrid", "projected-gradient"),
+        "`fieldsplit`, `direct` or `multigrid` for Newton steps, or the paper's "
+        "`projected-gradient`.",
     )
 
     def __post_init__(self) -> None:

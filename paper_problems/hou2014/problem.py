@@ -10,11 +10,13 @@ from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, Mixed
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
 from paper_problems.model.choice import Choice, choose
+from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
+from paper_problems.solvers.inactive_system import InactiveSystem
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class ControlSolution(BoundedSolution):
     """The optimum of `ControlConstrained`.
 
@@ -36,6 +38,11 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
     Args: ...
     """
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sensors is not None:
+            self.sensors = point_table("sensors", self.sensors, self.domain.dim)
+
     def _solve(self) -> ControlSolution:
         choice = self._choose()
         parts = (MixedMethod if choice.name == "mixed" else LagrangeMethod)(self.domain, self)
@@ -43,10 +50,9 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
         if self.method == "projected-gradient":
             optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, PREFIX)
         else:
-            method = self.method or (
-                "fieldsplit" if self._shortage("direct", choice.name) else None
-            )
-            optimum = Newton(problem, method, PREFIX).solve(self.weight, self.tolerance)
+            may_factorise = not (problem.is_iterative or self._shortage("direct", choice.name))
+            system = InactiveSystem(problem, self.method, PREFIX, may_factorise)
+            optimum = Newton(system, PREFIX).solve(self.weight, self.tolerance)
         return ControlSolution(
             domain=self.domain,
             discretisation=choice.name,
@@ -60,6 +66,8 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             key for key in ("sensors", "control_boundary", "control_space") if key in self.given()
         ]
         unfit = f"does not take {foreign[0]}" if foreign else None
+        if self.method == "multigrid":
+            unfit = "does not take the method 'multigrid'"
         if self.domain.dim == 1:
             unfit = "needs triangles or tetrahedra"
 

@@ -113,7 +113,12 @@ class LagrangeMethod:
             -unknowns.vector(data.equation.linear(states.space)),
         ]
         self.system = System(
-            [unknowns] * 2, [w, p], residuals(*data.nonlinearity(u)), residuals(0, 0), loads
+            [unknowns] * 2,
+            [w, p],
+            residuals(*data.nonlinearity(u)),
+            residuals(0, 0),
+            loads,
+            None if states.is_factorised else states.hierarchy,
         )
 
     def fields(self) -> dict[str, fem.Function]:

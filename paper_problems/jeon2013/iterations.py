@@ -4,6 +4,7 @@ Without the terms in F, its Jacobian is constant and block triangular. A Newton 
 matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
 """
 
+import logging
 from collections.abc import Sequence
 
 import ufl
@@ -14,7 +15,10 @@ from forms.jit import compile_form
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import join, merged, product, split
 from paper_problems.solvers.linear import Outcome, factorisation, scrambled, snes_outcome
+from paper_problems.solvers.multigrid import Hierarchy
 from paper_problems.solvers.options import nested, petsc_options, with_krylov
+
+log = logging.getLogger(__name__)
 
 PREFIX = "flux_control_"
 _REASON = PETSc.SNES.ConvergedReason
@@ -24,7 +28,7 @@ _NAMES = ("source", "potential", "control")
 class System:
     """`residuals` are forms in `functions`, and `linear_parts` the same without F.
 
-    `loads` are subtracted from them.
+    `loads` are subtracted from them. With a `hierarchy`, multigrid takes the place of factors.
     """
 
     def __init__(
@@ -34,10 +38,12 @@ class System:
         residuals: Sequence[ufl.Form],
         linear_parts: Sequence[ufl.Form],
         loads: Sequence[PETSc.Vec] | None = None,
+        hierarchy: Hierarchy | None = None,
     ) -> None:
         self.unknowns, self.functions = unknowns, functions
         self.residuals, self.linear_parts = residuals, linear_parts
         self._compiled = [compile_form(form) for form in residuals]
+        self.hierarchy, self.dim = hierarchy, unknowns[0].space.mesh.topology.dim
         self._load = join(*(loads or (each.zeros() for each in unknowns)))
 
     def solve(self, method: str, tolerance: float, load_size: float) -> Outcome:
@@ -57,9 +63,16 @@ class System:
                 structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
                 self._jacobian(self.residuals).copy(jacobian, structure)
 
-        residuals: list[float] = []
+        block, residuals = factorisation(self.dim, symmetric=True), list[float]()
+        if self.hierarchy is not None:  # each sweep then gains about three digits
+            block = {
+                **self.hierarchy.options(self.unknowns[-1].sizes[1]),
+                "ksp_type": "cg",
+                "ksp_rtol": 1e-3 if is_sweep else 1e-1,
+            }
 
         def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+            log.debug("%s, step %d", method, step + 1)
             residuals.append(norms[2])
             rounding = 1e-14 * (load_size + product(matrix, scrambled(x)).norm())
             if norms[2] <= max(snes.rtol * residuals[0], rounding):
@@ -79,8 +92,8 @@ class System:
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "multiplicative",
             "fieldsplit_source_pc_type": "jacobi",
-            **nested("fieldsplit_potential_", factorisation(2, symmetric=True)),
-            **nested("fieldsplit_control_", factorisation(2, symmetric=True)),
+            **nested("fieldsplit_potential_", block),
+            **nested("fieldsplit_control_", block),
         }
         snes = PETSc.SNES().create(x.comm)
         snes.setOptionsPrefix(PREFIX)
@@ -94,6 +107,11 @@ class System:
                 rows = PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm)
                 snes.ksp.pc.setFieldSplitIS((name, rows))
                 start += unknowns.sizes[0]
+            if self.hierarchy is not None and snes.ksp.pc.getType() == "fieldsplit":
+                snes.ksp.setOperators(matrix)
+                snes.ksp.pc.setUp()
+                for inner in snes.ksp.pc.getFieldSplitSubKSP():
+                    self.hierarchy.attach(inner.pc)
             snes.solve(None, x)
         self._assign(x)
         return snes_outcome(snes)

@@ -1,6 +1,6 @@
 """The optimum of `FluxControl`, and its flux through the boundary of a region."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import integrate
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class FluxSolution(Solution):
     """`state` is u and `control` is p. With `cell-boundary`, u has its bubble and is broken P2.
 
@@ -32,7 +32,7 @@ class FluxSolution(Solution):
     potential: fem.Function
     source: fem.Function
     diffusion: fem.Function
-    _divergence: Expr = field(repr=False)
+    _divergence: Expr
 
     @property
     def dofs(self) -> int:

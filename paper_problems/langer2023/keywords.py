@@ -15,6 +15,7 @@ METHODS = (
     "schur-plain",
     "gmres",
     "minres",
+    "multigrid",
     "bramble-pasciak",
     "nested",
     "one-field",
@@ -61,6 +62,8 @@ class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, s
             )
         if self.method == "one-field" and self.regularization == "l2":
             raise InputError("method: 'one-field' does not apply to regularization 'l2'")
+        if self.method == "multigrid" and self.regularization != "l2":
+            raise InputError("method: 'multigrid' is for regularization 'l2'")
         for key in sorted(self.given().keys() & {"lower", "upper"}):
             if self.regularization == "l2":
                 raise InputError(

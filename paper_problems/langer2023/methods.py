@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from paper_problems.langer2023.bramble_pasciak import BramblePasciak
 from paper_problems.solvers.blocks import block_matrix, diagonal_matrix, join, merged, scaled, split
+from paper_problems.solvers.coupled import CoupledMultigrid
 from paper_problems.solvers.elliptic import is_factorised
 from paper_problems.solvers.inequality import Inequality, newton
 from paper_problems.solvers.linear import (
@@ -62,7 +63,7 @@ class System:
 
     def adjoint_solver(self, options: Options, accuracy: float | None = None) -> LinearSolver:
         """A solver for K_ρ that is preconditioned by multigrid."""
-        options = {**self.hierarchy.options(self.weighted), **options}
+        options = {**self.hierarchy.options(self.weighted.size[0]), **options}
         return LinearSolver(
             self.weighted,
             _INNER_PREFIX,
@@ -131,7 +132,7 @@ def _block_diagonal(
     if second is None:
         second = diagonal_matrix(system.mass.getRowSum())
     else:
-        state_options = dict(system.hierarchy.options(second))
+        state_options = dict(system.hierarchy.options(second.size[0]))
     preconditioner = block_matrix([[system.weighted, None], [None, second]])
 
     def prepare(ksp: PETSc.KSP) -> None:
@@ -145,7 +146,7 @@ def _block_diagonal(
     options = {
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "additive",
-        **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted)),
+        **nested("fieldsplit_adjoint_", system.hierarchy.options(system.weighted.size[0])),
         **nested("fieldsplit_state_", state_options),
         **options,
     }
@@ -168,6 +169,19 @@ def gmres(system: System) -> Outcome:
     # Its norm is more sensitive to an inexact K_ρ block than MINRES's, so take two cycles.
     options |= nested("fieldsplit_adjoint_", _cycles(2))
     return system.solve(_block_diagonal(system, blocks, options), 1)
+
+
+def multigrid(system: System) -> Outcome:
+    """GMRES with one multigrid cycle for both fields. It is for `l2`, where K_ρ is M/ρ."""
+    root = math.sqrt(system.mass.getRowSum().sum() / system.weighted.getRowSum().sum())
+    system.stiffness.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    levels = CoupledMultigrid(system.stiffness, system.hierarchy)
+    masses = levels.levels(system.mass)
+    solve = levels.solver(masses, root, masses, PREFIX, system.tolerance)
+    state, scaled_adjoint = solve(system.load, 0 * system.load, system.tolerance)
+    state.copy(system.state)
+    system.adjoint.axpby(-root, 0, scaled_adjoint)
+    return solve.solver.iterations, None
 
 
 def minres(system: System) -> Outcome:
@@ -210,7 +224,7 @@ def one_field(
     if hierarchy is None:
         solver = LinearSolver(matrix, PREFIX, options)
     else:
-        options |= hierarchy.options(matrix)
+        options |= hierarchy.options(matrix.size[0])
         solver = LinearSolver(matrix, PREFIX, options, prepare=lambda ksp: hierarchy.attach(ksp.pc))
     failure = solver.attempt(load, state)
     return solver.iterations, failure
@@ -222,7 +236,7 @@ def obstacle(problem: Inequality, is_stiff: bool, dim: int, tolerance: float) ->
     if is_stiff and is_factorised(dim, problem.load.size):
         linear = factorisation(dim, symmetric=True)
     elif is_stiff:
-        linear = {**linear, **Hierarchy().options(problem.matrix)}
+        linear = {**linear, **Hierarchy().options(problem.matrix.size[0])}
     return newton(problem, tolerance, PREFIX, linear)
 
 
@@ -235,6 +249,7 @@ COUPLED: dict[str, Callable[[System], Outcome]] = {
     "schur-plain": partial(schur_cg, preconditioner={"pc_type": "none"}),
     "gmres": gmres,
     "minres": minres,
+    "multigrid": multigrid,
     "bramble-pasciak": bramble_pasciak,
     "nested": partial(bramble_pasciak, relative_to_guess=True),
 }

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -62,7 +62,7 @@ class _Optimum:
     may_idle: bool = True  # whether the zero control is admissible
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class TrackingSolution(ContactSolution):
     """The optimum of `Tracking`. Its `error` is ‖y − target‖, the target cut off at any bounds.
 
@@ -71,7 +71,7 @@ class TrackingSolution(ContactSolution):
     """
 
     adjoint: fem.Function | None
-    _discretisation: _Discretisation = field(repr=False)
+    _discretisation: _Discretisation
 
     @cached_property
     def control(self) -> fem.Function:
@@ -182,7 +182,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         if not self.method and (
             is_l2 or (is_stiff and self.domain.dim < 3 and not self._shortage("direct", None))
         ):
-            method = "direct"
+            method = "multigrid" if is_l2 and not start.states.is_factorised else "direct"
         if is_stiff and method in ("minres", "gmres"):
             system.one_field = unknowns.matrix([forms.mass(space), *equation.bilinear(space, rho)])
         outcome = methods.COUPLED[method](system)
@@ -233,9 +233,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
     def _cold_start(self) -> _Discretisation:
         states = self._states()
         unknowns = states.unknowns
-        return _Discretisation(
-            states, Hierarchy.of(self.domain, unknowns), unknowns.zeros(), unknowns.zeros()
-        )
+        return _Discretisation(states, states.hierarchy, unknowns.zeros(), unknowns.zeros())
 
     def _continued(self, fine: Domain, solution: TrackingSolution) -> Self:
         problem, previous = self._on(fine), solution._discretisation
@@ -281,5 +279,6 @@ def _free_state(level: _Discretisation) -> fem.Function | None:
     states = level.states
     if states.unknowns.lift is None and not states.equation.linear(states.space):
         return None
-    solve = states.solver(methods.PREFIX + "state_", level.hierarchy)
+    states.hierarchy = level.hierarchy  # under `adapt`, the domain has forgotten its coarser meshes
+    solve = states.solver(methods.PREFIX + "state_")
     return states.unknowns.function(solve(states.load), "free", lifted=True)

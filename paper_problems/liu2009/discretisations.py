@@ -13,14 +13,16 @@ from forms import common
 from forms import liu2009 as forms
 from forms.morley import Morley
 from meshes import Domain
+from paper_problems.liu2009.inequality import PREFIX
 from paper_problems.model.bounds import nodal_bounds
 from paper_problems.model.data import interpolated
 from paper_problems.model.keywords import Bounds, Datum
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.observations import Distance
 from paper_problems.solvers.assembly import Unknowns, assemble_array, integrate
-from paper_problems.solvers.blocks import join, like, merged, scaled, split
+from paper_problems.solvers.blocks import diagonal_matrix, join, like, merged, scaled, split
 from paper_problems.solvers.inequality import Inequality
+from paper_problems.solvers.penalty import Penalised
 
 
 @dataclass
@@ -143,7 +145,7 @@ class LagrangeMethod:
             common.load(unknowns.space, data.control_target, data.dx)
         )
         lower, upper = nodal_bounds(data.bounds, self.domain, unknowns)
-        free = np.full(len(lower), np.inf)
+        free, self.states, self._mass = np.full(len(lower), np.inf), states, mass
         self._areas = mass.getDiagonal().array_r * (self.domain.dim + 2) / 2
         self._bending = 2 * operator.getDiagonal().array_r ** 2 / (alpha * self._areas)
         start = [unknowns.zeros()] * 2
@@ -157,6 +159,22 @@ class LagrangeMethod:
             join(*start),
             join(mass.getDiagonal(), alpha * mass.getDiagonal()),
         )
+
+    def by_multigrid(self) -> Penalised:
+        """Solves for y and √α c, which have the same units."""
+        multigrid, root = self.states.coupled(), float(self.data.weight.value) ** 0.5
+        masses = multigrid.levels(self._mass)
+
+        def solve(penalty: PETSc.Vec, load: PETSc.Vec, rtol: float) -> PETSc.Vec:
+            first, second, weights = (self.unknowns.zeros() for _ in range(3))
+            split(load, first, second)
+            split(penalty, weights, 0 * weights)
+            observations = multigrid.levels(self.distance.matrix + diagonal_matrix(weights))
+            solver = multigrid.solver(observations, root, masses, PREFIX + "multigrid_")
+            state, offset = solver(first, second / root, rtol)
+            return join(state, offset / root)
+
+        return solve
 
     def areas(self) -> NDArray:
         """The integral of each vertex's hat function, and zero for the second field."""

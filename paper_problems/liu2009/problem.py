@@ -1,11 +1,12 @@
 """`StateConstrained`: track a target with a state that must stay within bounds."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from forms import common as forms
 from meshes import Domain, transfer
@@ -35,6 +36,8 @@ from paper_problems.solvers.linear import Outcome, factorisation
 _DEGREE = {1: 20, 2: 20, 3: 6}
 #: Up to this many vertices, Newton's method from zero is faster than a start by penalties.
 _PLAIN_START = {1: 50, 2: 2500, 3: 2000}
+#: Up to this many, `lagrange` factorises faster than multigrid solves.
+_FACTORISED = {1: math.inf, 2: 200_000, 3: 5000}
 _NOT_FOR_MORLEY = (
     "diffusion",
     "reaction",
@@ -46,7 +49,7 @@ _NOT_FOR_MORLEY = (
 )
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(kw_only=True, eq=False, repr=False)
 class StateConstrainedSolution(ContactSolution):
     """The optimum of `StateConstrained`. Its `method` is its `discretisation`, and its `error` is
     an indicator, not a bound.
@@ -59,7 +62,7 @@ class StateConstrainedSolution(ContactSolution):
     control: fem.Function
     multiplier: fem.Function
     optimality: float
-    _carried: tuple[fem.Function, ...] = field(repr=False)
+    _carried: tuple[fem.Function, ...]
 
     @property
     def dofs(self) -> int:
@@ -178,12 +181,25 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
             method = MorleyMethod(domain, data, guess)
             if self.algorithm != "newton":
                 return method, self._by_the_papers_algorithm(method)
-        problem, linear, steps = method.inequality, factorisation(domain.dim, symmetric=True), 0
-        if guess is None and domain.num_vertices > _PLAIN_START[domain.dim]:
-            solve = penalty.factorising(problem, PREFIX + "start_", linear)
+        return method, self._by_newton(method, is_cold=guess is None)
+
+    def _by_newton(self, method: MorleyMethod | LagrangeMethod, is_cold: bool) -> Outcome:
+        domain, problem, steps = self.domain, method.inequality, 0
+        linear, options = factorisation(domain.dim, symmetric=True), PETSc.Options(PREFIX)
+        solve, is_iterative = penalty.factorising(problem, PREFIX + "start_", linear), False
+        is_large = domain.num_vertices > _FACTORISED[domain.dim] and not options.hasName("pc_type")
+        if isinstance(method, LagrangeMethod) and is_large:
+            solve, is_iterative = method.by_multigrid(), True
+        if is_cold and domain.num_vertices > _PLAIN_START[domain.dim]:
             steps = penalty.approach(problem, method.areas(), method.stiffnesses(), solve)
-        more, failure = newton(problem, self.tolerance, PREFIX, linear)
-        return method, (steps + more, failure)
+        if is_iterative:
+            limit = options.getInt("snes_max_it", 200)
+            more, failure = penalty.settle(
+                problem, method.stiffnesses(), solve, self.tolerance, limit
+            )
+        else:
+            more, failure = newton(problem, self.tolerance, PREFIX, linear)
+        return steps + more, failure
 
     def _by_the_papers_algorithm(self, method: MorleyMethod) -> Outcome:
         mass, is_printed = (

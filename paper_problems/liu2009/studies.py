@@ -19,8 +19,8 @@ from paper_problems.liu2009.example import (
 )
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.problem import StateConstrainedSolution
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Field, Plot
+from paper_problems.report.fields import View, gather
+from paper_problems.report.figures import Curve, Panel, Plot
 from paper_problems.report.rates import error_at
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
@@ -31,12 +31,10 @@ _EXTENT = (-2, 2)
 _CELLS_FOR_NODES = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
 
 
-def _pictures(solution: StateConstrainedSolution) -> list[Field]:
-    """From above: the graph of a piecewise constant would fall apart."""
-    return [
-        gather(name.title(), solution.domain, getattr(solution, name))
-        for name in ("state", "control")
-    ]
+def _pictures(solution: StateConstrainedSolution) -> list[Panel]:
+    view = View(solution.domain)
+    state = view.panel("State", solution.state, solution.contact, outlined="on the bound")
+    return [state, view.panel("Control", solution.control)]
 
 
 def without_solution(sheet: Sheet, number: int) -> None:

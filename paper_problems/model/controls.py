@@ -31,7 +31,7 @@ class Control:
 
     Attributes:
         element: `P0`, `P1` or `broken P1`.
-        cells: Those that it acts in, or through a facet of.
+        cells: Those that it acts in, or through whose `facets` it acts.
     """
 
     domain: Domain
@@ -39,6 +39,7 @@ class Control:
     unknowns: Unknowns
     cells: NDArray
     measure: ufl.Measure
+    facets: NDArray | None = None
 
     @classmethod
     def in_cells(cls, domain: Domain, element: str, cells: NDArray) -> "Control":
@@ -50,7 +51,7 @@ class Control:
     def on_facets(cls, domain: Domain, facets: NDArray) -> "Control":
         space = fem.functionspace(domain.mesh, _ELEMENTS["P1"])
         unknowns = _only(domain, space, boundary_dofs(domain, space, facets))
-        return cls(domain, "P1", unknowns, facets[:, 0], facet_measure(domain, facets))
+        return cls(domain, "P1", unknowns, facets[:, 0], facet_measure(domain, facets), facets)
 
     def coupling(self, states: Unknowns) -> PETSc.Mat:
         """B, the matrix of (u, v) in the state equation."""
@@ -84,7 +85,7 @@ class Control:
         """Zero where it does not act, so that it may jump at the edge of its region."""
         domain, function = self.domain, self.unknowns.function(control, "control")
         is_everywhere = domain.comm.allreduce(len(self.cells)) == domain.num_cells
-        if self.element != "P1" or self.measure.integral_type() != "cell" or is_everywhere:
+        if self.element != "P1" or self.facets is not None or is_everywhere:
             return function
         broken = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)), name="control")
         fill_cells(

@@ -135,8 +135,8 @@ class Sensors(Keywords):
 class ControlSpace(Keywords):
     control_space: str | None = keyword(
         choice("P0", "P1"),
-        "With a P1 state, the control is `P0`, the default, or `P1`, which is continuous where it "
-        "acts.",
+        "With a P1 state, the control is `P0` or `P1`, which is continuous where it acts. By "
+        "default it is P0, except on the boundary and for several wavelengths.",
         default=None,
     )
     scheme: str = keyword(

@@ -14,7 +14,8 @@ from paper_problems.model.boundary import Dirichlet
 from paper_problems.model.data import sampler
 from paper_problems.model.equation import Equation
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs
-from paper_problems.solvers.elliptic import elliptic_solver
+from paper_problems.solvers.coupled import CoupledMultigrid
+from paper_problems.solvers.elliptic import elliptic_solver, is_factorised
 from paper_problems.solvers.linear import LinearSolver
 from paper_problems.solvers.multigrid import Hierarchy
 
@@ -43,15 +44,26 @@ class StateEquation:
         equation = self.equation
         return self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
 
-    def solver(self, prefix: str, hierarchy: Hierarchy | None = None) -> LinearSolver:
-        """For `matrix` and its transpose. Multigrid uses the domain's coarser meshes by default."""
-        domain = self.equation.domain
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """Of the coarser meshes that the domain remembers."""
+        return Hierarchy.of(self.equation.domain, self.unknowns)
+
+    @property
+    def is_factorised(self) -> bool:
+        return is_factorised(self.equation.domain.dim, self.unknowns.sizes[1])
+
+    def solver(self, prefix: str) -> LinearSolver:
+        """For `matrix` and its transpose."""
         return elliptic_solver(
             self.matrix,
-            domain.dim,
             prefix,
-            lambda: hierarchy or Hierarchy.of(domain, self.unknowns),
+            None if self.is_factorised else self.hierarchy,
+            self.equation.domain.dim,
         )
+
+    def coupled(self) -> CoupledMultigrid:
+        return CoupledMultigrid(self.matrix, self.hierarchy)
 
 
 def _boundary_values(equation: Equation, space: fem.FunctionSpace) -> fem.Function:

@@ -3,13 +3,14 @@
 For the state's unknowns y, the squared misfit is yᵀ `matrix` y − 2 `vector`ᵀy + a constant.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
@@ -17,8 +18,9 @@ from forms import common as forms
 from meshes import Domain
 from meshes.geometry import bounding_box
 from meshes.location import locate
-from paper_problems.errors import InputError
+from paper_problems.errors import InputError, naming
 from paper_problems.solvers.assembly import Unknowns, from_entries, integrate
+from paper_problems.solvers.blocks import like, transposed_product
 
 
 class Distance:
@@ -58,36 +60,54 @@ class Distance:
 
 
 class Readings:
-    """The mean of (value − reading)², where each value is a weighted sum of some dofs.
+    """The sum of (scale × (value − reading))², where each value is a weighted sum of some dofs.
 
     Args:
-        readings: All of them, on all ranks.
+        readings: All of them, on all ranks. One that is NaN does not count.
         held: The readings that this rank evaluates.
         dofs, weights: For each of those, a row of local dofs and their weights.
+        scales: By default those that make the sum a mean.
+
+    Attributes:
+        reader, wanted: The sum is ‖reader y − wanted‖². Their rows are the ranks' `held` ones.
     """
 
     def __init__(
-        self, states: Unknowns, readings: NDArray, held: NDArray, dofs: NDArray, weights: NDArray
+        self,
+        states: Unknowns,
+        readings: NDArray,
+        held: NDArray,
+        dofs: NDArray,
+        weights: NDArray,
+        scales: NDArray | None = None,
     ) -> None:
-        self.readings, self._held, self._dofs, self._weights = readings, held, dofs, weights
-        self._comm, count = states.comm, len(readings)
-        reader = from_entries(states.numbers[dofs], weights, states)
-        self.matrix = reader.transposeMatMult(reader)
-        self.matrix.scale(1 / count)
-        self.vector, wanted = reader.createVecs()
+        self.readings, self.held, self._dofs, self._weights = (
+            np.nan_to_num(readings),
+            held,
+            dofs,
+            weights,
+        )
+        self._comm = states.comm
+        self.scales = np.where(
+            np.isnan(readings), 0, len(readings) ** -0.5 if scales is None else scales
+        )
+        self.reader = from_entries(states.numbers[dofs], weights * self.scales[held, None], states)
         fixed = 0 if states.lift is None else self._values(states.lift)
-        wanted.array[:] = (readings[held] - fixed) / count
-        reader.multTranspose(wanted, self.vector)
-        self.squared_data = float(np.mean(readings**2))
+        self.wanted = like(
+            self.reader.createVecLeft(), self.scales[held] * (self.readings[held] - fixed)
+        )
+        self.matrix = self.reader.transposeMatMult(self.reader)
+        self.vector = transposed_product(self.reader, self.wanted)
+        self.squared_data = float(np.sum((self.scales * self.readings) ** 2))
 
     def fitted(self, state: fem.Function) -> NDArray:
         """What would be read from this state, on all ranks."""
         values = np.zeros(len(self.readings))
-        values[self._held] = self._values(state)
+        values[self.held] = self._values(state)
         return self._comm.allreduce(values)
 
     def squared_misfit(self, state: fem.Function) -> float:
-        return float(np.mean((self.fitted(state) - self.readings) ** 2))
+        return float(np.sum((self.scales * (self.fitted(state) - self.readings)) ** 2))
 
     def _values(self, state: fem.Function) -> NDArray:
         return np.sum(state.x.array[self._dofs] * self._weights, axis=1)
@@ -96,15 +116,22 @@ class Readings:
 type Observation = Distance | Readings
 
 
-def point_table(key: str, rows: ArrayLike, dim: int) -> NDArray:
-    """Checked rows of a position and a reading."""
+def point_table(key: str, rows: Any, dim: int, columns: Sequence[str] | None = None) -> NDArray:
+    """Checked rows of a position and one reading, or of named `columns` that may lack some.
+
+    `rows` may also be a file of a case, which is asked for those columns.
+    """
+    with naming(key):
+        rows = rows.rows(columns) if hasattr(rows, "rows") else rows
     try:
         table = np.array(rows, float, ndmin=2)
     except (ValueError, TypeError):
         table = np.empty(0)
-    if table.ndim != 2 or table.shape[1] != dim + 1 or len(table) == 0:
-        raise InputError(f"{key}: needs rows of {dim} coordinates and a reading")
-    if not np.isfinite(table).all():
+    count = 1 if columns is None else len(columns)
+    if table.ndim != 2 or table.shape[1] != dim + count or len(table) == 0:
+        readings = {0: "", 1: " and a reading"}.get(count, f" and {count} readings")
+        raise InputError(f"{key}: needs rows of {dim} coordinates{readings}")
+    if np.isinf(table).any() or np.isnan(table if columns is None else table[:, :dim]).any():
         raise InputError(f"{key}: has NaN or infinite entries")
     return table
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
 
@@ -30,18 +31,60 @@ class Plot:
     y_scale: Literal["log", "linear"] = "log"
 
 
-@dataclass
-class Field:
-    """A mesh, with values at its points if there are any. Each cell has its own points."""
+@dataclass(kw_only=True)
+class Coloured:
+    """A panel that shows values, or without any a mesh.
+
+    Attributes:
+        limits: Of colour and height, to compare panels.
+        outline, outlined: Whole numbers in the layout of `values`, with lines drawn between
+            them, and what those mean.
+    """
 
     title: str
+    values: NDArray | None = None
+    limits: tuple[float, float] | None = None
+    is_logarithmic: bool = False
+    outline: NDArray | None = None
+    outlined: str = ""
+
+
+@dataclass(kw_only=True)
+class Cells(Coloured):
+    """Intervals, a body's visible tetrahedra, or triangles of its surface, with corner values."""
+
     corners: NDArray  # cell, corner, axis
-    values: NDArray | None = None  # cell, corner
-    raised: bool = False  # in 2D: draw the graph over the domain
-    edges: bool = False
-    limits: tuple[float, float] | None = None  # of colour and height, to compare panels
-    cut: float | None = None  # in 3D: the body is shown beyond this y
+    cut: float | None = None  # the body is shown beyond this y
 
 
-#: One plot, or fields side by side.
-type Figure = Plot | list[Field]
+@dataclass(kw_only=True)
+class Map(Coloured):
+    """A plane, as pixels. `values` is (row, column), and NaN outside the mesh."""
+
+    extent: tuple[float, float, float, float]
+    axes: str = "xy"
+    raised: bool = False  # draw the graph over the plane
+    edges: NDArray | None = None  # triangle, corner, axis
+    mark: Sequence[float] | None = None
+
+
+@dataclass(kw_only=True)
+class Dots(Coloured):
+    """Values at points."""
+
+    positions: NDArray
+
+
+type Panel = Plot | Cells | Map | Dots
+#: One plot, or panels side by side.
+type Figure = Plot | Sequence[Panel]
+
+
+def on_one_scale(*panels: Coloured) -> None:
+    """Give them the limits that hold all their values."""
+    values = np.concatenate(
+        [np.empty(0), *(p.values.ravel() for p in panels if p.values is not None)]
+    )
+    if len(values := values[np.isfinite(values)]):
+        for panel in panels:
+            panel.limits = float(values.min()), float(values.max())

@@ -1,13 +1,13 @@
 """The two HTML pages, from saved results alone. Each is one file, which opens offline."""
 
 import base64
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from markupsafe import Markup, escape
+from latex2mathml.converter import convert
+from markupsafe import Markup
 
 from paper_problems import PAPERS, PROBLEMS
 from paper_problems.errors import InputError
@@ -44,6 +44,7 @@ def write_case_page(summary: dict[str, Any], folder: Path) -> None:
     page = _render(
         "case.html",
         summary=summary,
+        title=summary.get("case", {}).get("file", "A solution"),
         about=about(PROBLEMS[summary["problem"]]),
         facts=wording.summary_facts(summary),
         tables=wording.summary_tables(summary),
@@ -64,7 +65,7 @@ def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]
         studies[name] = study | {
             "pictures": _pictures(folder, study["figures"]),
             "exports": {
-                key: _embedded("text/plain", text.encode()) for key, text in exports.items()
+                key: embedded("text/plain", text.encode()) for key, text in exports.items()
             },
         }
     facts = about(paper)
@@ -89,17 +90,20 @@ def _render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(COLUMNS=scoreboard.COLUMNS, **values)
 
 
-def _math(formula: str) -> Markup:
-    """With _{...} as a subscript."""
-    return Markup(re.sub(r"_\{(.*?)\}", r"<sub>\1</sub>", str(escape(formula))))
+def _math(text: str) -> Markup:
+    """With the LaTeX between dollar signs as MathML, which browsers typeset by themselves."""
+    pieces = enumerate(text.split("$"))
+    return Markup().join(
+        Markup(convert(piece)) if number % 2 else piece for number, piece in pieces
+    )
 
 
 def _pictures(folder: Path, names: list[str]) -> dict[str, str]:
     paths = [folder / Path(name).name for name in names]
-    return {path.stem: _embedded("image/png", path.read_bytes()) for path in paths if path.exists()}
+    return {path.stem: embedded("image/png", path.read_bytes()) for path in paths if path.exists()}
 
 
-def _embedded(kind: str, content: bytes) -> str:
+def embedded(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 

@@ -14,7 +14,7 @@ from meshes.parallel import on_root
 from paper_problems.errors import InputError
 from paper_problems.report import files
 from paper_problems.report.drawing import draw
-from paper_problems.report.pages import write_case_page
+from paper_problems.report.pages import embedded, write_case_page
 from paper_problems.report.paraview import write_fields
 
 if TYPE_CHECKING:
@@ -23,10 +23,37 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def summarise(solution: Solution, problem: str, **more: Any) -> dict[str, Any]:
+class Pictures(dict[str, Any]):
+    """Pillow images by name. A notebook shows them all."""
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<img src="{embedded("image/png", image._repr_png_())}">' for image in self.values()
+        )
+
+
+def pictures(solution: Solution) -> Pictures:
+    """On rank 0. Collective."""
+    from PIL import Image
+
+    figures = solution.figures()
+
+    def drawn() -> Pictures:
+        with tempfile.TemporaryDirectory() as folder:
+            return Pictures(
+                {
+                    Path(name).stem: Image.open(Path(folder, name)).copy()
+                    for name in draw(figures, Path(folder))
+                }
+            )
+
+    return on_root(solution.domain.comm, drawn) or Pictures()
+
+
+def summarise(solution: Solution, **more: Any) -> dict[str, Any]:
     """The content of summary.json. Collective."""
     return _without_nan(
-        {"problem": problem, **solution.details(), **more, "versions": files.versions()}
+        solution.details() | {"errors": {}, "warnings": [], **more, "versions": files.versions()}
     )
 
 
@@ -37,18 +64,19 @@ def require_replaceable(out: Path) -> None:
         raise InputError(f"{out / 'fields'} holds other files than results; choose another --out")
 
 
-def save(solution: Solution, summary: dict[str, Any], out: Path) -> None:
+def save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
     """Write everything to a draft folder first, and then move it into `out`. Collective."""
     comm = solution.domain.comm
     draft = comm.bcast(on_root(comm, lambda: Path(tempfile.mkdtemp(prefix=".draft-", dir=out))))
     try:
         on_root(comm, (draft / "fields").mkdir)
+        log.debug("writing the fields")
         write_fields(solution.domain, solution.fields(), draft / "fields")
-        figures = solution.figures()
+        figures = solution.figures() if with_pictures else {}
 
         def finish() -> None:
-            log.info("drawing")
-            summary["figures"] = draw(figures, draft)
+            log.debug("drawing")
+            summary["figures"] = draw(figures, draft) if figures else []
             files.write_json(draft / "summary.json", summary)
             write_case_page(summary, draft)
             _publish(draft, out, solution.converged)

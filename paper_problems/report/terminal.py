@@ -1,6 +1,7 @@
 """Tables on stdout, and progress on stderr."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,13 +20,20 @@ _STYLES = dict(zip(VERDICTS, ("green", "cyan", "yellow", "bold red", "dim"), str
 
 
 class Progress(logging.Handler):
-    """On a terminal, one line that rewrites itself. Elsewhere, a line for each step."""
+    """On a terminal, one line that rewrites itself. Elsewhere, a line for each step.
+
+    Records at the level DEBUG are the small steps. They show only after a quiet while.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.console, self.prefix, self.warnings = Console(stderr=True), "", list[str]()
+        self._quiet_until = time.monotonic() + 1
 
     def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.INFO and time.monotonic() < self._quiet_until:
+            return
+        self._quiet_until = time.monotonic() + (0.2 if self.console.is_terminal else 3)
         is_warning = record.levelno >= logging.WARNING
         line = f"{'warning: ' * is_warning}{self.prefix}{record.getMessage()}"
         if is_warning:
@@ -53,7 +61,7 @@ def progress(is_shown: bool) -> Iterator[Progress]:
     loggers = [logging.getLogger(name) for name in ("paper_problems", "meshes")]
     for logger in loggers:
         logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
+        logger.setLevel(logging.DEBUG)
     try:
         yield shown
     finally:
@@ -61,6 +69,7 @@ def progress(is_shown: bool) -> Iterator[Progress]:
             shown.clear()
         for logger in loggers:
             logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
 
 
 def show_summary(summary: dict[str, Any], out: Path) -> None:

@@ -4,18 +4,20 @@ SNES solves R(w) = w − project(−s(w)/ν) = 0. With full steps that is the pr
 method, which can cycle for small ν; `line_search` prevents that. The steps are `newton_step`'s.
 """
 
+import logging
 import math
 
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.bounded import BoundedProblem, Optimum
-from paper_problems.solvers.inactive_system import InactiveSystem
+from paper_problems.solvers.bounded import Optimum
 from paper_problems.solvers.line_search import Iterate, step_length
 from paper_problems.solvers.linear import snes_outcome
-from paper_problems.solvers.newton_step import NewtonStep
+from paper_problems.solvers.newton_step import NewtonStep, StepSystem
 from paper_problems.solvers.options import petsc_options
+
+log = logging.getLogger(__name__)
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
@@ -25,11 +27,11 @@ _CORRECTIONS = 8
 
 
 class Newton:
-    """`method` is `fieldsplit`, `direct`, or None for the first as long as CG is fast."""
+    """Minimises the problem of `system`, which solves for each step."""
 
-    def __init__(self, problem: BoundedProblem, method: str | None, prefix: str) -> None:
-        self.problem, self.prefix = problem, prefix
-        self.system = InactiveSystem(problem, method, prefix)
+    def __init__(self, system: StepSystem, prefix: str) -> None:
+        self.system, self.prefix = system, prefix
+        self.problem = problem = system.problem
         zero = problem.controls.constant(0)
         self.iterate = Iterate(problem.controls, math.inf, zero, problem.slope_at_zero)
 
@@ -113,6 +115,7 @@ class Newton:
 
         def test(snes: PETSc.SNES, step: int, _: object) -> int:
             PETSc.garbage_cleanup(snes.comm)
+            log.debug("weight %.3g, Newton step %d", weight, step + 1)
             if controls.is_optimal(self.iterate.control, self.iterate.projected, tolerance):
                 return _REASON.CONVERGED_FNORM_RELATIVE
             if inverse.failure:

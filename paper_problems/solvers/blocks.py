@@ -18,11 +18,17 @@ def merged(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
     return block_matrix(blocks).convert("aij", PETSc.Mat())
 
 
+def diagonal_blocks(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """One sparse matrix with these along its diagonal."""
+    rows = [[block if block is own else None for block in matrices] for own in matrices]
+    return merged(rows) if len(matrices) > 1 else matrices[0]
+
+
 def padded(matrix: PETSc.Mat, rows: int = 0, columns: int = 0) -> PETSc.Mat:
     """With this many zero rows and columns after each rank's own, as `join` orders them."""
     corner = PETSc.Mat().createAIJ(((rows, None), (columns, None)), nnz=0, comm=matrix.comm)
     corner.assemble()
-    return merged([[matrix, None], [None, corner]])
+    return diagonal_blocks([matrix, corner])
 
 
 def scaled(factor: float, matrix: PETSc.Mat) -> PETSc.Mat:

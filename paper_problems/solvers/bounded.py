@@ -8,7 +8,7 @@ H = BᵀA⁻ᵀQ A⁻¹B. The optimum is the fixed point u = project(−s/ν).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import like, product, transposed_product
+from paper_problems.solvers.coupled import CoupledMultigrid
 from paper_problems.solvers.projection import project_by_cell
 
 
@@ -27,7 +28,7 @@ class Inverse(Protocol):
     @property
     def matrix(self) -> PETSc.Mat: ...
 
-    def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec: ...
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec: ...
 
 
 @dataclass
@@ -135,6 +136,9 @@ class BoundedProblem:
     observation: PETSc.Mat  # Q
     observed: PETSc.Vec  # q
     controls: ControlSet
+    #: For a P1 state: whether A is too large to factorise, and what makes multigrid for y and p.
+    is_iterative: bool = field(default=False, kw_only=True)
+    coupled: Callable[[], CoupledMultigrid] | None = field(default=None, kw_only=True)
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
         return self.solver(self.load + product(self.coupling, control))
@@ -150,10 +154,10 @@ class BoundedProblem:
         """s, the gradient of the misfit."""
         return self.on_control(self.state_and_adjoint(control)[1])
 
-    def curvature(self, direction: PETSc.Vec) -> PETSc.Vec:
-        """H times a direction."""
-        state = self.solver(product(self.coupling, direction))
-        return self.on_control(self.solver(product(self.observation, state), transpose=True))
+    def curvature(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
+        """H times a direction. An iterative solver of A may stop at `rtol`."""
+        state = self.solver(product(self.coupling, direction), False, rtol)
+        return self.on_control(self.solver(product(self.observation, state), True, rtol))
 
     def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
         return transposed_product(self.coupling, adjoint)
@@ -161,7 +165,7 @@ class BoundedProblem:
     @cached_property
     def typical_curvature(self) -> float:
         """The Rayleigh quotient of H and M for a constant control."""
-        state = self.solver(product(self.coupling, self.controls.constant(1)))
+        state = self.solver(product(self.coupling, self.controls.constant(1)), False, 1e-4)
         return state.dot(product(self.observation, state)) / self.controls.lumped.sum()
 
     @cached_property

@@ -1,37 +1,61 @@
 """The solver of a positive definite P1 system that is solved many times."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 from petsc4py import PETSc
 
+from paper_problems.solvers.blocks import diagonal_blocks, join, split
 from paper_problems.solvers.linear import LinearSolver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
 
-#: In 3D, a factorisation of more unknowns costs more than it saves.
-_FACTORISED = 30_000
+#: A factorisation of more unknowns costs more than it saves: in 3D, and in the plane.
+_FACTORISED, _FACTORISED_IN_PLANE = 12_000, 3_000_000
 
 
 def is_factorised(dim: int, unknowns: float) -> bool:
-    return dim < 3 or unknowns <= _FACTORISED
+    return dim == 1 or unknowns <= (_FACTORISED if dim == 3 else _FACTORISED_IN_PLANE)
+
+
+class BlockDiagonal:
+    """Solves with several matrices at once, for vectors that `join` has made."""
+
+    def __init__(self, solvers: list[LinearSolver]) -> None:
+        self.solvers = solvers
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return diagonal_blocks([solver.matrix for solver in self.solvers])
+
+    def parts(self, vector: PETSc.Vec) -> list[PETSc.Vec]:
+        found = [solver.matrix.createVecLeft() for solver in self.solvers]
+        split(vector, *found)
+        return found
+
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
+        return join(
+            *(
+                solve(part, transpose, rtol)
+                for solve, part in zip(self.solvers, self.parts(load), strict=True)
+            )
+        )
 
 
 def elliptic_solver(
-    matrix: PETSc.Mat, dim: int, prefix: str, hierarchy: Callable[[], Hierarchy]
+    matrix: PETSc.Mat, prefix: str, levels: Hierarchy | None, dim: int
 ) -> LinearSolver:
-    """A factorisation where that is cheap, and else a Krylov method with multigrid."""
+    """A Krylov method with multigrid on these levels, or without any a factorisation."""
     is_symmetric = matrix.isSymmetricKnown()[1]
-    if is_factorised(dim, matrix.size[0]):
+    if levels is None:
         return LinearSolver(matrix, prefix, factorisation(dim, symmetric=is_symmetric))
     symmetric = matrix
     if not is_symmetric:  # one cycle then serves the transpose too
         symmetric = matrix.copy().transpose()
         symmetric.axpy(1, matrix)
-    levels = hierarchy()
     options = {"ksp_type": "cg" if is_symmetric else "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     return LinearSolver(
         matrix,
         prefix,
-        {**levels.options(matrix), **options},
+        {**levels.options(matrix.size[0]), **options},
         preconditioner=symmetric,
         prepare=lambda ksp: levels.attach(ksp.pc),
     )

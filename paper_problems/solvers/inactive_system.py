@@ -9,33 +9,57 @@ Hessian χ(νM + H)χ. Active dofs get diagonal rows.
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
-from paper_problems.solvers.blocks import diagonal_matrix, join, merged, product, scaled, split
+from paper_problems.solvers.blocks import (
+    diagonal_matrix,
+    join,
+    like,
+    merged,
+    product,
+    scaled,
+    split,
+)
 from paper_problems.solvers.bounded import BoundedProblem, ControlSet
+from paper_problems.solvers.coupled import CoupledMultigrid, Levels
 from paper_problems.solvers.linear import LU, LinearSolver
 
-#: CG needs more iterations as ν falls. Beyond this many, a factorisation for each step is faster.
-_PATIENCE = 100
+#: CG needs more iterations as ν falls. Beyond this many, it is faster to solve the whole system:
+#: by a factorisation, or by multigrid.
+_PATIENCE, _PATIENCE_BEFORE_MULTIGRID = 100, 12
 #: Beyond this ‖H‖/ν, as for a nearly singular A, eliminating y and p loses all digits.
 _SINGULAR = 1e13
+#: Of so many iterations, H times the step is put together from their products.
+_REMEMBERED = 12
 
 
 class InactiveSystem:
-    """Solved by eliminating y and p (`fieldsplit`), or as one matrix (`direct`).
+    """Solved by eliminating y and p (`fieldsplit`), as one matrix (`direct`), or by `multigrid`.
 
-    The option `pc_type` is for that matrix. `iterations` collects the Krylov count of each solve.
+    Without a `method` it is the first, as long as that is fast. The option `pc_type` is for the
+    one matrix. `iterations` collects the Krylov count of each solve.
+
+    Args:
+        may_factorise: Whether that matrix's factors would fit in memory.
     """
 
-    def __init__(self, problem: BoundedProblem, method: str | None, prefix: str) -> None:
-        self.problem, self.prefix = problem, prefix
+    def __init__(
+        self, problem: BoundedProblem, method: str | None, prefix: str, may_factorise: bool
+    ) -> None:
+        self.problem, self.prefix, controls = problem, prefix, problem.controls
         if PETSc.Options(prefix).getString("pc_type", "fieldsplit") != "fieldsplit":
             method = "direct"
-        self.method, self._may_switch = method or "fieldsplit", not method
-        self.iterations: list[int] = []
+        self.method, self.iterations = method or "fieldsplit", list[int]()
+        self._fallback = "direct" if may_factorise and not method else None
+        if problem.coupled and controls.cells is not None and controls.cells.shape[1] == 1:
+            self._fallback = "multigrid" if problem.is_iterative and not method else self._fallback
+        elif method == "multigrid":
+            raise InputError("method: 'multigrid' needs a P1 state in one band, and a P0 control")
 
     def solve(
         self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
@@ -44,19 +68,21 @@ class InactiveSystem:
 
         CG may stop once (νM)⁻¹ times its residual has the L² norm `enough`.
         """
-        if self._may_switch and self.problem.typical_curvature > _SINGULAR * weight:
-            self.method = "direct"
+        if self.problem.typical_curvature > _SINGULAR * weight:
+            self.give_up_cg()
         if self.method == "fieldsplit":
             try:
-                step = given + self._reduced(
-                    inactive, weight, load - self.problem.curvature(given), enough
-                )
-                return step, self.problem.curvature(step)
+                return self._reduced(inactive, weight, given, load, enough)
             except ConvergenceError:
-                if not self._may_switch:
+                if not self._fallback:
                     raise
-                self.method = "direct"
-        return self._whole(inactive, weight, given, load)
+                self.give_up_cg()
+        solve = self._whole if self.method == "direct" else self._by_multigrid
+        return solve(inactive, weight, given, load)
+
+    def give_up_cg(self) -> None:
+        """If there is another way, and the user has left the choice open."""
+        self.method = self._fallback or self.method
 
     def _mass(self, inactive: PETSc.Vec, weight: float) -> PETSc.Mat:
         """The last diagonal block."""
@@ -69,19 +95,29 @@ class InactiveSystem:
         return mass
 
     def _reduced(
-        self, inactive: PETSc.Vec, weight: float, load: PETSc.Vec, enough: float
-    ) -> PETSc.Vec:
+        self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Iterate on the control alone, preconditioned by νM."""
-        problem, mass = self.problem, self._mass(inactive, weight)
-        hessian = _ReducedHessian(problem, inactive, mass)
+        problem, controls, mass = self.problem, self.problem.controls, self._mass(inactive, weight)
+        # The PDEs' errors reach the residual, magnified by the root of the condition number.
+        condition = 1 + problem.typical_curvature / weight
+        size = controls.norm(given + load / (weight * controls.lumped))
+        rtol = min(0.2 * enough / (size or 1), 1e-3) / math.sqrt(condition)
+        hessian, known = (
+            _ReducedHessian(problem, inactive, mass, rtol),
+            problem.curvature(given, rtol),
+        )
+        patience = {"direct": _PATIENCE, "multigrid": _PATIENCE_BEFORE_MULTIGRID, None: 20_000}
         options: dict[str, Any] = {
             "ksp_rtol": 1e-10,
-            "ksp_divtol": 1e100,  # the residual of CG may rise by the root of the condition number
-            "ksp_max_it": _PATIENCE if self._may_switch else 20_000,
+            "ksp_divtol": 1e100,  # CG's residual may rise by that root too
+            "ksp_max_it": patience[self._fallback],
             "pc_type": "bjacobi",
             "sub_pc_factor_zeropivot": 0,
         }
-        if problem.controls.clipping is None:
+        if controls.cells is not None and controls.cells.shape[1] == 1:
+            options["pc_type"] = "jacobi"
+        if controls.clipping is None:
             options |= {
                 "ksp_type": "cg",
                 "ksp_norm_type": "natural",
@@ -99,12 +135,41 @@ class InactiveSystem:
             preconditioner=mass,
             accuracy=math.inf,
         )
-        step = problem.controls.constant(0)
-        failure = solver.attempt(inactive * _tested(problem.controls, load), step)
+        step = controls.constant(0)
+        failure = solver.attempt(inactive * _tested(controls, load - known), step)
         if hessian.failure or failure:
             raise hessian.failure or ConvergenceError(str(failure))
         self.iterations.append(solver.iterations)
-        return inactive * step
+        step *= inactive
+        if condition < 1e6 and (curvature := hessian.recalled(step)) is not None:
+            return given + step, known + curvature
+        return given + step, problem.curvature(given + step, rtol)
+
+    @cached_property
+    def _multigrid(self) -> tuple[CoupledMultigrid, Levels]:
+        assert self.problem.coupled is not None
+        multigrid = self.problem.coupled()
+        return multigrid, multigrid.levels(self.problem.observation)
+
+    def _by_multigrid(
+        self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Eliminate e = χ (νM)⁻¹(r − Bᵀp), and solve for y and z = −p/σ."""
+        problem, (multigrid, observations) = self.problem, self._multigrid
+        lumped, root = problem.controls.lumped, problem.coupling.copy()
+        inverse = inactive / (weight * lumped)
+        # This σ gives z the units of y, so that the residual's norm sees both.
+        sigma = math.sqrt(weight * problem.observation.getRowSum().sum() / lumped.sum())
+        root.diagonalScale(R=like(inverse, sigma * np.sqrt(inverse.array_r)))
+        costs = multigrid.levels(root.matMult(root.copy().transpose()))
+        solve = multigrid.solver(observations, sigma, costs, self.prefix + "multigrid_")
+        rtol = min(1e-3 * weight / problem.typical_curvature, 1e-5)
+        _, scaled_adjoint = solve(
+            0 * problem.load, sigma * product(problem.coupling, given + inverse * load), rtol
+        )
+        self.iterations.append(solve.solver.iterations)
+        curvature = -sigma * problem.on_control(scaled_adjoint)
+        return given + inverse * (load - curvature), curvature
 
     def _whole(
         self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec
@@ -139,17 +204,42 @@ def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:
 class _ReducedHessian:
     """The Schur complement, as a PETSc shell matrix. An exception must not pass through PETSc."""
 
-    def __init__(self, problem: BoundedProblem, inactive: PETSc.Vec, mass: PETSc.Mat) -> None:
-        self.problem, self.inactive, self.mass = problem, inactive, mass
+    def __init__(
+        self, problem: BoundedProblem, inactive: PETSc.Vec, mass: PETSc.Mat, rtol: float
+    ) -> None:
+        self.problem, self.inactive, self.mass, self.rtol = problem, inactive, mass, rtol
         self.failure: Exception | None = None
+        self._products: list[tuple[PETSc.Vec, PETSc.Vec]] | None = []
 
     def mult(self, _: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
         try:
-            curvature = _tested(
-                self.problem.controls, self.problem.curvature(self.inactive * direction)
+            own = self.inactive * direction
+            curvature = self.problem.curvature(own, self.rtol)
+            self.mass.multAdd(
+                direction, self.inactive * _tested(self.problem.controls, curvature), result
             )
-            (product(self.mass, direction) + self.inactive * curvature).copy(result)
+            if self._products is not None:
+                self._products = (
+                    [*self._products, (own, curvature)]
+                    if len(self._products) < _REMEMBERED
+                    else None
+                )
         except (ConvergenceError, InputError) as error:
             self.failure = error
             result.set(float("nan"))
         PETSc.garbage_cleanup(result.comm)
+
+    def recalled(self, step: PETSc.Vec) -> PETSc.Vec | None:
+        """H times a step in the span of the directions so far, or None if they are not all kept."""
+        if not self._products:
+            return None
+        directions, curvatures = zip(*self._products, strict=True)
+        products = np.array([vector.mDot(directions) for vector in (*directions, step)])
+        sizes = np.sqrt(products.diagonal()) + 1e-300
+        shares = (
+            np.linalg.lstsq(products[:-1] / np.outer(sizes, sizes), products[-1] / sizes)[0] / sizes
+        )
+        rest, found = step.copy(), like(step, 0)
+        rest.maxpy(-shares, directions)
+        found.maxpy(shares, curvatures)
+        return found if rest.norm() <= 1e-12 * step.norm() else None

@@ -1,5 +1,6 @@
 """A variational inequality A x = b, lower ≤ x ≤ upper, and PETSc's Newton method for it."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,12 @@ from paper_problems.solvers.linear import (
     Options,
     Outcome,
     lacks_workspace,
+    scrambled,
     snes_outcome,
 )
 from paper_problems.solvers.options import petsc_options, with_krylov
+
+log = logging.getLogger(__name__)
 
 _REASON = PETSc.SNES.ConvergedReason
 
@@ -63,10 +67,20 @@ class Inequality:
 
     def optimality(self) -> float:
         """The projected residual over the load, both scaled by the diagonal."""
+        return self._residual() / (self._norm(self.load) or 1)
+
+    def is_solved(self, tolerance: float) -> bool:
+        """Whether that is within the tolerance, or down to the rounding of the residual's terms."""
+        rounding = 1e-14 * self._norm(product(self.matrix, scrambled(self.unknowns)))
+        return self._residual() <= tolerance * self._norm(self.load) + rounding
+
+    def _residual(self) -> float:
         diagonal, x = self.diagonal.array_r, self.unknowns.array_r
         step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
-        size = like(self.load, self.load.array_r / np.sqrt(diagonal)).norm()
-        return like(self.load, step * np.sqrt(diagonal)).norm() / (size or 1)
+        return self._norm(like(self.load, step * diagonal))
+
+    def _norm(self, load: PETSc.Vec) -> float:
+        return like(load, load.array_r / np.sqrt(self.diagonal.array_r)).norm()
 
 
 def _largest(layout: PETSc.Vec, values: NDArray) -> float:
@@ -88,6 +102,7 @@ def newton(problem: Inequality, tolerance: float, prefix: str, linear: Options) 
         result.axpy(-1, load)
 
     def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+        log.debug("Newton step %d", step + 1)
         if norms[2] <= max(wanted, rounding * x.norm()):
             return _REASON.CONVERGED_FNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING

@@ -1,5 +1,6 @@
 """A PETSc KSP with an options prefix, defaults that the user can override, and a checked result."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -11,6 +12,8 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.solvers.blocks import like, product, transposed_product
 from paper_problems.solvers.options import EXACT, petsc_options, with_krylov
+
+log = logging.getLogger(__name__)
 
 type Options = Mapping[str, Any]
 #: The number of iterations, and why the solver failed, if it did.
@@ -26,6 +29,8 @@ LU: Options = {
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
 #: What to try in turn while `lacks_workspace`.
 WORKSPACES: list[Options] = [{}, {"mat_mumps_icntl_14": 1000}, {"mat_mumps_icntl_14": 5000}]
+#: From this many unknowns on, a solve shows its progress.
+_LONG = 100_000
 #: For a mass matrix, which is near its diagonal on any mesh.
 MASS: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0}
 
@@ -79,6 +84,10 @@ class LinearSolver:
                 raise InputError(f"petsc: an option '{prefix}...' is wrong: {cause}") from None
             if prepare:
                 prepare(self.ksp)
+        self._own_rtol = None if PETSc.Options(prefix).hasName("ksp_rtol") else self.ksp.rtol
+        if matrix.size[0] > _LONG:
+            log.debug("setting up %s for %d unknowns", self.ksp.pc.getType(), matrix.size[0])
+            self.ksp.setMonitor(lambda _, step, __: log.debug("%sksp: iteration %d", prefix, step))
 
     @property
     def iterations(self) -> int:
@@ -120,11 +129,26 @@ class LinearSolver:
             )
         return failure
 
-    def __call__(self, load: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
+        """A Krylov method may stop at this `rtol`, if that is looser and the user has set none."""
+        if self._own_rtol is not None:
+            self.ksp.setTolerances(rtol=max(rtol, self._own_rtol))
+        transpose = transpose and not self.matrix.isSymmetricKnown()[1]
         solution = like(load, 0)
         if load.norm() != 0 and (failure := self.attempt(load, solution, transpose)):
             raise ConvergenceError(failure)
         return solution
+
+    def several(self, loads: PETSc.Mat) -> PETSc.Mat:
+        """Solve with the transpose, for the columns of a dense matrix. Only PETSc checks these."""
+        solutions = loads.duplicate()
+        is_symmetric = self.matrix.isSymmetricKnown()[1]
+        with petsc_options(self._defaults, self.prefix):
+            (self.ksp.matSolve if is_symmetric else self.ksp.matSolveTranspose)(loads, solutions)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            name = _reason_name(PETSc.KSP.ConvergedReason, reason)
+            raise ConvergenceError(f"KSP '{self.prefix}' stopped with {name}")
+        return solutions
 
     def _is_solved(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
         """By the true residual against the terms that make it up, so that units cancel."""

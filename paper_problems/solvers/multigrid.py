@@ -11,13 +11,29 @@ from meshes import Domain
 from meshes.parallel import deliver, fetch
 from meshes.transfer import interpolation_weights
 from paper_problems.solvers.assembly import Unknowns, from_entries
-from paper_problems.solvers.linear import Options
+from paper_problems.solvers.linear import LinearSolver, Options
 from paper_problems.solvers.options import nested
 
 #: Smaller levels cost more in messages than a factorisation on every rank does.
 _COARSEST = 500
 #: A larger coarsest mesh, such as a user's own fine one, gets algebraic multigrid.
 _FACTORISED = 10_000
+#: PETSc's thresholds for a zero pivot have units, so they are switched off.
+_EXACT: Options = {
+    "pc_type": "redundant",
+    "redundant_pc_type": "lu",
+    "redundant_pc_factor_zeropivot": 0,
+}
+_ALGEBRAIC: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": _COARSEST,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_sub_pc_factor_zeropivot": 0,
+    "mg_coarse_sub_pc_factor_shift_type": "none",
+}
 
 
 def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc.Mat:
@@ -72,18 +88,24 @@ class Hierarchy:
             return Hierarchy((*self.prolongations[:-1], step.matMult(self.prolongations[-1])))
         return Hierarchy((*self.prolongations, step))
 
-    def options(self, matrix: PETSc.Mat) -> Options:
-        """A symmetric cycle for `matrix`. Pass the PC to `attach` once it has read these."""
-        coarsest = (self.prolongations[0] if self.prolongations else matrix).getSize()[1]
-        coarse: Options = {"pc_type": "redundant", "redundant_pc_type": "lu"}
-        coarse = {**coarse, "redundant_pc_factor_zeropivot": 0}  # PETSc's threshold has units
-        if coarsest > _FACTORISED:
-            coarse = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "mg_levels_pc_type": "sor"}
-            coarse = {
-                **coarse,
-                "mg_coarse_sub_pc_factor_zeropivot": 0,
-                "mg_coarse_sub_pc_factor_shift_type": "none",
-            }
+    def completed(self, matrix: PETSc.Mat) -> "Hierarchy":
+        """With GAMG's prolongations for `matrix` below the coarsest mesh, unless that is small."""
+        coarsest = matrix
+        for step in reversed(self.prolongations):
+            coarsest = coarsest.ptap(step)
+        if coarsest.size[0] <= 4 * _COARSEST:
+            return self
+        solver = LinearSolver(coarsest, "coarsening_", _ALGEBRAIC)
+        solver.preconditioned(coarsest.getDiagonal())
+        pc = solver.ksp.pc
+        return Hierarchy(
+            (*map(pc.getMGInterpolation, range(1, pc.getMGLevels())), *self.prolongations)
+        )
+
+    def options(self, size: int) -> Options:
+        """A symmetric cycle for this many unknowns. `attach` to the PC once it has read these."""
+        coarsest = self.prolongations[0].size[1] if self.prolongations else size
+        coarse = _ALGEBRAIC if coarsest > _FACTORISED else _EXACT
         if not self.prolongations:
             return coarse
         return {

@@ -6,8 +6,11 @@ from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.solvers.blocks import product
+from paper_problems.solvers.dual import DualSystem
 from paper_problems.solvers.inactive_system import InactiveSystem
 from paper_problems.solvers.line_search import Iterate
+
+type StepSystem = InactiveSystem | DualSystem
 
 #: While the active set still moves, a step need only cut the residual by this factor.
 _FORCING = 1e-3
@@ -22,7 +25,7 @@ class NewtonStep:
     """
 
     def __init__(
-        self, system: InactiveSystem, iterate: Callable[[], Iterate], tolerance: float
+        self, system: StepSystem, iterate: Callable[[], Iterate], tolerance: float
     ) -> None:
         self.system, self.iterate, self.tolerance = system, iterate, tolerance
         self.inactive = self.curvature = system.problem.controls.constant(-1)

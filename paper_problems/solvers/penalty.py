@@ -1,4 +1,5 @@
-"""A first guess for an `Inequality` of fourth order, on a mesh that has no coarser one.
+"""Penalties for an `Inequality` of fourth order: a start without coarser meshes, and an active set
+method that needs no factorisation.
 
 An active set method moves the edge of the contact set by about one cell in each step. With the
 penalty (γ/2)‖excess‖² of Moreau and Yosida for the bounds, the state feels them from (α/γ)^¼ away.
@@ -14,18 +15,18 @@ from petsc4py import PETSc
 
 from paper_problems.solvers.blocks import diagonal_matrix, like
 from paper_problems.solvers.inequality import Inequality
-from paper_problems.solvers.linear import LinearSolver, Options
+from paper_problems.solvers.linear import LinearSolver, Options, Outcome
 
 log = logging.getLogger(__name__)
 
-#: Solves with the matrix plus a diagonal, for a load.
-type Penalised = Callable[[PETSc.Vec, PETSc.Vec], PETSc.Vec]
+#: Solves with the matrix plus a diagonal, for a load, to at least a relative tolerance.
+type Penalised = Callable[[PETSc.Vec, PETSc.Vec, float], PETSc.Vec]
 
 _GROWTH, _STEPS_PER_PENALTY = 30, 8
 
 
 def factorising(problem: Inequality, prefix: str, options: Options) -> Penalised:
-    def solve(penalty: PETSc.Vec, load: PETSc.Vec) -> PETSc.Vec:
+    def solve(penalty: PETSc.Vec, load: PETSc.Vec, _: float) -> PETSc.Vec:
         scale = like(load, (problem.diagonal + penalty).array_r ** -0.5)
         matrix = problem.matrix + diagonal_matrix(penalty)
         matrix.diagonalScale(scale, scale)
@@ -48,18 +49,14 @@ def approach(problem: Inequality, masses: NDArray, stiffnesses: NDArray, solve: 
         while len(changes) < _STEPS_PER_PENALTY:
             weights = np.minimum(penalty * masses, 10 * stiffnesses) * (sides != 0)
             bound = np.select([sides > 0, sides < 0], [problem.upper, problem.lower])
-            x.axpy(
-                1,
-                solve(
-                    like(x, weights), problem.multiplier() - like(x, weights * (x.array_r - bound))
-                ),
-            )
+            load = problem.multiplier() - like(x, weights * (x.array_r - bound))
+            x.axpy(1, solve(like(x, weights), load, 1e-3))
             before, sides = sides, 1.0 * (x.array_r > problem.upper) - (x.array_r < problem.lower)
             steps += 1
             changed, active = comm.allreduce(
                 np.array([(sides != before).sum(), (sides != 0).sum()])
             )
-            log.info("penalty %.3g: %d vertices beyond a bound", penalty, active)
+            log.debug("penalty %.3g: %d vertices beyond a bound", penalty, active)
             PETSc.garbage_cleanup(x.comm)
             changes.append(changed)
             if changed <= 0.2 * max(changes):
@@ -67,3 +64,36 @@ def approach(problem: Inequality, masses: NDArray, stiffnesses: NDArray, solve: 
         if not comm.allreduce(int(((sides != 0) & (penalty * masses < 10 * stiffnesses)).sum())):
             return steps
         penalty *= _GROWTH
+
+
+def settle(
+    problem: Inequality, stiffnesses: NDArray, solve: Penalised, tolerance: float, limit: int
+) -> Outcome:
+    """The primal-dual active set method. In each solve, a stiff penalty holds the active set."""
+    x, comm, sides = (
+        problem.unknowns,
+        problem.load.comm.tompi4py(),
+        np.full(len(stiffnesses), np.nan),
+    )
+    for step in range(limit):
+        trial = x.array_r + problem.multiplier().array_r / np.where(
+            stiffnesses > 0, stiffnesses, np.inf
+        )
+        before, sides = sides, 1.0 * (trial > problem.upper) - (trial < problem.lower)
+        x.array[:] = np.select([sides > 0, sides < 0], [problem.upper, problem.lower], x.array_r)
+        if problem.excess() == 0 and problem.is_solved(tolerance):
+            return step, None
+        changed = comm.allreduce(int((sides != before).sum()))
+        log.debug("Newton step %d: %d vertices change sides", step + 1, changed)
+        is_free = like(x, sides == 0)
+        x.axpy(
+            1,
+            is_free
+            * solve(
+                like(x, 1e6 * stiffnesses * (sides != 0)),
+                is_free * problem.multiplier(),
+                1e-4 if changed else 1e-7,
+            ),
+        )
+        PETSc.garbage_cleanup(x.comm)
+    return limit, f"the contact set still changes after {limit} steps"

@@ -1,0 +1,87 @@
+"""`simulate`: the readings that a given source would make."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from meshes import Domain
+from paper_problems import keywords as kinds
+from paper_problems.errors import InputError
+from paper_problems.gong2008.discretisation import PREFIX
+from paper_problems.gong2008.equation import DEGREE, bands_of
+from paper_problems.gong2008.keywords import Optics
+from paper_problems.gong2008.observation import detector_readings
+from paper_problems.keywords import keyword, whole
+from paper_problems.model import coefficients
+from paper_problems.model.keywords import Datum
+from paper_problems.model.observations import point_table
+from paper_problems.solvers.assembly import integrate
+
+log = logging.getLogger(__name__)
+
+
+class Simulation(Optics):
+    """The keywords of `simulate`."""
+
+    source: Datum = keyword(kinds.DATUM, "The power that shines in each unit of volume.")
+    detectors: ArrayLike = keyword(kinds.POINTS, "Rows of a position on the surface.")
+    power: float | None = keyword(
+        kinds.POSITIVE, "Scale the source to this integral.", default=None
+    )
+    noise: float = keyword(
+        kinds.FRACTION, "The standard deviation of each reading, relative to it.", default=0
+    )
+    seed: int = keyword(whole(0, 2**32), "For that noise, which is Gaussian.", default=0)
+
+
+def simulate(mesh: Mesh | Domain, **keywords: Any) -> NDArray:
+    """The readings that a source would make, to plan an experiment or test a set-up. Collective.
+
+    Readings from the mesh that also recovers the source flatter the result. Use a finer one.
+
+    Args: ...
+        mesh: The body, as for `SourceRecovery`.
+
+    Returns:
+        On all ranks, rows of a position and a reading for each band: the `detectors` of
+        `SourceRecovery`.
+
+    Raises:
+        InputError: For data that make no sense.
+    """
+    data, domain = Simulation(**keywords), Domain.from_mesh(mesh)
+    positions = point_table("detectors", data.detectors, domain.dim, [])
+    source = coefficients.field("source", data.source, domain, DEGREE)
+    power = integrate(source * ufl.dx(domain.mesh, degree=DEGREE))
+    if power == 0:
+        raise InputError(
+            "source: has no power on this mesh. Is it outside, or smaller than a cell?"
+        )
+    log.info("the source has the power %.6g", data.power or power)
+    bands = bands_of(domain, data)
+    blank = np.ones((len(positions), len(bands)))
+    readings = np.transpose(
+        [
+            each.fitted(
+                band.states.unknowns.function(
+                    band.states.solver(PREFIX + "state_")(band.states.load), "state"
+                )
+            )
+            for band, each in zip(
+                bands,
+                detector_readings(domain, bands, np.hstack([positions, blank]), blank),
+                strict=True,
+            )
+        ]
+    )
+    errors = data.noise * np.random.default_rng(data.seed).standard_normal(readings.shape)
+    return np.hstack([positions, readings * (1 + errors) * (data.power or power) / power])
+
+
+Simulation.describe(simulate)

@@ -1,0 +1,97 @@
+"""A bounded problem whose misfit has few terms, with its sensitivity matrix S held whole.
+
+Then H = SᵀS, no step solves a PDE, and the linear system of a step has one unknown for each term:
+it is Newton's for the dual problem. Each rank holds the columns of its own control unknowns.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import linalg
+
+from meshes.geometry import chunks
+from paper_problems.errors import ConvergenceError
+from paper_problems.solvers.blocks import like
+from paper_problems.solvers.bounded import BoundedProblem
+from paper_problems.solvers.linear import LinearSolver
+
+#: Solves that share one pass through the factors.
+_AT_ONCE = 48
+
+
+def transposed_rows(
+    solver: LinearSolver, reader: PETSc.Mat, coupling: PETSc.Mat, combinations: NDArray
+) -> NDArray:
+    """Bᵀ A⁻ᵀ Rᵀ C, whose columns are combinations of the rows of the sensitivity R A⁻¹ B.
+
+    `combinations` has this rank's rows of C, and the result those of its control unknowns.
+    """
+    found = np.empty((coupling.local_size[1], combinations.shape[1]))
+    for part in chunks(combinations.shape[1], _AT_ONCE):
+        own = combinations[:, part]
+        some = PETSc.Mat().createDense(((len(own), None), (None, own.shape[1])), comm=reader.comm)
+        some.setUp()
+        some.getDenseArray()[:] = own
+        some.assemble()
+        rows = coupling.transposeMatMult(solver.several(reader.transposeMatMult(some)))
+        found[:, part] = rows.getDenseArray()
+        PETSc.garbage_cleanup(reader.comm)
+    return found
+
+
+@dataclass
+class DualProblem(BoundedProblem):
+    """The control's mass matrix must be diagonal."""
+
+    transposed: NDArray  # Sᵀ
+
+    @cached_property
+    def comm(self) -> MPI.Intracomm:
+        return self.load.comm.tompi4py()
+
+    def response(self, control: PETSc.Vec) -> NDArray:
+        """S u, on all ranks."""
+        return self.comm.allreduce(control.array_r @ self.transposed)
+
+    def curvature(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
+        return like(direction, self.transposed @ self.response(direction))
+
+
+class DualSystem:
+    """What `InactiveSystem` does, for a `DualProblem`."""
+
+    method = "dual"
+
+    def __init__(self, problem: DualProblem) -> None:
+        self.problem, self.iterations = problem, list[int]()
+
+    def solve(
+        self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """With λ = S δ, the inactive dofs have νM e = r − Sᵀλ. That leaves a system for λ."""
+        problem = self.problem
+        inverse = inactive / (weight * problem.controls.lumped)
+        factors = self._factors(inverse)
+        dual = linalg.cho_solve(factors, problem.response(given + inverse * load))
+        curvature = like(load, problem.transposed @ dual)
+        self.iterations.append(1)
+        return given + inverse * (load - curvature), curvature
+
+    def _factors(self, inverse: PETSc.Vec) -> tuple[NDArray, bool]:
+        """Of I + S χ (νM)⁻¹ Sᵀ."""
+        transposed, rows = self.problem.transposed, np.flatnonzero(inverse.array_r)
+        matrix = np.zeros((transposed.shape[1],) * 2)
+        for part in chunks(len(rows), 1 << 12):
+            scaled = transposed[rows[part]] * np.sqrt(inverse.array_r[rows[part], None])
+            matrix += scaled.T @ scaled
+        self.problem.comm.Allreduce(MPI.IN_PLACE, matrix)
+        # Should rounding make it indefinite, shift it by as much. The next step corrects for that.
+        for shift in (0, 1e-14, 1e-11):
+            with suppress(linalg.LinAlgError, ValueError):
+                return linalg.cho_factor(matrix + np.diag(1 + shift * matrix.diagonal()))
+        raise ConvergenceError("the weight is too small for the dual system")
