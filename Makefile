@@ -26,4 +26,5 @@ test: lint
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/pip install --quiet --no-deps --requirement benchmarks/without-dependencies.txt
 	$(BIN)/python benchmarks/run.py $(ARGS)

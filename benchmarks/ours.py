@@ -13,6 +13,7 @@ import paper_problems as problems
 
 import numpy as np  # isort: skip
 from mpi4py import MPI  # isort: skip
+from dolfinx.mesh import create_unit_cube, create_unit_square  # isort: skip
 from ufl import pi, sin  # isort: skip
 import meshes  # isort: skip
 
@@ -24,10 +25,26 @@ def refined(shape, cells, times):
     return domain
 
 
-def tracking(goal, method="minres", rule="bisection"):
+def tracking(goal, method="minres", rule=None):
     from paper_problems.langer2023.example import example
 
-    return example(3, method=method, tolerance=1e-6).adapt(goal=float(goal), rule=rule)
+    options = {"rule": rule} if rule else {}
+    return example(3, method=method, tolerance=1e-6).adapt(goal=float(goal), **options)
+
+
+def heater(mesh, target):
+    """The problem of peer_dolfinx_adjoint.py."""
+    return problems.ControlConstrained(
+        mesh, target, weight=1e-3, lower=0, upper=5, discretisation="lagrange"
+    ).solve()
+
+
+def heater_2d(cells):
+    return heater(create_unit_square(MPI.COMM_WORLD, *[int(cells)] * 2), "x - y")
+
+
+def heater_3d(cells):
+    return heater(create_unit_cube(MPI.COMM_WORLD, *[int(cells)] * 3), "x - y + z")
 
 
 def source_recovery(
@@ -87,7 +104,7 @@ def save_cube(cells, path):
 
 def unknowns(solution):
     """Of the state equation."""
-    if hasattr(solution, "adjoint_flux"):
+    if hasattr(solution, "adjoint_flux") and solution.discretisation == "mixed":
         return solution.dofs + solution.flux.x.index_map.size_global
     if solution.method == "morley":
         return 2 * solution.dofs + solution.domain.num_cells - 1  # vertices and edges

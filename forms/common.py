@@ -6,22 +6,22 @@ from ufl.core.expr import Expr
 
 
 def pairing(test_space: FunctionSpace, trial_space: FunctionSpace, measure: Measure = dx) -> Form:
-    """(u, v), the L² product of two spaces."""
+    """The L² product (u, v) of a trial function of one space and a test function of another."""
     return inner(TrialFunction(trial_space), TestFunction(test_space)) * measure
 
 
 def mass(space: FunctionSpace, factor: Expr = 1, measure: Measure = dx) -> Form:
-    """(c y, v), with the factor c."""
+    """The mass form (c y, v), with the factor c."""
     return factor * inner(TrialFunction(space), TestFunction(space)) * measure
 
 
 def stiffness(space: FunctionSpace, diffusion: Expr = 1, measure: Measure = dx) -> Form:
-    """(D∇y, ∇v), with a scalar or a matrix D."""
+    """The stiffness form (D∇y, ∇v), with a scalar or a matrix D."""
     return inner(diffusion * grad(TrialFunction(space)), grad(TestFunction(space))) * measure
 
 
 def load(space: FunctionSpace, datum: Expr, dx: Measure) -> Form:
-    """(f, v), with the datum f."""
+    """The load (f, v) of a datum f."""
     return inner(datum, TestFunction(space)) * dx
 
 

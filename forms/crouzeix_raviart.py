@@ -10,7 +10,14 @@ from ufl.core.expr import Expr
 
 
 def crouzeix_raviart(mesh: Mesh) -> FunctionSpace:
-    """Linear on each triangle, and continuous at the edges' midpoints."""
+    """The space that is linear on each triangle, and continuous at the edges' midpoints.
+
+    Args:
+        mesh: Triangles.
+
+    Returns:
+        A DOLFINx space of a custom Basix element, with one dof on each edge.
+    """
     corners = basix.geometry(basix.CellType.triangle)
     midpoints = [(corners.sum(axis=0) - corner)[None] / 2 for corner in corners]
     no_point, no_functional, value = np.zeros((0, 2)), np.zeros((0, 1, 0, 1)), np.ones((1, 1, 1, 1))
@@ -31,10 +38,17 @@ def crouzeix_raviart(mesh: Mesh) -> FunctionSpace:
 
 
 def bubble(mesh: Mesh, a: Expr) -> Expr:
-    """G_h(1) = F − I_h F with F = −|x|²/(2 tr a): −div(a∇G) = 1, and G = 0 at the edges' midpoints.
+    """The quadratic G on each triangle with −div(a∇G) = 1, and G = 0 at the edges' midpoints.
 
-    The paper prints F without its minus sign. G is no element of its own, because the span of
-    1, x, y and |x|² is not affine invariant.
+    It is F − I_h F with F = −|x|²/(2 tr a). The paper prints F without its minus sign. G is no
+    element of its own, because the span of 1, x, y and |x|² is not affine invariant.
+
+    Args:
+        mesh: Triangles.
+        a: The diffusion, a matrix that is constant on each cell.
+
+    Returns:
+        G as a UFL expression.
     """
     shape = Function(functionspace(mesh, ("DG", 2)))
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]

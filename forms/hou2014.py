@@ -28,17 +28,17 @@ def spaces(mesh: Mesh, *, broken: bool = False) -> tuple[FunctionSpace, Function
 
 
 def resistance(V: FunctionSpace, A: Expr, dx: Measure) -> Form:
-    """(A⁻¹p, v), the first term of Darcy's law (2.29)."""
+    """The resistance to the flux, (A⁻¹p, v): the first term of Darcy's law (2.29)."""
     return inner(inv(A) * TrialFunction(V), TestFunction(V)) * dx
 
 
 def divergence(W: FunctionSpace, V: FunctionSpace) -> Form:
-    """(div p, w) of the balance (2.30). Its transpose is the second term of (2.29)."""
+    """The term (div p, w) of the balance (2.30). Its transpose is the second term of (2.29)."""
     return div(TrialFunction(V)) * TestFunction(W) * dx
 
 
 def reaction(W: FunctionSpace, a0: Expr, dx: Measure) -> Form:
-    """(a₀y, w) of the balance (2.30)."""
+    """The reaction term (a₀y, w) of the balance (2.30)."""
     return mass(W, a0, dx)
 
 

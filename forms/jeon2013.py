@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 def source(
     cells: FunctionSpace, g: Expr, f_d: Expr, dF: Expr, p: Expr, delta: Expr, dx: Measure
 ) -> Form:
-    """g is the cell mean of the right side of (5.5)."""
+    """The residual that makes g the cell mean of the right side of (5.5)."""
     return (g - f_d + delta * dF * p) * TestFunction(cells) * dx
 
 
@@ -26,19 +26,22 @@ def stiffness(space: FunctionSpace, v: Expr, a: Expr, dx: Measure) -> Form:
 
 
 def flux_jumps(space: FunctionSpace, flux: Expr, dx: Measure) -> Form:
-    """Σ q(m_e) ∫_e [[flux]], for a flux whose normal component is constant on each edge."""
+    """The load Σ q(m_e) ∫_e [[flux]] of a flux whose normal part is constant on each edge."""
     return div(flux * TestFunction(space)) * dx
 
 
 def cell_boundary(space: FunctionSpace, v: Expr, bubble_flux: Expr, a: Expr, dx: Measure) -> Form:
-    """(3.11): the flux of w is continuous in the mean. `bubble_flux` has a∇G(g)'s edge means."""
+    """The residual of (3.11), by which the flux of w is continuous in the mean on each edge.
+
+    `bubble_flux` has the edge means of a∇G(g).
+    """
     return stiffness(space, v, a, dx) + flux_jumps(space, bubble_flux, dx)
 
 
 def reaction_diffusion(
     space: FunctionSpace, p: Expr, load: Expr, a: Expr, delta: Expr, dx: Measure
 ) -> Form:
-    """(5.6) for p = λ/δ, with the load g + F(u)."""
+    """The residual of the control's equation (5.6), for p = λ/δ and the load g + F(u)."""
     q = TestFunction(space)
     return (delta * inner(a * grad(p), grad(q)) + (p - load) * q) * dx
 

@@ -21,7 +21,7 @@ _loaded: set[str] = set()
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """`dolfinx.fem.form`, collective."""
+    """Compile a form as `dolfinx.fem.form` does, under our lock. Collective."""
     comm = form.ufl_domain().ufl_cargo().comm
     if comm.allreduce(form.signature() in _loaded, MPI.LAND):  # then nobody has to wait
         jit_options = _OPTIONS | {"cache_dir": _folder()}
@@ -33,7 +33,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 
 def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem.Expression:
-    """`dolfinx.fem.Expression`, collective."""
+    """Compile a `dolfinx.fem.Expression` under our lock. Collective."""
     with _exclusive_cache(comm) as jit_options:
         # FFCx fails if a Constant drops out when it takes the derivatives itself.
         expression = ufl.algorithms.expand_derivatives(expression)

@@ -19,7 +19,10 @@ def control(y: Expr) -> Expr:
 
 
 def plate(space: FunctionSpace, alpha: Expr) -> Form:
-    """ã_h of (3.4). ∫|D²y|² equals ∫|Δy|² on convex polygons, and on no curved domain."""
+    """The fourth-order form ã_h of (3.4).
+
+    Its ∫|D²y|² equals ∫|Δy|² on convex polygons, and on no curved domain.
+    """
     y, w = TrialFunction(space), TestFunction(space)
     return (alpha * inner(hessian(y), hessian(w)) + y * w) * dx
 

@@ -24,11 +24,17 @@ _EDGES = np.array([[1, 2], [0, 2], [0, 1]])
 class Morley:
     """The Morley space on a triangle mesh. All methods are collective.
 
+    Args:
+        mesh: Straight triangles in the plane.
+
     Attributes:
         space: Discontinuous P2, for trial functions, test functions and results.
         nodes: Continuous P2, whose dofs number the Morley unknowns: a value at each vertex, and a
             normal derivative on each edge.
         prolongation: P, from those unknowns to the dofs of `space`.
+
+    Raises:
+        ValueError: For any other mesh.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -44,7 +50,14 @@ class Morley:
         self.prolongation = self._assemble_prolongation(corners, numbers)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        """A bilinear form on `space`, over the Morley unknowns."""
+        """Assemble a bilinear form.
+
+        Args:
+            form: With trial and test functions of `space`.
+
+        Returns:
+            Its matrix over the Morley unknowns.
+        """
         broken = petsc.assemble_matrix(compile_form(form))
         broken.assemble()
         matrix = broken.ptap(self.prolongation)
@@ -52,7 +65,14 @@ class Morley:
         return matrix
 
     def vector(self, form: ufl.Form) -> PETSc.Vec:
-        """A linear form on `space`, over the Morley unknowns."""
+        """Assemble a linear form.
+
+        Args:
+            form: With a test function of `space`.
+
+        Returns:
+            Its vector over the Morley unknowns.
+        """
         assembled = fem.assemble_vector(compile_form(form))
         assembled.scatter_reverse(la.InsertMode.add)
         vector, broken = self.prolongation.createVecs()
@@ -61,16 +81,30 @@ class Morley:
         return vector
 
     def function(self, unknowns: PETSc.Vec, name: str = "f") -> fem.Function:
-        """The Morley function with these unknowns, as a function in `space`."""
+        """Make a Morley function.
+
+        Args:
+            unknowns: Its values and normal derivatives, as `nodes` numbers them.
+            name: The function's name.
+
+        Returns:
+            A function in `space`.
+        """
         function = fem.Function(self.space, name=name)
         self.prolongation.mult(unknowns, function.x.petsc_vec)
         function.x.scatter_forward()
         return function
 
     def interpolate(self, expression: Expr) -> PETSc.Vec:
-        """The unknowns of a UFL expression. Where it jumps, they are means over the cells.
+        """Interpolate into the Morley space.
 
         To move a Morley function to a refined mesh, interpolate `meshes.transfer(function, fine)`.
+
+        Args:
+            expression: A scalar in UFL. Where it jumps, the mean over the cells is taken.
+
+        Returns:
+            The unknowns, for `function`.
         """
         mesh, points = self.space.mesh, self.nodes.element.interpolation_points
         jet = ufl.as_vector([expression, expression.dx(0), expression.dx(1)])
@@ -81,7 +115,14 @@ class Morley:
         return unknowns
 
     def boundary_dofs(self, clamped: bool) -> NDArray[np.int32]:
-        """This rank's owned unknowns on the boundary: the values, and if `clamped` the slopes."""
+        """Find the unknowns that a boundary condition fixes.
+
+        Args:
+            clamped: Whether the slopes are fixed too, and not only the values.
+
+        Returns:
+            The local numbers of those that this rank owns.
+        """
         topology = self.space.mesh.topology
         topology.create_connectivity(1, 2)
         dofs = fem.locate_dofs_topological(self.nodes, 1, exterior_facet_indices(topology))
@@ -96,7 +137,19 @@ class Morley:
         clamped: bool = True,
         boundary: Expr | None = None,
     ) -> fem.Function:
-        """Solve with the boundary values of `boundary`, or zero. Options prefix: `morley_`."""
+        """Solve a fourth-order problem. The KSP has the options prefix `morley_`.
+
+        Args:
+            bilinear, linear: The two sides, as forms on `space`.
+            clamped: Whether the slopes on the boundary are fixed too, and not only the values.
+            boundary: A UFL expression with those values and slopes. By default they are zero.
+
+        Returns:
+            The solution, as a function in `space`.
+
+        Raises:
+            RuntimeError: If the linear solver fails.
+        """
         matrix, load = self.matrix(bilinear), self.vector(linear)
         unknowns = 0 * load if boundary is None else self.interpolate(boundary)
         matrix.zeroRowsColumns(self.boundary_dofs(clamped) + load.owner_range[0], 1, unknowns, load)
@@ -116,7 +169,7 @@ class Morley:
         return self.function(unknowns)
 
     def _assemble_prolongation(self, corners: NDArray, numbers: NDArray) -> PETSc.Mat:
-        """In each cell, apply the six functionals to the P2 basis, and invert."""
+        """The matrix P. In each cell, apply the six functionals to the P2 basis, and invert."""
         element: basix.finite_element.FiniteElement = self.space.element.basix_element
         table = element.tabulate(1, self.nodes.element.interpolation_points)[..., 0]
         # n·∇φ = (J⁻¹n)·∇̂φ, where J has the edges from corner 0 as columns.

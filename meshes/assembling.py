@@ -113,7 +113,7 @@ def _corners(blocks: list[Block], dim: int) -> tuple[NDArray, dict[str, NDArray]
 
 
 def _arrays(content: Content, blocks: list[Block], corners: NDArray) -> dict[str, NDArray]:
-    """As (listed cell, corner or 1, component), with NaN where a block has none."""
+    """The arrays as (listed cell, corner or 1, component), with NaN where a block has none."""
     found = {
         name: values.reshape(len(values), -1)[corners] for name, values in content.arrays.items()
     }
@@ -129,7 +129,7 @@ def _arrays(content: Content, blocks: list[Block], corners: NDArray) -> dict[str
 
 
 def _once(values: NDArray, cell_numbers: NDArray, rows: NDArray) -> NDArray:
-    """Of a cell that is listed several times, take values from a listing that has them."""
+    """Keep one listing of each cell, with the values of whichever listing has them."""
     kept, has_values = values[rows], ~np.isnan(values[:, 0, 0])
     if values.shape[1] == 1:
         kept[cell_numbers[has_values]] = values[has_values]

@@ -41,7 +41,7 @@ class Families:
 
     @classmethod
     def of(cls, labels: NDArray, nodes: NDArray) -> Families:
-        """From any label that the cells of a family share."""
+        """Group the cells by any label that the cells of a family share."""
         _, first, family = np.unique(labels, return_index=True, return_inverse=True)
         return cls(first.astype(np.int32)[family], nodes)
 
@@ -62,6 +62,8 @@ class Families:
 @dataclass(eq=False, repr=False)
 class Domain:
     """A mesh with labels that survive refinement. All arrays cover the owned cells only.
+
+    `meshes.read`, the shapes such as `meshes.square`, and `Domain.from_mesh` make one.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -96,9 +98,20 @@ class Domain:
         cell_tags: dmesh.MeshTags | None = None,
         facet_tags: dmesh.MeshTags | None = None,
     ) -> Domain:
-        """Wrap a DOLFINx mesh. Its tags become regions and boundary parts, named by number.
+        """Wrap a DOLFINx mesh.
 
-        A mesh in single precision is copied into double precision.
+        One in single precision is copied into double precision. Collective.
+
+        Args:
+            mesh: Intervals, triangles or tetrahedra. A `Domain` is returned as it is.
+            cell_tags: They become regions, named by their numbers.
+            facet_tags: They become boundary parts, likewise.
+
+        Returns:
+            The domain, which any problem takes as its mesh.
+
+        Raises:
+            MeshError: For other cells, curved ones, or a surface in space.
         """
         if isinstance(mesh, Domain):
             return mesh
@@ -118,20 +131,36 @@ class Domain:
         return distribute(comm, replace(arrays, points=arrays.points.astype(np.float64)))
 
     def __repr__(self) -> str:
-        return f"<{self.num_cells} {('intervals', 'triangles', 'tetrahedra')[self.dim - 1]}>"
+        parts = [f"{self.num_cells} {self.cell_word}"]
+        for title, names in (
+            ("regions", self.region_names),
+            ("boundary parts", self.boundary_names),
+            ("arrays", self.arrays),
+        ):
+            listed = [name for name in names if not name.isdigit()] or list(names)
+            parts += [f"{title} {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}"] * bool(
+                listed
+            )
+        return f"<{'; '.join(parts)}>"
+
+    @property
+    def cell_word(self) -> str:
+        """What its cells are called, in the plural."""
+        return ("intervals", "triangles", "tetrahedra")[self.dim - 1]
 
     @property
     def dim(self) -> int:
+        """The dimension of the cells, and of the space that they fill."""
         return self.mesh.topology.dim
 
     @property
     def num_cells(self) -> int:
-        """Cells on all ranks."""
+        """The number of cells on all ranks together."""
         return self.mesh.topology.index_map(self.dim).size_global
 
     @property
     def num_owned_cells(self) -> int:
-        """Cells on this rank. They come before any ghost cells."""
+        """The number of cells that this rank owns. They come before any ghost cells."""
         return len(self.regions)
 
     @property
@@ -141,7 +170,7 @@ class Domain:
 
     @property
     def num_vertices(self) -> int:
-        """Vertices on all ranks, the boundary's too."""
+        """The number of vertices on all ranks together, the boundary's too."""
         return self.mesh.topology.index_map(0).size_global
 
     @property
@@ -159,9 +188,14 @@ class Domain:
         return space.dofmap.list[: self.num_owned_cells]
 
     def array(self, name: str) -> fem.Function:
-        """An array of the mesh's file: linear on each cell if it is on the nodes, else constant.
+        """An array that the mesh's file carries, as a function.
 
-        With 3 or 9 components, it is a vector or a matrix of the mesh's dimension.
+        Args:
+            name: As `paper-problems info` lists it.
+
+        Returns:
+            A function that is linear on each cell if the array is on the nodes, and else constant.
+            With 3 or 9 components, it is a vector or a matrix of the mesh's dimension.
 
         Raises:
             MeshError: If there is none of this name.
@@ -191,14 +225,34 @@ class Domain:
         self.coarser = self.parents = None
 
     def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:
-        """The owned cells of the named regions; all of them for None."""
+        """Find the cells of some regions.
+
+        Args:
+            selection: A name or number, or several of them. None stands for the whole mesh.
+
+        Returns:
+            The local numbers of those that this rank owns.
+
+        Raises:
+            MeshError: For a name that the mesh lacks. The message lists those that it has.
+        """
         if selection is None:
             return np.arange(self.num_owned_cells, dtype=np.int32)
         labels = _labels_of(self.region_names, selection, "region")
         return np.flatnonzero(np.isin(self.regions, labels)).astype(np.int32)
 
     def facets_in(self, selection: Selection | None) -> NDArray[np.int32]:
-        """(cell, local facet) pairs of the named boundary parts; all of them for None."""
+        """Find the facets of some boundary parts.
+
+        Args:
+            selection: A name or number, or several of them. None stands for the whole boundary.
+
+        Returns:
+            Rows of an owned cell and its local facet, as `ufl.ds` takes them.
+
+        Raises:
+            MeshError: For a name that the mesh lacks. The message lists those that it has.
+        """
         rows = self.boundary if selection is None else self.boundary[self.is_in_part(selection)]
         return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
 
@@ -236,7 +290,7 @@ def _labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
 
 
 def _spelled(name: str, names: Collection[str], kind: str) -> str:
-    """As the mesh spells it."""
+    """The name as the mesh spells it, whatever its letter case."""
     spellings = [other for other in names if other.casefold() == name.casefold()]
     name = spellings[0] if len(spellings) == 1 else name
     if name not in names:

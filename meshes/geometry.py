@@ -47,7 +47,7 @@ def facet_points(domain: Domain, facets: NDArray) -> NDArray:
 
 
 def spacings(domain: Domain) -> NDArray:
-    """(n! |τ|)^(1/n) for each owned cell τ: the grid spacing, if τ was cut from a cube."""
+    """The size (n! |τ|)^(1/n) of each owned cell τ: the grid spacing, if τ was cut from a cube."""
     return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)
 
 

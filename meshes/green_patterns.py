@@ -74,5 +74,5 @@ def _advanced(front: _Front, cell: frozenset[int]) -> _Front | None:
 
 @cache
 def _volume(triangle: _Triangle, apex: int) -> int:
-    """In eighths of the tetrahedron, with a sign for the side that the apex lies on."""
+    """A piece's volume in eighths of the tetrahedron, signed by the side that its apex lies on."""
     return round(np.linalg.det(_POSITIONS[sorted(triangle)] - _POSITIONS[apex]))

@@ -24,15 +24,20 @@ def read(
     facets: str | Path | None = None,
     regions: str | None = None,
 ) -> Domain:
-    """A mesh file with its names and arrays. Collective.
+    """Read a mesh file with its names and arrays. Collective.
 
-    Groups of cells become regions and groups of facets boundary parts, by name and by number.
     Whatever is changed or left out is logged as a warning.
 
     Args:
-        path: In one of `meshes.formats.FORMATS`, or untested in any other of meshio's.
+        path: A file of Gmsh, VTK, XDMF, or another of `meshes.formats.FORMATS`. Meshio's other
+            formats are read too, but are untested.
+        comm: The ranks that share the mesh. The first one reads it.
         facets: A second file with the boundary's tags.
         regions: The array that holds the regions' numbers, if the file has several.
+
+    Returns:
+        A domain, in which groups of cells are regions and groups of facets are boundary parts, by
+        name and by number. Print it to see their names.
 
     Raises:
         MeshError: With the format and the cause, if the file cannot be read or used.

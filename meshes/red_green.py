@@ -39,7 +39,7 @@ _SIDES = np.reshape([side_holding(3, nodes) for nodes in product(range(10), repe
 
 @dataclass
 class _RedCells:
-    """This rank's red cells.
+    """This rank's cells without the green ones, each family of which is its red cell again.
 
     Attributes:
         vertices: The vertex at each of the ten nodes, or -1 for an edge that is whole.
@@ -107,7 +107,10 @@ def _edges_of(
 def _closure(
     skeleton: Skeleton, edges: NDArray, green_edges: NDArray, is_refined: NDArray
 ) -> NDArray:
-    """The edges to halve. Adds to `is_refined` the red cells that green ones cannot close."""
+    """Find the edges that must be halved.
+
+    Red cells that no green pattern can close are added to `is_refined`.
+    """
     is_halved = np.zeros(len(skeleton.ends) + 1, bool)
     is_halved[-1] = True  # for the -1 of an edge that was halved before
     by_edge, (owners, greens) = np.ascontiguousarray(edges.T), green_edges
@@ -125,7 +128,7 @@ def _closure(
 def _refined(
     red: _RedCells, is_refined: NDArray, was_closed: NDArray, skeleton: Skeleton, new: NewVertices
 ) -> _RedCells:
-    """With each refined cell cut along its shortest inner diagonal."""
+    """Cut each refined cell into eight, along its shortest inner diagonal."""
     diagonals = np.full(len(is_refined), _WHOLE)
     start, end = (new.points[red.vertices[is_refined][:, nodes]] for nodes in _DIAGONALS.T)
     diagonals[is_refined] = squared_lengths(end - start).argmin(axis=1)

@@ -19,7 +19,18 @@ _TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 3, 4, 6), (1, 3, 4,
 
 
 def interval(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """(0, 1), with the ends `xmin` and `xmax`."""
+    """The interval (0, 1). Collective.
+
+    Args:
+        cells: How many equal cells it has.
+        comm: The ranks that share it.
+
+    Returns:
+        A domain with the boundary parts `xmin` and `xmax`.
+
+    Raises:
+        MeshError: For fewer than one cell.
+    """
     return _grid(comm, 1, cells, _INTERVAL)
 
 
@@ -30,30 +41,89 @@ def square(
     pattern: Literal["diagonal", "criss-cross"] = "diagonal",
     extent: tuple[float, float] = (0, 1),
 ) -> Domain:
-    """(0, 1)² or extent², with `cells` squares per side and the sides `xmin` to `ymax`."""
+    """A square of triangles. Collective.
+
+    Args:
+        cells: The number of small squares along each side.
+        comm: The ranks that share it.
+        pattern: Whether one diagonal or both cut each small square.
+        extent: The range of x, and of y.
+
+    Returns:
+        A domain with the boundary parts `xmin`, `xmax`, `ymin` and `ymax`.
+
+    Raises:
+        MeshError: For fewer than one cell.
+    """
     cut = {"diagonal": _TRIANGLES, "criss-cross": _CRISS_CROSS}[pattern]
     return _grid(comm, 2, cells, cut, extent)
 
 
 def cube(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """(0, 1)³, cut as in Langer et al., with the sides `xmin` to `zmax`."""
+    """The unit cube, with each small cube cut into six tetrahedra as in Langer et al.
+
+    Collective.
+
+    Args:
+        cells: The number of small cubes along each side.
+        comm: The ranks that share it.
+
+    Returns:
+        A domain with the boundary parts `xmin`, `xmax`, `ymin`, `ymax`, `zmin` and `zmax`.
+
+    Raises:
+        MeshError: For fewer than one cell.
+    """
     return _grid(comm, 3, cells, _TETRAHEDRA)
 
 
 def l_shape(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """(0, 1)² without its upper right quarter. `cells` counts along a long side."""
+    """The unit square without its upper right quarter, in triangles. Collective.
+
+    Args:
+        cells: The number of small squares along a long side.
+        comm: The ranks that share it.
+
+    Returns:
+        A domain with the boundary parts of `square`. The two inner sides have no name.
+
+    Raises:
+        MeshError: If `cells` is odd, or not positive.
+    """
     if cells % 2:
         raise MeshError(f"an L-shape needs an even number of cells per side, not {cells}")
     return _grid(comm, 2, cells, _TRIANGLES, keep=lambda box: (box < cells // 2).any(axis=1))
 
 
 def disc(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """The unit disc, meshed by Gmsh with edges of about this size."""
+    """The unit disc, meshed by Gmsh. Collective.
+
+    Args:
+        size: The length that the edges should have.
+        comm: The ranks that share it.
+
+    Returns:
+        A domain without names.
+
+    Raises:
+        MeshError: If the size is not positive, or Gmsh fails.
+    """
     return from_root(comm, lambda: _round(2, size))
 
 
 def ball(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """The unit ball, meshed by Gmsh with edges of about this size."""
+    """The unit ball, meshed by Gmsh. Collective.
+
+    Args:
+        size: The length that the edges should have.
+        comm: The ranks that share it.
+
+    Returns:
+        A domain without names.
+
+    Raises:
+        MeshError: If the size is not positive, or Gmsh fails.
+    """
     return from_root(comm, lambda: _round(3, size))
 
 
@@ -73,7 +143,7 @@ def _grid(
         return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
     def position(numbers: NDArray) -> NDArray:
-        """In grid units. The boxes' centres are numbered after the corners."""
+        """The coordinates of some points in grid units. Centres are numbered after the corners."""
         corner = np.stack(np.unravel_index(numbers % lattice, (n + 1,) * dim), axis=-1)
         centre = np.stack(np.unravel_index(numbers % lattice % n**dim, (n,) * dim), axis=-1) + 0.5
         return np.where(numbers[..., None] < lattice, corner, centre)

@@ -19,7 +19,7 @@ _NAMES = ("region_names", "boundary_names")
 
 
 def save(domain: Domain, folder: Path) -> None:
-    """With its labels and arrays, but without its coarser meshes. The folder must exist."""
+    """Write a domain with its labels and arrays, but no coarser meshes, into an existing folder."""
     arrays = MeshArrays.of(domain)
     for name in _ARRAYS + (_FAMILIES if domain.families else ()):
         _write(domain.comm, folder / f"{name}.npy", getattr(arrays, name))
@@ -32,7 +32,7 @@ def save(domain: Domain, folder: Path) -> None:
 
 
 def load(folder: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """On any number of ranks."""
+    """Read what `save` has written, on any number of ranks."""
 
     def share(name: str) -> NDArray:
         return np.array(

@@ -43,7 +43,10 @@ def side_holding(dim: int, facet: Iterable[int]) -> int:
 
 
 def squared_lengths(vectors: NDArray) -> NDArray:
-    """Of vectors along the last axis. Ties are broken by direction, so alike on all ranks."""
+    """The squared lengths of vectors along the last axis.
+
+    Ties are broken by direction, so alike on all ranks.
+    """
     axes = range(vectors.shape[-1])
     return sum(_METRIC[i, j] * vectors[..., i] * vectors[..., j] for i in axes for j in axes)
 
@@ -217,7 +220,7 @@ class NewVertices:
         )
 
     def _mesh(self, cells: NDArray) -> dmesh.Mesh:
-        """From parts that are already numbered and distributed, as `create_mesh` ends."""
+        """Make a DOLFINx mesh of parts that are already numbered and distributed."""
         comm, like = self._coarse.comm, self._coarse.mesh
         cell_map = IndexMap(comm, len(cells))
         topology = cpp.mesh.Topology(

@@ -11,9 +11,18 @@ from meshes.parallel import fetch
 
 
 def transfer(function: fem.Function, fine: Domain) -> fem.Function:
-    """The same Lagrange function, continuous or not, on a refinement of its mesh.
+    """Move a function to a refinement of its mesh. Collective.
 
-    Where red-green refinement has taken green cells out, it is interpolated.
+    Args:
+        function: A Lagrange function, continuous or not.
+        fine: What one or more calls of `refine` have made of its mesh.
+
+    Returns:
+        The same function on `fine`. Where red-green refinement has taken green cells out, it is
+        interpolated.
+
+    Raises:
+        MeshError: For another element, or a mesh that `fine` was not refined from.
     """
     coarse = fine.coarser
     if coarse is None:

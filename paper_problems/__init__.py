@@ -1,9 +1,47 @@
-"""Five papers on PDE-constrained optimal control, as solvers and as reproductions."""
+"""Five papers on PDE-constrained optimal control, as solvers and as reproductions.
+
+Each problem is a class that takes a mesh and its data, and has `solve`. See its `help`.
+
+Classes:
+    Tracking: Come close to a target that may jump, on meshes that adapt to it.
+    SourceRecovery: Find a source inside a body from measurements on its surface.
+    ControlConstrained: Reach a target with a control of limited strength.
+    StateConstrained: Reach a target while the state stays within bounds.
+    FluxControl: Reach a wanted flux, perhaps with a nonlinear equation.
+
+`simulate` gives the readings of a light source. The package `meshes` reads and builds meshes.
+"""
 
 import importlib
+import importlib.util
 import os
 import re
-from typing import Any
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # at run time, `__getattr__` imports these on first use
+    from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
+    from paper_problems.gong2008.problem import SourceRecovery
+    from paper_problems.gong2008.simulation import simulate
+    from paper_problems.hou2014.problem import ControlConstrained
+    from paper_problems.jeon2013.problem import FluxControl
+    from paper_problems.langer2023.problem import Tracking
+    from paper_problems.liu2009.problem import StateConstrained
+    from paper_problems.model.types import Datum
+
+__all__ = [
+    "AccuracyWarning",
+    "ControlConstrained",
+    "ConvergenceError",
+    "Datum",
+    "FluxControl",
+    "InputError",
+    "SourceRecovery",
+    "StateConstrained",
+    "Tracking",
+    "simulate",
+]
 
 __version__ = "0.1.0"
 
@@ -32,8 +70,24 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _CORES:
 
 _HOMES = {name: f"{paper}.problem" for paper, name in PAPERS.items()}
 _HOMES |= dict.fromkeys(("InputError", "ConvergenceError", "AccuracyWarning"), "errors")
-_HOMES["simulate"] = "gong2008.simulation"
-__all__ = list(_HOMES)
+_HOMES |= {"simulate": "gong2008.simulation", "Datum": "model.types"}
+
+
+def _require_own_packages() -> None:
+    """A script's folder is searched first, so a `forms.py` there would stand in for ours."""
+    for name in ("forms", "meshes"):
+        found = importlib.util.find_spec(name)
+        path = found and found.origin and Path(found.origin).resolve()
+        if path and path.parent != Path(__file__).resolve().parents[1] / name:
+            raise ImportError(f"{path} hides the package '{name}' of paper-problems. Rename it")
+
+
+if sys.argv[:1] != ["-m"]:  # our own commands take the working folder off the path instead
+    _require_own_packages()
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def __getattr__(name: str) -> Any:

@@ -81,6 +81,8 @@ class EstimatedSolution(Solution):
 
 
 class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
+    """A problem with an error indicator, by which it can refine its own mesh."""
+
     def adapt(
         self,
         *,
@@ -88,11 +90,18 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
         after: Sequence[Level] = (),
         **limits: Any,
     ) -> S:
-        """Refine until a limit is met, and return the last solution.
+        """Solve, and refine where the error indicator is large, until a limit is met.
 
         Args: ...
             on_level: Called on all ranks with each level's solution.
             after: The levels of an earlier run that came before this problem's mesh.
+
+        Returns:
+            The last level's solution. Its `history` has all levels, and `stopped_by` the limit.
+
+        Raises:
+            InputError: Without a `goal`, `max_dofs` or `max_levels`, or for bad data.
+            ConvergenceError: If the solver gives up on a level.
         """
         limit, problem, history = Limits(**limits), self, list(after)
         while True:

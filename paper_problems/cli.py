@@ -46,13 +46,13 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main() -> NoReturn:
-    """`python -m paper_problems`, and `paper-problems`."""
+    """Run `paper-problems`, which is also `python -m paper_problems`."""
     _prefer_own_packages()
     sys.exit(guarded(_run_command))
 
 
 def paper_main(paper: str) -> NoReturn:
-    """`python -m paper_problems.PAPER`."""
+    """Run `python -m paper_problems.PAPER`."""
     _prefer_own_packages()
     sys.exit(guarded(lambda: _run_paper(paper)))
 

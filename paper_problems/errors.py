@@ -10,7 +10,10 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Data or options that make no sense. The command line exits with status 2."""
+    """Data or options that make no sense.
+
+    The message starts with the keyword. On the command line, the exit status is 2.
+    """
 
 
 class KeywordError(InputError, TypeError):
@@ -18,7 +21,11 @@ class KeywordError(InputError, TypeError):
 
 
 class ConvergenceError(RuntimeError):
-    """A solver gave up. `solution` holds its last iterate, if it has one. Exit status 1."""
+    """A solver gave up. On the command line, the exit status is 1.
+
+    Attributes:
+        solution: Its last iterate, if it has one.
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

@@ -11,7 +11,7 @@ def about(paper: str) -> dict[str, Any]:
 
 
 def published(paper: str) -> dict[str, Any]:
-    """By study: its title, printed values and checks. See `paper_problems.report.verdicts`."""
+    """Each study's title, printed values and checks. See `paper_problems.report.verdicts`."""
     return tomllib.loads(_text(paper, "published.toml"))
 
 

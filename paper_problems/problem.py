@@ -22,12 +22,27 @@ from paper_problems.solvers.options import petsc_options
 _BY_PART = (kinds.BY_PART, kinds.ROBIN)
 _ON_THE_MESH = (kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.BOUND, kinds.REGION, *_BY_PART)
 
+#: What the line `Data: ...` of a subclass's docstring becomes.
+_ABOUT_DATA = """Data:
+    A datum is a number; a formula in x, y and z, such as "1 + sin(pi * x)"; a function of x, for
+    UFL or NumPy; a UFL expression or Function; a dict by region, such as {"steel": 50, "air": 1};
+    {"array": NAME} for an array of the mesh's file; or lists of these, for a vector or a matrix.
+    A region or boundary part is a name or number of the mesh, several of them, or a comparison
+    such as "x < 0.5".
+
+Raises:
+    InputError: For a keyword or value that makes no sense, here or in `solve`."""
+
 
 class Problem[S: Solution](Common, ABC):
     """An optimal control problem on one mesh. All methods are collective."""
 
     #: A mesh with fewer cells gives no first guess that is worth its solve.
     _COARSEST: ClassVar[int] = 50
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = (cls.__doc__ or "").replace("Data: ...", _ABOUT_DATA)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,14 +72,22 @@ class Problem[S: Solution](Common, ABC):
             f"{key}={value!r}" if isinstance(value, str | Real) else f"{key}=..."
             for key, value in changed.items()
         )
-        return f"{type(self).__name__}({self.domain}, {', '.join(words)})"
+        mesh = f"<{self.domain.num_cells} {self.domain.cell_word}>"
+        return f"{type(self).__name__}({', '.join([mesh, *words])})"
 
     def solve(self) -> S:
         """Solve on the mesh as given.
 
+        Returns:
+            The optimum, with its `state`, `control` and `objective`. Print it for a summary, and
+            call its `plot` or `save`.
+
         Raises:
             InputError: For data that make no sense.
             ConvergenceError: If the solver gives up. Its `solution` is the last iterate.
+
+        Warns:
+            AccuracyWarning: If the discretisation that was asked for is not sound here.
         """
         start = time.perf_counter()
         with petsc_options(self.petsc_options or {}):
@@ -92,12 +115,15 @@ class Problem[S: Solution](Common, ABC):
     def estimate_memory(
         cls, dim: int, cells: float, *, method: str | None = None, discretisation: str | None = None
     ) -> float:
-        """The bytes that all ranks together need at their peak, without the libraries.
+        """Estimate the memory that a solve needs.
 
         Args:
             dim, cells: The dimension and the size of the mesh.
             method, discretisation: The keywords of these names. If they are left out, the estimate
                 is for the leanest choice that the class would make itself.
+
+        Returns:
+            The bytes of all ranks together at their peak, without the libraries.
         """
         return cells * cls._bytes_per_cell(dim, cells, method, discretisation)
 

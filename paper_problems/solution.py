@@ -1,6 +1,7 @@
 """What all solutions share: their numbers, and what they have to show."""
 
 import dataclasses
+import inspect
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,8 @@ from numpy.typing import NDArray
 
 from meshes import Domain
 from meshes.parallel import extrema, on_root
-from paper_problems.model.keywords import Datum, Place
 from paper_problems.model.places import region_cells
+from paper_problems.model.types import Datum, Place
 from paper_problems.report import results
 from paper_problems.report.fields import View
 from paper_problems.report.figures import Figure, Panel, on_one_scale
@@ -53,6 +54,14 @@ class Solution:
     #: The objective of the zero control, where that is admissible and its state known.
     _idle_objective: float | None = None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Add the inherited attributes to the docstring, so that `help` lists them all."""
+        super().__init_subclass__(**options)
+        heading = "\n\nAttributes:"
+        own, _, added = inspect.cleandoc(cls.__doc__ or "").partition(heading)
+        inherited = inspect.cleandoc(cls.__mro__[1].__doc__ or "").partition(heading)[2]
+        cls.__doc__ = own + heading + inherited + added
+
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use
 
         @cached_property
@@ -60,6 +69,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
+        """Whether the solver has met its tolerance, and the result has passed its checks."""
         return self.failure is None
 
     @property
@@ -69,7 +79,7 @@ class Solution:
 
     @property
     def control_measure(self) -> ufl.Measure:
-        """Where the control acts."""
+        """The UFL measure of the cells or facets where the control acts."""
         return ufl.dx(self.domain.mesh)
 
     def details(self) -> dict[str, Any]:
@@ -103,9 +113,11 @@ class Solution:
         return {"solution": self._panels(View(self.domain, self._cut()))}
 
     def plot(self) -> Pictures:
-        """The pictures that `save` writes, as Pillow images by name. A notebook shows them.
+        """Draw the pictures that `save` writes.
 
-        They are on rank 0, and the other ranks get none.
+        Returns:
+            On rank 0, a dict of Pillow images by name, and on the others an empty one. A notebook
+            shows them all. In a script, use `solution.plot()["solution"].show()`.
         """
         return results.pictures(self)
 

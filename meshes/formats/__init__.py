@@ -52,7 +52,7 @@ _NO_MESHES = {
 
 
 def identify(path: Path) -> Format:
-    """By content where that tells, since programs share endings."""
+    """The file's format. Its content decides where it can, since programs share endings."""
     name, start = path.name.lower().removesuffix(".gz"), first_bytes(path)
     for pattern, cause in _NO_MESHES.items():
         if re.search(pattern, name):

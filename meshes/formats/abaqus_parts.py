@@ -33,7 +33,8 @@ _FACES = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 
 
 @dataclass
 class Part:
-    """
+    """The nodes, elements and sets of one part, or of a file without parts.
+
     Attributes:
         names: The part's, and then the instance's if it is one.
         nodes, elements: Rows that start with a label. The latter go with their shape.

@@ -37,7 +37,8 @@ class Block:
 
 @dataclass
 class Content:
-    """
+    """The points and cells of a file, with their names and values.
+
     Attributes:
         arrays: Values for each point.
         node_groups: The points of each name. The boundary facets among them become a part.

@@ -93,7 +93,7 @@ def _columns(parent: Element, *keys: str) -> NDArray:
 
 
 def _listed(parent: Element, *keys: str) -> NDArray:
-    """In the order of their indices."""
+    """The entries of an XML element, in the order of their indices."""
     rows = _columns(parent, "index", *keys)
     if not np.array_equal(np.sort(rows[:, 0]), np.arange(len(rows))):
         raise FormatError(f"the indices in <{parent.tag}> have gaps")

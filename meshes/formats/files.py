@@ -28,7 +28,7 @@ def limit_memory() -> None:
 
 
 def require_size(declared: float, path: Path | None = None) -> None:
-    """Of bytes that are about to be allocated. A file at `path` must be able to hold them."""
+    """Refuse to allocate more bytes than the limit, or than the file at `path` can hold."""
     if declared > MAX_BYTES:
         raise FormatError(
             f"it declares or unpacks to more than the limit of {MAX_BYTES // 10**9} GB"
@@ -68,7 +68,11 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, *, has_end_mark: bool = False) -> str:
-    """With plain line ends. Programs end each line, so without a mark that tells a whole file."""
+    """The file's text with plain line ends.
+
+    Programs end each line, so unless the format has an end mark, a missing line end shows that the
+    file is cut off.
+    """
     content = read_bytes(path)
     try:
         text = content.decode("utf-8")

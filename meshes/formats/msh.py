@@ -48,7 +48,7 @@ def _version_2(content: bytes) -> Content:
 
 
 def with_gmsh(content: bytes, ending: str) -> Content:
-    """From a copy, since Gmsh would run the script FILE.opt if there were one."""
+    """Have Gmsh read a copy of the file. Beside the original, it would run any script FILE.opt."""
     gmsh = started()
     gmsh.logger.start()
     with tempfile.TemporaryDirectory() as scratch:

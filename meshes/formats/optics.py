@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 
 def optical_arrays(**given: NDArray) -> dict[str, NDArray]:
-    """From `mua`, `ri` (or `n`), and either `kappa` or `musp`: all of these that follow."""
+    """All optical coefficients that follow from `mua`, `ri` (or `n`), and `kappa` or `musp`."""
     with np.errstate(divide="ignore"):
         if "mua" in given and "kappa" in given:
             given.setdefault("musp", 1 / (3 * given["kappa"]) - given["mua"])
@@ -17,7 +17,10 @@ def optical_arrays(**given: NDArray) -> dict[str, NDArray]:
 
 
 def by_label(labels: NDArray, known: NDArray, properties: NDArray) -> dict[str, NDArray]:
-    """From MMC's rows of μ_a, μ_s, g and the index, for the `known` labels. Others get NaN."""
+    """The coefficients of each label, from MMC's rows of μ_a, μ_s, g and the index.
+
+    Labels that are not `known` get NaN.
+    """
     values = np.full((len(labels), 4), np.nan)
     for label, row in zip(known, properties, strict=True):
         values[labels == label] = row

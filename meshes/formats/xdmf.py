@@ -68,7 +68,7 @@ def read(path: Path) -> Content:
 
 
 def _grids(parent: Element) -> Iterator[Element]:
-    """Of a time series, only the last step."""
+    """The file's grids. Of a time series, only those of the last step."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
     if parent.tag == "Grid" and not children:
         yield parent

@@ -65,7 +65,7 @@ class Case:
         return path if path.exists() else self.path.parent / name.replace("\\", "/")
 
     def petsc_options(self) -> dict[str, Any]:
-        """With the problem's prefix, which the file may leave out."""
+        """The case's PETSc options with the problem's prefix, which the file may leave out."""
         prefix, options = folded(self.problem) + "_", self.solver.get("petsc", {})
         return {prefix + key.removeprefix(prefix): value for key, value in options.items()}
 
@@ -99,7 +99,7 @@ def template(problem: str) -> str:
 
 
 def read_case(path: Path, *, is_complete: bool = True) -> Case:
-    """Unless it `is_complete`, it may lack what only a solve needs."""
+    """Read and check a case file. Unless it `is_complete`, it may lack what only a solve needs."""
     with naming(str(path)):
         text = read_text(path, max_megabytes=1)
         tables = known_keys(_parsed(text), ("problem", *declared_sections("tracking")))

@@ -59,7 +59,7 @@ class Checkpoint:
 
 
 def _fingerprint(case: Case) -> str:
-    """Of the problem, mesh and data, with their files. Limits and solvers may change."""
+    """A hash of the problem, mesh and data, with their files. Limits and solvers may change."""
 
     def plain(value: Any) -> Iterator[Any]:
         match value:

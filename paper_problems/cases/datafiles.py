@@ -176,9 +176,7 @@ def _merged(samples: Samples) -> tuple[NDArray, NDArray]:
     rounding = 1e-8 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points).max()
     pairs = spatial.KDTree(points).query_pairs(rounding, output_type="ndarray")
     graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
-    groups = csgraph.connected_components(graph, directed=False)[
-        1
-    ]  # numbered by their first points
+    _, groups = csgraph.connected_components(graph, directed=False)  # in their first points' order
     group_of = groups[which.ravel()]
     means = np.bincount(group_of, samples.values) / np.bincount(group_of)
     return points[np.unique(groups, return_index=True)[1]], means

@@ -28,7 +28,7 @@ _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 258, 262, 339  # TIFF's tags
 
 
 def read_picture(path: Path) -> NDArray:
-    """With the axes x and y, as a viewer shows it."""
+    """The grey values of a picture, with the axes x and y, as a viewer shows it."""
     from PIL import Image, ImageOps
 
     try:

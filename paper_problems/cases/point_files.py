@@ -23,7 +23,7 @@ class PointFile:
     dim: int
 
     def rows(self, columns: Sequence[str] | None) -> NDArray:
-        """With these columns, which may lack entries; or by default with the one reading."""
+        """Each position with these columns, which may lack entries, or else with one reading."""
         source, wanted = self.source, columns or [self.source.column or "value"]
         name = source.positions or source.file
         with naming(name):

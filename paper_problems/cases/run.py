@@ -30,7 +30,7 @@ _ERROR_DEGREE = 8
 
 
 def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> int:
-    """Returns the exit status."""
+    """Solve a case, write its results to `out`, and return the exit status."""
     comm, start = MPI.COMM_WORLD, time.perf_counter()
     if resume and case.adapt is None:
         raise InputError(f"--resume: {case.path} has no [adapt] section")

@@ -1,9 +1,15 @@
 """The sections of a case file that are the same for all problems."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from paper_problems import keywords as kinds
 from paper_problems.errors import InputError
 from paper_problems.keywords import Keywords, choice, keyword, whole
-from paper_problems.model.keywords import Datum
+
+if TYPE_CHECKING:
+    from paper_problems.model.types import Datum
 
 #: The dimension of each built-in shape.
 SHAPES = {"interval": 1, "square": 2, "cube": 3, "l-shape": 2, "disc": 2, "ball": 3}

@@ -15,7 +15,7 @@ _MARKS = {
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
-    """With plain line ends and spaces. Errors do not name the file."""
+    """A file's text, with plain line ends and spaces. Errors do not name the file."""
     if not path.is_file():
         raise InputError("is a folder" if path.is_dir() else "no such file")
     if path.stat().st_size > max_megabytes * 10**6:

@@ -68,7 +68,7 @@ def known_keys(table: Any, known: Collection[str]) -> dict[str, Any]:
 
 
 def _number(value: Any) -> float:
-    """Also from a formula without variables."""
+    """A finite number, which may be written as a formula without variables."""
     value = parse(value, ()) if isinstance(value, str) else value
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
         raise InputError(f"must be a finite number, not {value!r}")

@@ -46,7 +46,8 @@ _PROBES = 96
 
 
 class Discretisation:
-    """
+    """The matrices of the state in each band, of the source, and of what is measured.
+
     Attributes:
         readings, weighting: For each band, if the measurement is by detectors.
         volumes: The integral of each of the source's basis functions.
@@ -206,7 +207,10 @@ class Discretisation:
         return found
 
     def _depth_weights(self, sensitivity: NDArray | None) -> PETSc.Vec:
-        """By the norm of the readings that a unit source at each place makes. Their mean is 1."""
+        """Each place's cost, by the norm of the readings that a unit source there makes.
+
+        Their mean is 1.
+        """
         rows = self._sensitivity(_PROBES) if sensitivity is None else sensitivity
         norms = np.sqrt(np.einsum("ur,ur->u", rows, rows)) / self.volumes.array_r
         costs = like(self.volumes, norms**_DEPTH_POWER)

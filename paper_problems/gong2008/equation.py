@@ -20,10 +20,10 @@ from paper_problems.model import coefficients
 from paper_problems.model.boundary import Condition, Flux, Part
 from paper_problems.model.data import is_number
 from paper_problems.model.equation import Equation
-from paper_problems.model.keywords import Datum
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.observations import Distance
 from paper_problems.model.places import is_in_parts
+from paper_problems.model.types import Datum
 
 DEGREE = 6
 
@@ -45,7 +45,7 @@ class Band:
 
 
 def bands_of(domain: Domain, data: Optics) -> list[Band]:
-    """For the keywords of `SourceRecovery` or `simulate`. Without `bands` there is one."""
+    """The equation of each band, or the only one, from the keywords of a problem or simulation."""
     given = {key: value for key, value in data.given().items() if key != "bands"}
     shares = data.bands or {"": 1.0}
     return [

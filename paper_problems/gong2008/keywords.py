@@ -9,10 +9,11 @@ from paper_problems import keywords as kinds
 from paper_problems.errors import InputError, positive
 from paper_problems.keywords import Keywords, Kind, choice, keyword
 from paper_problems.model import keywords as shared
-from paper_problems.model.keywords import Datum, Place
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from paper_problems.model.types import Datum, Place
 
 
 def _shares(key: str, shares: Any) -> dict[str, float]:

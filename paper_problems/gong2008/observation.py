@@ -70,7 +70,7 @@ class Weighting:
 def detector_readings(
     domain: Domain, bands: list[Band], table: NDArray, scales: NDArray
 ) -> list[Readings]:
-    """For each band. A detector reads at the nearest point of the surface."""
+    """The detectors' misfit in each band. Each reads at the nearest point of the surface."""
     facets, dim = domain.facets_in(None), domain.dim
     found = locate(domain.comm, facet_points(domain, facets), table[:, :dim])
     far = int((found.distances > 0.05 * np.linalg.norm(np.ptp(bounding_box(domain), axis=0))).sum())

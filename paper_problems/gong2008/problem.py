@@ -44,6 +44,14 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
     `detectors` or `outgoing` instead, perhaps in several `bands`.
 
     Args: ...
+
+    Data: ...
+
+    Example:
+        problem = SourceRecovery(
+            meshes.square(16), outgoing="0.1 + x / 20", absorption=0.05, weight=1e-4, lower=0
+        )
+        print(problem.solve().sources)
     """
 
     _COARSEST = 2000
@@ -190,7 +198,10 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
 
 
 def _deviation(parts: Discretisation, newton: Newton, noise: float, functional: PETSc.Vec) -> float:
-    """Of c·u, whose gradient in the readings is S (νM + H)⁻¹c while the same bounds are active."""
+    """The standard deviation of the functional c·u under the readings' noise.
+
+    Its gradient in the readings is S (νM + H)⁻¹c, while the same bounds are active.
+    """
     problem, iterate = parts.problem, newton.iterate
     controls = problem.controls
     enough = (

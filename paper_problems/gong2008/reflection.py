@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from meshes import Domain
 from paper_problems.errors import InputError
 from paper_problems.model.data import sampler
-from paper_problems.model.keywords import Datum
+from paper_problems.model.types import Datum
 
 
 def reflection_factor(index: ArrayLike) -> NDArray:

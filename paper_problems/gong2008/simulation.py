@@ -19,8 +19,8 @@ from paper_problems.gong2008.keywords import Optics
 from paper_problems.gong2008.observation import detector_readings
 from paper_problems.keywords import keyword, whole
 from paper_problems.model import coefficients
-from paper_problems.model.keywords import Datum
 from paper_problems.model.observations import point_table
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import integrate
 
 log = logging.getLogger(__name__)
@@ -66,20 +66,13 @@ def simulate(mesh: Mesh | Domain, **keywords: Any) -> NDArray:
     log.info("the source has the power %.6g", data.power or power)
     bands = bands_of(domain, data)
     blank = np.ones((len(positions), len(bands)))
-    readings = np.transpose(
-        [
-            each.fitted(
-                band.states.unknowns.function(
-                    band.states.solver(PREFIX + "state_")(band.states.load), "state"
-                )
-            )
-            for band, each in zip(
-                bands,
-                detector_readings(domain, bands, np.hstack([positions, blank]), blank),
-                strict=True,
-            )
-        ]
-    )
+    detectors = detector_readings(domain, bands, np.hstack([positions, blank]), blank)
+    readings = np.empty(blank.shape)
+    for column, band in enumerate(bands):
+        light = band.states.solver(PREFIX + "state_")(band.states.load)
+        readings[:, column] = detectors[column].fitted(
+            band.states.unknowns.function(light, "state")
+        )
     errors = data.noise * np.random.default_rng(data.seed).standard_normal(readings.shape)
     return np.hstack([positions, readings * (1 + errors) * (data.power or power) / power])
 

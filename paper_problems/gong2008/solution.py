@@ -92,7 +92,7 @@ class SourceSolution(BoundedSolution):
         return self.sources[0].centre[1] if self.sources and self.domain.dim == 3 else None
 
     def _control_values(self) -> NDArray:
-        """In the whole body, since a source is also looked for by where it is zero."""
+        """The source's values in the whole body, with the zeros outside its region."""
         return self.control.x.array
 
     def _l_curve(self) -> Plot:

@@ -41,7 +41,10 @@ class Source:
 def separate(
     control: Control, found: PETSc.Vec, deviation: Callable[[PETSc.Vec], float] | None
 ) -> list[Source]:
-    """The strongest first. `deviation` gives that of a linear functional of the control."""
+    """The separate sources, the strongest first.
+
+    `deviation` gives the standard deviation of a linear functional of the control.
+    """
     domain, unknowns = control.domain, control.unknowns
     function = unknowns.function(found, "control")
     heights = np.zeros(domain.num_owned_cells)

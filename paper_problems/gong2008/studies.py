@@ -62,7 +62,7 @@ def remark_4_3(sheet: Sheet) -> None:
 
 
 def table_5_3(sheet: Sheet) -> None:
-    """Also draws Figure 5.1."""
+    """Table 5.3 and Figure 5.1, for Example 5.2."""
     powers = sheet.by_size((1, 5, 10), tuple(range(1, 11)), tuple(range(1, 11)))
     weights, curves = [2.0**-power for power in powers], []
     domains = discs(sheet.by_size(1, 2, 2), on_circle=False)

@@ -51,8 +51,10 @@ def _by_discrepancy(
     attempt: Callable[[float], Trial], trials: list[Trial], level: float
 ) -> tuple[float, str, list[Trial]]:
     """The largest weight whose misfit is at most `level`, to within 16%."""
-    small, large = trials[-1].weight, trials[-2:][0].weight
-    for _ in range(_BISECTIONS if small < large else 0):
+    if len(trials) == 1:  # the largest weight fits already
+        return trials[0].weight, "discrepancy", trials
+    large, small = (trial.weight for trial in trials[-2:])
+    for _ in range(_BISECTIONS):
         middle = math.sqrt(small * large)
         trials.append(attempt(middle))
         small, large = (middle, large) if trials[-1].misfit <= level else (small, middle)

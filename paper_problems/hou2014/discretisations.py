@@ -49,7 +49,7 @@ class _Method:
     def _problem(
         self, states: Unknowns, solver: Inverse, load: PETSc.Vec
     ) -> tuple[Observation, BoundedProblem]:
-        """With the state's misfit alone."""
+        """The bounded problem with the state's misfit, but not yet the flux's."""
         data = self.data
         observation: Observation
         if data.target is None:

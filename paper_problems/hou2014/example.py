@@ -12,7 +12,7 @@ _LOWER, _UPPER = 0.2, 0.8
 
 
 def exact(domain: Domain) -> dict[str, Expr]:
-    """By the names of a solution's fields."""
+    """The exact solution, by the names of a solution's fields."""
     x = SpatialCoordinate(domain.mesh)
     z = -sin(pi * x[0]) * sin(pi * x[1])
     y, u = -2 * z, max_value(_LOWER, min_value(_UPPER, -z))

@@ -74,7 +74,7 @@ class MixedEquation:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """For all of x."""
+        """The matrix for y and λ together, before y is eliminated."""
         return self._matrix(self._blocks())
 
     @property
@@ -83,17 +83,17 @@ class MixedEquation:
         return self._traces.unknowns.sizes[0]
 
     def scalar(self, x: PETSc.Vec, name: str) -> fem.Function:
-        """y, as a function."""
+        """The state y of x, as a function."""
         return self.scalars.function(self._split(x)[0], name)
 
     def flux(self, x: PETSc.Vec) -> fem.Function:
-        """p, as a Raviart-Thomas function."""
+        """The flux p of x, as a Raviart-Thomas function."""
         return self._flux((self._values(x) + self._fixed) @ self._pairing, "flux")
 
     def adjoint_flux(
         self, adjoint: PETSc.Vec, misfit: Expr | None, dx: ufl.Measure
     ) -> fem.Function:
-        """q of (2.31), whose load is the flux's `misfit` p − p_d."""
+        """The adjoint flux q of (2.31), whose load is the flux's `misfit` p − p_d."""
         load = 0 if misfit is None else self._flux_load(misfit, dx)
         return self._flux(self._values(adjoint) @ self._pairing - load, "adjoint_flux")
 

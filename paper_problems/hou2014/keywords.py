@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from paper_problems import keywords as kinds
 from paper_problems.errors import InputError
 from paper_problems.keywords import keyword
 from paper_problems.model import keywords as shared
-from paper_problems.model.keywords import Datum, Place
+
+if TYPE_CHECKING:
+    from paper_problems.model.types import Datum, Place
 
 
 class Arguments(

@@ -36,6 +36,15 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
     −div(diffusion ∇y) + reaction y = source + u and the boundary conditions.
 
     Args: ...
+
+    Data: ...
+
+    Example:
+        problem = ControlConstrained(
+            meshes.square(16), target=1, weight=1e-3, upper=5,
+            dirichlet={"xmin": 0.5}, robin={"xmax": {"coefficient": 3, "value": 0}}, neumann=0,
+        )
+        print(problem.solve())
     """
 
     def __post_init__(self) -> None:

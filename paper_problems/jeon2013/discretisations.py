@@ -31,7 +31,10 @@ class Data:
 
     @property
     def target_flux(self) -> Expr:
-        """a∇u_d. The zero keeps UFL from dropping the forms of a constant target."""
+        """The wanted flux a∇u_d.
+
+        The zero keeps UFL from dropping the forms of a constant target.
+        """
         domain = self.equation.domain
         return self.equation.diffusion * ufl.grad(self.target) + fem.Constant(
             domain.mesh, [0.0] * domain.dim

@@ -47,7 +47,9 @@ class System:
         self._load = join(*(loads or (each.zeros() for each in unknowns)))
 
     def solve(self, method: str, tolerance: float, load_size: float) -> Outcome:
-        """From zero, by `sweep` or `newton`. The functions hold the last iterate afterwards.
+        """Solve from zero, by `sweep` or `newton`.
+
+        The functions hold the last iterate afterwards.
 
         The residual must fall by `tolerance`, or to the rounding of its terms, of which those that
         do not depend on the unknowns have the size `load_size`.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from paper_problems import keywords as kinds
 from paper_problems.keywords import keyword
 from paper_problems.model import keywords as shared
-from paper_problems.model.keywords import Datum
+
+if TYPE_CHECKING:
+    from paper_problems.model.types import Datum
 
 
 class Arguments(shared.ValuesAndFluxes, shared.Weight, shared.Common):

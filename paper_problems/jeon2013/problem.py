@@ -35,6 +35,12 @@ class FluxControl(Arguments, Problem[FluxSolution]):
     −div(a∇u) + nonlinearity(u) = p and the boundary conditions, where a is `diffusion`.
 
     Args: ...
+
+    Data: ...
+
+    Example:
+        problem = FluxControl(meshes.square(16), target="x^2", weight=1e-3, nonlinearity="u^3")
+        print(problem.solve().flux("y < 0.5"))
     """
 
     def _solve(self) -> FluxSolution:
@@ -78,7 +84,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         )
 
     def _data(self) -> tuple[Data, bool]:
-        """And whether the target may have kinks."""
+        """The checked data, and whether the target may have kinks."""
         domain, dim = self.domain, self.domain.dim
         equation = Equation.of(domain, self.given(), 1)  # the rule of degree 1 is the midpoint
         matrices = fem.functionspace(domain.mesh, ("DG", 0, (dim, dim)))
@@ -103,7 +109,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         return choose(domain, "cell-boundary", self.discretisation, unfit, objection)
 
     def _nonlinearity_at(self, u: Expr) -> tuple[Expr, Expr]:
-        """F(u) and F′(u)."""
+        """The nonlinearity F(u) and its derivative F′(u)."""
         function, variable = self.nonlinearity, ufl.variable(u)
         with naming("nonlinearity"):
             value = parse(function, ["u"]) if isinstance(function, str) else function

@@ -12,15 +12,18 @@ from forms import jeon2013 as forms
 from forms.crouzeix_raviart import crouzeix_raviart
 from meshes import Domain
 from meshes.parallel import multiplicity
-from paper_problems.model.keywords import Place
 from paper_problems.model.places import cell_measure, facet_measure, region_cells
+from paper_problems.model.types import Place
 from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import integrate
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FluxSolution(Solution):
-    """`state` is u and `control` is p. With `cell-boundary`, u has its bubble and is broken P2.
+    """The optimum of `FluxControl`.
+
+    Its `state` is the paper's u, and its `control` the paper's p. With `cell-boundary`, u has its
+    bubble and is broken P2.
 
     Attributes:
         potential: w = u + δp.
@@ -40,10 +43,19 @@ class FluxSolution(Solution):
         return self.control.function_space.dofmap.index_map.size_global
 
     def flux(self, region: Place | None = None) -> float:
-        """∫ a∇u·ν over the boundary of a region, the whole domain by default. Collective.
+        """Integrate the flux a∇u·n over the boundary of a region. Collective.
 
         `cell-boundary` takes it from inside. `lagrange` integrates div(a∇u) = F(u) − p over the
         region instead, which is one order better than its own a∇u.
+
+        Args:
+            region: Names, or a comparison such as "x < 0.5". By default the whole domain.
+
+        Returns:
+            The integral, with n pointing out of the region.
+
+        Raises:
+            InputError: If the mesh has no such region.
         """
         if self.discretisation == "cell-boundary":
             return boundary_flux(self.domain, self.diffusion * ufl.grad(self.state), region)
@@ -58,7 +70,7 @@ class FluxSolution(Solution):
 
 
 def boundary_flux(domain: Domain, flux: Expr, region: Place | None) -> float:
-    """Of a field on triangles out of a region, taken from inside it."""
+    """The outflow of a field on triangles from a region, taken from inside it."""
     cells, dofmap = region_cells("region", region, domain), crouzeix_raviart(domain.mesh).dofmap
     edges = dofmap.list[cells]
     cell, edge = np.nonzero(multiplicity(dofmap.index_map, edges)[edges] == 1)

@@ -185,7 +185,7 @@ def multigrid(system: System) -> Outcome:
 
 
 def minres(system: System) -> Outcome:
-    """MINRES on (5.6)."""
+    """MINRES on the symmetric system (5.6), with the block-diagonal preconditioner."""
     options = {**_krylov("minres", 0), "ksp_atol": system.tolerance}
     # Half the smoothing costs two more iterations in 65.
     options["fieldsplit_adjoint_mg_levels_ksp_max_it"] = 1
@@ -199,7 +199,7 @@ def minres(system: System) -> Outcome:
 
 
 def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
-    """With δ = 0.5 as in the paper, and 12 cycles unless the options say otherwise."""
+    """Bramble and Pasciak's CG, with the paper's δ = 0.5 and 12 cycles unless options say else."""
     cycles = system.adjoint_solver(_cycles(12), math.inf)  # they only precondition
     delta = PETSc.Options(PREFIX).getReal("bramble_pasciak_delta", 0.5)
     method = BramblePasciak(cycles, system.mass.getRowSum(), delta, relative_to_guess)

@@ -86,6 +86,12 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
     the boundary conditions, and to lower ≤ y ≤ upper at the vertices.
 
     Args: ...
+
+    Data: ...
+
+    Example:
+        problem = Tracking(meshes.square(8), target="x > 0.4", neumann={"ymin": 0, "ymax": 0})
+        print(problem.adapt(max_dofs=2000))
     """
 
     def __post_init__(self) -> None:
@@ -94,11 +100,17 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         self._is_bounded = any(given_bounds(self))
 
     def recover_control(self, refinements: int = 2) -> fem.Function:
-        """The control of Section 5.2: constant on each cell of this problem's mesh.
+        """Compute the control as in Section 5.2 of the paper, by a direct solver.
 
         Args:
-            refinements: How often the state's mesh is refined from it. At least 2 are taken, since
-                after one there are checkerboard controls that the state hardly feels.
+            refinements: How often the state's mesh is refined from this problem's. At least 2 are
+                taken, since after one there are checkerboard controls that the state hardly feels.
+
+        Returns:
+            A function that is constant on each cell of this problem's mesh.
+
+        Raises:
+            InputError, ConvergenceError: As `solve` does.
 
         Warns:
             AccuracyWarning: With `variable` on cells of unequal size. The true control of that
@@ -191,7 +203,10 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
     def _one_field(
         self, start: _Discretisation, rho: Expr, load: PETSc.Vec, free: fem.Function | None
     ) -> _Optimum:
-        """(1.7): M + ρ a for the state alone. It equals (5.5) for a constant ρ only."""
+        """Solve (1.7), which is M + ρ a for the state alone.
+
+        It equals (5.5) for a constant ρ only.
+        """
         domain, unknowns, contact, may_idle = self.domain, start.states.unknowns, None, True
         energy = start.states.equation.bilinear(unknowns.space, rho)
         matrix = unknowns.matrix([forms.mass(unknowns.space), *energy])

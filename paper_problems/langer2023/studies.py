@@ -31,7 +31,10 @@ def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
 
 
 def _as_in_tables(method: str, inner: Options | None = None) -> Tracking:
-    """From zero, until the preconditioned residual has fallen by 10⁶. `inner` is for K_ρ."""
+    """The 3D example, solved from zero until the preconditioned residual has fallen by 10⁶.
+
+    `inner` has the options for K_ρ.
+    """
     options = nested("tracking_adjoint_", inner or {})
     return example(3, method=method, tolerance=1e-6, warm_start=False, petsc_options=options)
 

@@ -13,7 +13,8 @@ from meshes.geometry import chunks, volumes
 from paper_problems.errors import InputError
 from paper_problems.model import data
 from paper_problems.model.bounds import given_bounds
-from paper_problems.model.keywords import Bounds, Datum
+from paper_problems.model.keywords import Bounds
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns, assemble_array
 
 #: A cell with more than this share of the domain gets the dense rule, so that a coarse mesh does
@@ -51,7 +52,7 @@ class Target:
             self.expression = data.shaped("target", datum, domain, _STORED_DEGREE)
 
     def load(self, unknowns: Unknowns, free: fem.Function | None) -> PETSc.Vec:
-        """(ū − y₀, v), where y₀ is the `free` state without any control."""
+        """The load (ū − y₀, v), where y₀ is the `free` state without any control."""
         space = unknowns.space
         vector = unknowns.vector(
             sum(forms.load(space, self.expression, dx) for dx in self._measures())

@@ -16,9 +16,10 @@ from meshes import Domain
 from paper_problems.liu2009.inequality import PREFIX
 from paper_problems.model.bounds import nodal_bounds
 from paper_problems.model.data import interpolated
-from paper_problems.model.keywords import Bounds, Datum
+from paper_problems.model.keywords import Bounds
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.observations import Distance
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns, assemble_array, integrate
 from paper_problems.solvers.blocks import diagonal_matrix, join, like, merged, scaled, split
 from paper_problems.solvers.inequality import Inequality
@@ -46,7 +47,10 @@ class Fields:
 
 
 class MorleyMethod:
-    """(3.5). The bounds and the boundary condition hold at the vertices, and slopes stay free."""
+    """The paper's variational inequality (3.5).
+
+    The bounds and the boundary condition hold at the vertices, and slopes stay free.
+    """
 
     def __init__(self, domain: Domain, data: Data, guess: tuple[fem.Function, ...] | None) -> None:
         self.domain, self.data, self.morley = domain, data, Morley(domain.mesh)
@@ -109,9 +113,8 @@ class MorleyMethod:
         constants = fem.functionspace(self.domain.mesh, ("DG", 0))
         control = interpolated("control", forms.control(state), self.domain, constants)
         cost = forms.plate_cost(state, data.target, data.control_target, data.weight, data.dx)
-        if (
-            data.has_control_target
-        ):  # the terms of that cancel only up to O(h²), and may go negative
+        # With one, the terms of that cost cancel only up to O(h²), and may go negative.
+        if data.has_control_target:
             effort = data.weight * common.square(control - data.control_target, data.dx)
             cost = 0.5 * (common.square(state - data.target, data.dx) + effort)
         return Fields(state, control, integrate(cost), ufl.sqrt(data.weight) * forms.hessian(state))

@@ -43,7 +43,10 @@ def exact_control(x: Expr) -> Expr:
 
 
 def example_5_4(domain: meshes.Domain, *, misprint: str | None = None) -> StateConstrained:
-    """On [−2, 2]². `misprint` restores the printed `16/9`, or (2.17) with `no alpha`."""
+    """Example 5.4 on [−2, 2]².
+
+    `misprint` restores the printed `16/9`, or (2.17) with `no alpha`.
+    """
     x = ufl.SpatialCoordinate(domain.mesh)
     r, c = _radius(x), 16 / 9 if misprint == "16/9" else 9 / 16
     adjoint = conditional(r < 0.75, r**4 - 1.5 * r**3 + c * r**2, 0)

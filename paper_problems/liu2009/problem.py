@@ -81,6 +81,15 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
     the vertices.
 
     Args: ...
+
+    Data: ...
+
+    Example:
+        problem = StateConstrained(
+            meshes.square(16), target=1, weight=1e-3, upper=0.8,
+            dirichlet={"xmin": 0.5}, robin={"xmax": {"coefficient": 3, "value": 0}}, neumann=0,
+        )
+        print(problem.solve())
     """
 
     def __post_init__(self) -> None:
@@ -139,7 +148,7 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
         )
 
     def _idle_objective(self, data: Data) -> float | None:
-        """Of u = 0, where that gives y = 0 and is admissible."""
+        """The objective of u = 0, where that gives y = 0 and is admissible."""
         domain, states = self.domain, self._states()
         if states.unknowns.lift is not None or states.equation.linear(states.space):
             return None

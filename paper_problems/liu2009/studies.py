@@ -74,7 +74,7 @@ def _beside_the_print(sheet: Sheet, title: str, found: dict[int, dict[str, float
 
 
 def table_5_1(sheet: Sheet) -> None:
-    """Also Figure 5.4."""
+    """Table 5.1 and Figure 5.4, for Example 5.4 on uniform meshes."""
     found = {}
     for nodes, cells in list(_CELLS_FOR_NODES.items())[: sheet.by_size(2, 6, 6)]:
         solution = example_5_4(criss_cross(cells, _EXTENT)).solve()

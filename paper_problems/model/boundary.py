@@ -17,8 +17,8 @@ from meshes.geometry import facet_points
 from paper_problems.errors import InputError
 from paper_problems.model import coefficients
 from paper_problems.model.data import OnFacets, is_number, shaped
-from paper_problems.model.keywords import Datum
 from paper_problems.model.places import facet_measure, is_in_parts
+from paper_problems.model.types import Datum
 
 _DEGREE = 6
 
@@ -47,7 +47,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Dirichlet(Part):
-    """y = value. Where parts meet, those that the user has named go first."""
+    """A part with the condition y = value. Where parts meet, those that the user named go first."""
 
     value: Datum
     is_named: bool
@@ -55,7 +55,7 @@ class Dirichlet(Part):
 
 @dataclass(frozen=True)
 class Flux(Part):
-    """(diffusion ∇y)·n = inflow − transfer y. None stands for zero."""
+    """A part with the condition (diffusion ∇y)·n = inflow − transfer y. None stands for zero."""
 
     inflow: Expr | None = None
     transfer: Expr | None = None

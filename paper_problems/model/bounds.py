@@ -14,7 +14,8 @@ from meshes.parallel import combined
 from paper_problems.errors import InputError
 from paper_problems.model.boundary import some_point
 from paper_problems.model.data import is_number, sampler
-from paper_problems.model.keywords import Bounds, Datum
+from paper_problems.model.keywords import Bounds
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns
 
 #: A bound may pass the boundary values by this share of its size nearby, which is rounding.

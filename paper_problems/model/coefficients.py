@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from meshes import Domain
 from paper_problems.errors import InputError
 from paper_problems.model.data import as_ufl, parsed, shaped
-from paper_problems.model.keywords import Datum
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import integrate
 
 
@@ -20,7 +20,7 @@ def rule_for(coefficient: Expr, measure: ufl.Measure, exact: int) -> ufl.Measure
 
 
 def holds_everywhere(condition: Expr, measure: ufl.Measure) -> bool:
-    """At all quadrature points. A comparison with NaN does not hold."""
+    """Whether a condition holds at all quadrature points. A comparison with NaN does not."""
     return integrate(ufl.conditional(condition, 0.0, 1.0) * rule_for(condition, measure, 0)) == 0
 
 

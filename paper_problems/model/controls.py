@@ -70,7 +70,7 @@ class Control:
         )
 
     def clipping(self, states: Unknowns, mass: PETSc.Mat, prefix: str) -> Clipping | None:
-        """For a state with the control's nodes. A P0 control needs none: it is clipped anyway."""
+        """The clipped scheme, for a state with the control's nodes. A P0 control needs none."""
         if self.element == "P0":
             return None
         nodes = states.numbers[self.unknowns.owned, None]

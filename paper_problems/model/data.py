@@ -1,4 +1,4 @@
-"""Turn a user's data into UFL. `paper_problems.model.keywords.Datum` says what a datum may be."""
+"""Turn a user's data into UFL. `paper_problems.model.types.Datum` says what a datum may be."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from meshes import Domain
 from meshes.geometry import chunks, mapped_points, volumes
 from paper_problems.errors import InputError, naming
 from paper_problems.model.formulas import Formula, parse
-from paper_problems.model.keywords import Datum
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import assemble_array
 
 
@@ -38,7 +38,11 @@ type Sampling = int | tuple[str, int] | OnFacets
 
 
 def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
-    """`datum` on this mesh. Errors start with `key`."""
+    """A datum as a UFL expression on a mesh.
+
+    Raises:
+        InputError: If it is no datum, or does not fit the mesh. The message starts with `key`.
+    """
     mesh, datum = domain.mesh, parsed(key, datum, domain)
     if isinstance(datum, Expr):
         if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(datum)):
@@ -101,7 +105,7 @@ def interpolated(key: str, datum: Datum, domain: Domain, space: fem.FunctionSpac
 def evaluated(
     expression: Expr, domain: Domain, space: fem.FunctionSpace, name: str
 ) -> fem.Function:
-    """A UFL expression, interpolated."""
+    """A UFL expression, interpolated into a space."""
     function = fem.Function(space, name=name)
     points = space.element.interpolation_points
     function.interpolate(compile_expression(expression, points, domain.comm))
@@ -138,7 +142,7 @@ def _at_vertices(function: Callable[..., Any], domain: Domain) -> NDArray | None
 
 
 def _as_numbers(expression: Expr) -> Expr:
-    """With 1 or 0 for each comparison that stands where a number belongs."""
+    """The expression, with 1 or 0 for each comparison that stands where a number belongs."""
 
     def number(operand: Expr) -> Expr:
         return ufl.conditional(operand, 1.0, 0.0) if isinstance(operand, Condition) else operand

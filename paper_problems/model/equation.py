@@ -26,7 +26,7 @@ from paper_problems.model.boundary import (
 )
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import is_number
-from paper_problems.model.keywords import Datum
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import assemble_array
 
 
@@ -56,7 +56,10 @@ class Equation:
         degree: int,
         controlled: NDArray | None = None,
     ) -> Self:
-        """From a problem's keywords. It is symmetric, and has one solution. Collective."""
+        """The equation of a problem's keywords, checked to be symmetric and solvable.
+
+        Collective.
+        """
         conditions = boundary_conditions(domain, keywords, controlled)
         data = {
             key: keywords[key] for key in ("diffusion", "reaction", "source") if key in keywords
@@ -84,7 +87,7 @@ class Equation:
         reaction: Datum = 0,
         source: Datum = 0,
     ) -> Self:
-        """With the coefficients checked, for the rule of this degree. Collective."""
+        """The equation with its coefficients checked, for the rule of this degree. Collective."""
         matrix, is_symmetric = coefficients.diffusion_matrix(diffusion, domain, degree)
         sink = (
             None

@@ -55,7 +55,7 @@ class Formula:
     variables: frozenset[str]
 
     def to_ufl(self, values: Mapping[str, Any]) -> Any:
-        """With these UFL expressions for the variables. A float, if UFL finds it constant."""
+        """The formula in UFL, given its variables. It is a float if UFL finds it constant."""
         import ufl
 
         self._require(values)
@@ -78,7 +78,7 @@ class Formula:
         return translate(self.tree)
 
     def to_numpy(self, values: Mapping[str, Any]) -> Any:
-        """With these arrays for the variables."""
+        """The formula's values, given arrays for its variables."""
         import numpy as np
 
         self._require(values)

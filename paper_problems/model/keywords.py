@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from paper_problems import keywords as kinds
@@ -11,29 +11,10 @@ from paper_problems.keywords import Keywords, choice, keyword
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
-    from numpy.typing import ArrayLike, NDArray
-    from ufl.core.expr import Expr
+    from numpy.typing import ArrayLike
 
     from meshes import Domain
-    from paper_problems.model.formulas import Formula
-
-#: A number; a formula in x, y and z; a UFL expression or Function; a function of x, written for
-#: UFL or for NumPy arrays of shape (3, points); a dict from region names to data;
-#: {"array": NAME} for an array of the mesh's file; or nested lists of these, for a vector or
-#: a matrix.
-type Datum = (
-    float
-    | str
-    | Formula
-    | Expr
-    | Callable[[Any], Any]
-    | Mapping[Any, Datum]
-    | Sequence[Datum]
-    | NDArray
-)
-#: Cells or boundary facets: a name or number, several of them, or a comparison such as "x < 0.5"
-#: or `lambda x: x[0] < 0.5`.
-type Place = str | int | Iterable[str | int] | Expr | Callable[[Any], Any]
+    from paper_problems.model.types import Datum, Place
 
 
 def tolerance(default: float, measure: str) -> Any:
@@ -83,13 +64,13 @@ class Coefficients(Keywords):
 class ValuesAndFluxes(Keywords):
     dirichlet: Datum | None = keyword(
         kinds.BY_PART,
-        "The state's values by boundary part, or one datum for all parts that are not named. "
-        "A part in no condition keeps the state at zero.",
+        "The state's values by boundary part, or one datum for all parts that no condition names. "
+        "A part without any condition keeps the state at zero.",
         default=None,
     )
     neumann: Datum | None = keyword(
         kinds.BY_PART,
-        "The inflow (diffusion ∇y)·n by boundary part, where n points outward. 0 insulates.",
+        "Likewise the inflow (diffusion ∇y)·n, where n points outward. 0 insulates.",
         default=None,
     )
 
@@ -97,7 +78,8 @@ class ValuesAndFluxes(Keywords):
 class BoundaryConditions(ValuesAndFluxes):
     robin: Mapping[Any, Any] | None = keyword(
         kinds.ROBIN,
-        "By part, a `coefficient` and a `value`: (diffusion ∇y)·n = coefficient (value − y).",
+        "Likewise a table of a `coefficient` and a `value`: (diffusion ∇y)·n = coefficient "
+        "(value − y).",
         default=None,
     )
 

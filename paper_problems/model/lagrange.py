@@ -46,7 +46,7 @@ class StateEquation:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        """Of the coarser meshes that the domain remembers."""
+        """The multigrid levels, from the coarser meshes that the domain remembers."""
         return Hierarchy.of(self.equation.domain, self.unknowns)
 
     @property
@@ -54,7 +54,7 @@ class StateEquation:
         return is_factorised(self.equation.domain.dim, self.unknowns.sizes[1])
 
     def solver(self, prefix: str) -> LinearSolver:
-        """For `matrix` and its transpose."""
+        """A solver for `matrix` and its transpose."""
         return elliptic_solver(
             self.matrix,
             prefix,

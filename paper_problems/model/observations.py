@@ -137,7 +137,7 @@ def point_table(key: str, rows: Any, dim: int, columns: Sequence[str] | None = N
 
 
 def sensor_readings(domain: Domain, states: Unknowns, table: NDArray) -> Readings:
-    """Of a P1 state at points in the mesh."""
+    """The misfit of a P1 state against readings at points in the mesh."""
     found = locate(domain.comm, domain.points[domain.cell_nodes], table[:, :-1])
     slack = 1e-6 * np.linalg.norm(np.ptp(bounding_box(domain), axis=0))
     if len(outside := np.flatnonzero(found.distances > slack)):

@@ -18,7 +18,7 @@ from meshes.geometry import facet_points
 from paper_problems.errors import InputError, naming
 from paper_problems.model.data import parsed, sample_scalar, sampler
 from paper_problems.model.formulas import Formula
-from paper_problems.model.keywords import Place
+from paper_problems.model.types import Place
 
 _numbers = itertools.count(1)
 

@@ -10,7 +10,7 @@ from paper_problems.report.figures import Cells
 
 
 def rendered(panel: Cells, scale: Any, edges: str) -> NDArray:
-    """As pixels, with a colour `scale` if it has values."""
+    """A picture of a body as pixels, with a colour `scale` if it has values."""
     count, corners, _ = panel.corners.shape
     shape = pyvista.CellType.TETRA if corners == 4 else pyvista.CellType.TRIANGLE
     points = panel.corners.reshape(-1, 3) - panel.corners.min(axis=(0, 1))  # VTK has few digits

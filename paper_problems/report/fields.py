@@ -12,7 +12,7 @@ from meshes import Domain
 from meshes.geometry import bounding_box, diameters, facet_points
 from paper_problems.model import data
 from paper_problems.model.formulas import Formula
-from paper_problems.model.keywords import Datum
+from paper_problems.model.types import Datum
 from paper_problems.report.figures import Cells, Dots, Map
 from paper_problems.report.raster import Raster
 
@@ -45,7 +45,7 @@ class View:
         edges: bool = False,
         **style: Any,
     ) -> Cells | Map:
-        """Of a scalar, or of the mesh. Lines part the whole numbers of `outline`."""
+        """A picture of a scalar, or of the mesh. Lines part the whole numbers of `outline`."""
         domain = self.domain
         if domain.dim != 2:
             values, lines = (
@@ -116,7 +116,7 @@ def _gathered(domain: Domain, array: NDArray) -> NDArray:
 
 
 def _at_corners(domain: Domain, datum: Datum, cells: NDArray) -> NDArray:
-    """From just inside each cell, where a jump along its edge has its own value."""
+    """The values just inside each cell's corners, so that a jump along an edge stays sharp."""
     corners = basix.geometry(domain.mesh.basix_cell())
     if _is_lagrange(datum):
         return _dofs(datum, cells) @ _basis(datum, corners).T

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 @dataclass
 class Curve:
-    """With `marks_only`, as for printed values: open marks, in the previous curve's colour."""
+    """A line in a plot. With `marks_only` it is open marks, in the previous curve's colour."""
 
     label: str
     x: Sequence[float]
@@ -70,7 +70,7 @@ class Map(Coloured):
 
 @dataclass(kw_only=True)
 class Dots(Coloured):
-    """Values at points."""
+    """A picture of values at scattered points, such as detectors."""
 
     positions: NDArray
 

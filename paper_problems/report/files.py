@@ -44,7 +44,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def saved_results(path: Path) -> dict[str, Any]:
-    """An earlier results.json. One that is not ours is never overwritten."""
+    """Read an earlier results.json. One that is not ours is refused, and so never overwritten."""
     try:
         results = read_json(path)
         return results | {"studies": dict(results["studies"])}

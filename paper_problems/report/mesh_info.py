@@ -10,7 +10,6 @@ from meshes.domain import Names
 from meshes.geometry import aspect_ratios, bounding_box, diameters, facet_points, midpoints, volumes
 from meshes.parallel import extrema
 
-_CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MEASURES = {0: "count", 1: "length", 2: "area", 3: "volume"}
 
 
@@ -24,7 +23,7 @@ def describe(domain: Domain) -> str:
     size, surface = comm.allreduce(sizes.sum()), comm.allreduce(areas.sum())
     place = ", ".join(f"{coordinate:.6g}" for coordinate in worst[1:])
     lines = [
-        f"{domain.num_cells} {_CELLS[dim]}, {domain.num_vertices} vertices",
+        f"{domain.num_cells} {domain.cell_word}, {domain.num_vertices} vertices",
         "extent: " + " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in bounding_box(domain).T),
         f"{_MEASURES[dim]}: {size:.6g}; boundary: {surface:.6g}",
         "longest edges: {:.3g} to {:.3g}".format(*extrema(comm, diameters(domain))),

@@ -17,7 +17,7 @@ from paper_problems.report.verdicts import covers
 
 
 def write_report(out: Path) -> Path:
-    """Of the papers that have results in `out`. Also exports their tables and the scoreboard."""
+    """Write the report, the scoreboard and the tables of the papers that have results in `out`."""
     paths = {paper: out / paper / "results.json" for paper in PAPERS}
     results = {paper: files.saved_results(path) for paper, path in paths.items() if path.exists()}
     if not results:
@@ -91,7 +91,7 @@ def _render(template: str, **values: Any) -> str:
 
 
 def _math(text: str) -> Markup:
-    """With the LaTeX between dollar signs as MathML, which browsers typeset by themselves."""
+    """The text with its LaTeX between dollar signs as MathML, which browsers typeset themselves."""
     pieces = enumerate(text.split("$"))
     return Markup().join(
         Markup(convert(piece)) if number % 2 else piece for number, piece in pieces

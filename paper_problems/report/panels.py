@@ -162,7 +162,7 @@ def _map(axes: Any, panel: Map) -> None:
 
 
 def _labels(outline: NDArray | None) -> NDArray:
-    """Those to draw around. One of them needs no line of its own."""
+    """The labels to draw lines around. One of them needs no line of its own."""
     labels = (
         np.unique(np.rint(outline[np.isfinite(outline)])) if outline is not None else np.empty(0)
     )

@@ -81,7 +81,7 @@ class _Grid:
 
 
 def write_fields(domain: Domain, fields: Mapping[str, fem.Function], folder: Path) -> None:
-    """Into an existing folder. Collective."""
+    """Write NAME.pvd and its pieces for each field, into an existing folder. Collective."""
     grids: dict[tuple[int, bool], _Grid] = {}
     for name, function in fields.items():
         element = function.ufl_element()

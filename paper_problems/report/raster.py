@@ -57,7 +57,7 @@ class Raster:
         self._pixels = domain.comm.gather(pixels.astype(np.int16))
 
     def image(self, values: NDArray) -> NDArray | None:
-        """From this rank's values at its pixels. None on all ranks but the first. Collective."""
+        """Gather each rank's values at its pixels into one image on rank 0. Collective."""
         gathered = self.domain.comm.gather(values.astype(float))
         if gathered is None or self._pixels is None:
             return None

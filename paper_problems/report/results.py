@@ -33,7 +33,7 @@ class Pictures(dict[str, Any]):
 
 
 def pictures(solution: Solution) -> Pictures:
-    """On rank 0. Collective."""
+    """Draw a solution's figures. Rank 0 gets them. Collective."""
     from PIL import Image
 
     figures = solution.figures()
@@ -58,7 +58,7 @@ def summarise(solution: Solution, **more: Any) -> dict[str, Any]:
 
 
 def require_replaceable(out: Path) -> None:
-    """Before the solve, on one rank."""
+    """Refuse a folder that cannot take the results. Call it before the solve, on one rank."""
     files.require_writable(out)
     if any(path.suffix not in (".pvd", ".pvtu", ".vtu") for path in out.glob("fields/[!.]*")):
         raise InputError(f"{out / 'fields'} holds other files than results; choose another --out")

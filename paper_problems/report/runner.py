@@ -27,7 +27,10 @@ log = logging.getLogger("paper_problems")
 
 
 def reproduce(size: str, out: Path, command: str) -> int:
-    """All papers. The report is rebuilt after each, so that a run that is cut short has one too."""
+    """Run all papers' studies, and return the exit status.
+
+    The report is rebuilt after each paper, so that a run that is cut short has one too.
+    """
     status = 0
     for paper in PAPERS:
         status |= run_studies(paper, list(published(paper)), size, out, command)
@@ -38,7 +41,10 @@ def reproduce(size: str, out: Path, command: str) -> int:
 
 
 def run_studies(paper: str, names: Sequence[str], size: str, out: Path, command: str) -> int:
-    """Returns the exit status. Saved studies that are not run again stay in results.json."""
+    """Run some of a paper's studies, and return the exit status.
+
+    Saved studies that are not run again stay in results.json.
+    """
     comm, folder, tables = MPI.COMM_WORLD, out / paper, published(paper)
     on_root(comm, lambda: files.require_writable(folder))
     path = folder / "results.json"

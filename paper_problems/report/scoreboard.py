@@ -63,7 +63,7 @@ def lines_of(paper: str, studies: Mapping[str, Any]) -> tuple[Line, list[Line]]:
 
 
 def markdown(results: Mapping[str, Any], commands: Iterable[str]) -> str:
-    """For the docs."""
+    """The scoreboard as a page of the manual."""
     boards = [lines_of(paper, saved["studies"]) for paper, saved in results.items()]
     heads = list(map(heading, COLUMNS))
 

@@ -44,7 +44,7 @@ def grids(entries: Sequence[Entry]) -> list[Grid]:
 
 
 def _fitted(grid: Grid) -> list[Grid]:
-    """In parts that fit on a page, so that no verdict lies beyond its edge."""
+    """The table in parts that fit on a page, so that no verdict lies beyond its edge."""
     printed = [column for column, is_printed in grid.columns.items() if is_printed]
     others = [column for column in grid.columns if column not in printed]
     if 2 * len(printed) + len(others) <= _MOST_NUMBERS:

@@ -55,7 +55,7 @@ class Unknowns:
 
     @classmethod
     def interior(cls, domain: Domain, space: fem.FunctionSpace | None = None) -> Self:
-        """Zero on the boundary. The space is continuous P1 by default."""
+        """The unknowns of functions that vanish on the boundary, in continuous P1 by default."""
         space = space or fem.functionspace(domain.mesh, ("Lagrange", 1))
         return cls(domain, space, boundary_dofs(domain, space, domain.facets_in(None)))
 
@@ -69,7 +69,7 @@ class Unknowns:
         return vector
 
     def function(self, vector: PETSc.Vec, name: str, *, lifted: bool = False) -> fem.Function:
-        """With these unknowns. The fixed dofs get their values if it is `lifted`, and else zero."""
+        """The function with these unknowns. Its fixed dofs are zero, unless it is `lifted`."""
         function = fem.Function(self.space, name=name)
         if lifted and self.lift is not None:
             function.x.array[:] = self.lift.x.array
@@ -81,7 +81,7 @@ class Unknowns:
         function.x.scatter_forward()
 
     def vector(self, linear: Terms | fem.Form, bilinear: Terms = ()) -> PETSc.Vec:
-        """L(v). With a bilinear form a, it is L(v) − a(lift, v): the unknowns' right side."""
+        """Assemble L(v). With a bilinear form a, assemble the right side L(v) − a(lift, v)."""
         vector = self.zeros()
         for form in _terms(linear):
             vector.array += assemble_array(form)[self.owned]
@@ -182,5 +182,5 @@ def integrate(form: ufl.Form) -> float:
 
 
 def norm(expression: Expr, measure: ufl.Measure) -> float:
-    """The L² norm."""
+    """The L² norm of a UFL expression, over all ranks."""
     return math.sqrt(integrate(ufl.inner(expression, expression) * measure))

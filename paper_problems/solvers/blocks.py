@@ -25,7 +25,7 @@ def diagonal_blocks(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
 
 
 def padded(matrix: PETSc.Mat, rows: int = 0, columns: int = 0) -> PETSc.Mat:
-    """With this many zero rows and columns after each rank's own, as `join` orders them."""
+    """The matrix with this many zero rows and columns after each rank's own, in `join`'s order."""
     corner = PETSc.Mat().createAIJ(((rows, None), (columns, None)), nnz=0, comm=matrix.comm)
     corner.assemble()
     return diagonal_blocks([matrix, corner])

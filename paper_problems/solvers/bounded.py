@@ -46,7 +46,7 @@ class Optimum:
 
 @dataclass
 class Clipping:
-    """For u = −p/ν cut off at the control's nodes. That scheme does not minimise the cost.
+    """The scheme u = −p/ν, cut off at the control's nodes. It does not minimise the cost.
 
     Attributes:
         nodal_adjoint: M⁻¹Bᵀ, which takes the adjoint's values at those nodes.

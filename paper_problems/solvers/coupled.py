@@ -72,7 +72,10 @@ class CoupledMultigrid:
         prefix: str,
         accuracy: float | None = np.inf,
     ) -> "CoupledSolver":
-        """For Q = `first`, `factor` times A, and C = `second`. By default, the caller checks."""
+        """A solver for Q = `first`, `factor` times A, and C = `second`.
+
+        Without an `accuracy`, the caller must check its results.
+        """
         parts = zip(first, self._transposes, self._operators, second, strict=True)
         matrices = [
             _interleaved(q, [_rows(q), factor * at, factor * a, -_rows(c)]) for q, at, a, c in parts

@@ -73,7 +73,10 @@ class DualSystem:
     def solve(
         self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """With λ = S δ, the inactive dofs have νM e = r − Sᵀλ. That leaves a system for λ."""
+        """The step δ and Hδ, as `InactiveSystem.solve` gives them.
+
+        With λ = S δ, the inactive dofs have νM e = r − Sᵀλ. That leaves a system for λ.
+        """
         problem = self.problem
         inverse = inactive / (weight * problem.controls.lumped)
         factors = self._factors(inverse)
@@ -83,7 +86,7 @@ class DualSystem:
         return given + inverse * (load - curvature), curvature
 
     def _factors(self, inverse: PETSc.Vec) -> tuple[NDArray, bool]:
-        """Of I + S χ (νM)⁻¹ Sᵀ."""
+        """The factors of I + S χ (νM)⁻¹ Sᵀ."""
         transposed, rows = self.problem.transposed, np.flatnonzero(inverse.array_r)
         matrix = np.zeros((transposed.shape[1],) * 2)
         for part in chunks(len(rows), 1 << 12):

@@ -85,7 +85,7 @@ class InactiveSystem:
         self.method = self._fallback or self.method
 
     def _mass(self, inactive: PETSc.Vec, weight: float) -> PETSc.Mat:
-        """The last diagonal block."""
+        """The system's last diagonal block, νχMχ."""
         controls = self.problem.controls
         if controls.clipping:
             return diagonal_matrix(weight * controls.lumped)

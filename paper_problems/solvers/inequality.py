@@ -25,7 +25,8 @@ _REASON = PETSc.SNES.ConvergedReason
 
 @dataclass
 class Inequality:
-    """
+    """The problem A x = b where lower < x < upper, with a residual of the right sign elsewhere.
+
     Attributes:
         unknowns: The first guess, and then the solution.
         diagonal: A positive size for each row, which makes norms free of units. By default A's own.

@@ -40,7 +40,7 @@ class Iterate:
         return Iterate(self.controls, self.weight, control, slope)
 
     def distance(self, other: "Iterate") -> float:
-        """In the norm of the cost's Hessian νM + H."""
+        """The distance between two iterates, in the norm of the cost's Hessian νM + H."""
         step = self.control - other.control
         return math.sqrt(
             self.weight * self.controls.square(step) + abs(step.dot(self.slope - other.slope))

@@ -36,7 +36,10 @@ MASS: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_
 
 
 def factorisation(dim: int, *, symmetric: bool) -> Options:
-    """In the plane, finding METIS's ordering takes longer than it saves, so take AMF's."""
+    """The options for MUMPS.
+
+    In the plane, finding METIS's ordering takes longer than it saves, so they take AMF's.
+    """
     return {**(CHOLESKY if symmetric else LU), **({"mat_mumps_icntl_7": 2} if dim < 3 else {})}
 
 
@@ -151,7 +154,7 @@ class LinearSolver:
         return solutions
 
     def _is_solved(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> bool:
-        """By the true residual against the terms that make it up, so that units cancel."""
+        """Whether the true residual is small against its own terms, so that units cancel."""
         accuracy = self._accuracy or (self.ksp.rtol if self.ksp.getType() != "preonly" else 0)
         if accuracy == math.inf:
             return True
@@ -172,7 +175,7 @@ class LinearSolver:
 
 
 def scrambled(vector: PETSc.Vec) -> PETSc.Vec:
-    """With random signs. A matrix times that shows the size of the terms in its rows."""
+    """The vector with random signs. A matrix times that shows the size of its rows' terms."""
     signs = 2 * np.random.default_rng(0).integers(2, size=vector.local_size, dtype=np.int8) - 1
     return like(vector, signs * vector.array_r)
 

@@ -72,14 +72,14 @@ class Hierarchy:
 
     @classmethod
     def of(cls, domain: Domain, unknowns: Unknowns) -> "Hierarchy":
-        """From the coarser meshes that `domain` remembers."""
+        """The levels of the coarser meshes that `domain` remembers."""
         if domain.coarser is None or unknowns.sizes[1] <= _COARSEST:
             return cls()
         coarse, step = _coarsened(unknowns, domain)
         return cls.of(domain.coarser, coarse).extended(step)
 
     def extended(self, step: PETSc.Mat) -> "Hierarchy":
-        """With one finer level."""
+        """The hierarchy with one finer level."""
         fine, coarse = step.getSize()
         if fine <= _COARSEST or coarse == 0:
             return Hierarchy()
@@ -89,7 +89,7 @@ class Hierarchy:
         return Hierarchy((*self.prolongations, step))
 
     def completed(self, matrix: PETSc.Mat) -> "Hierarchy":
-        """With GAMG's prolongations for `matrix` below the coarsest mesh, unless that is small."""
+        """The hierarchy with GAMG's levels for `matrix` below its coarsest, if that is large."""
         coarsest = matrix
         for step in reversed(self.prolongations):
             coarsest = coarsest.ptap(step)

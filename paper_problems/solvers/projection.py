@@ -5,7 +5,9 @@ from numpy.typing import NDArray
 
 
 def project_by_cell(means: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
-    """Exact, and without messages. All arrays are (corner, cell); the bounds may be infinite.
+    """Project a broken P1 function onto its bounds in L², exactly and without messages.
+
+    All arrays are (corner, cell); the bounds may be infinite.
 
     `means` is the function's load vector over the lumped mass. A cell's mass matrix is a multiple
     of I + 11ᵀ, so the projection is u = clip(b − t), where t is the sum of u.

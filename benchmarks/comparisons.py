@@ -1,0 +1,101 @@
+"""Our time and memory beside those of other libraries, and of the last release."""
+
+import subprocess
+import sys
+
+from cases import case, solver
+from measure import HERE, SCRATCH, judge, ours, require_same_objective, show, solved, timed
+
+#: The error of level 7 of Langer et al.
+LEVEL_7 = 0.0437
+
+
+def dolfinx_adjoint():
+    """ControlConstrained with P1, beside dolfinx-adjoint and L-BFGS-B on one rank"""
+    for dim, cells, label in ((2, 500, "500,000 triangles"), (3, 56, "1,053,696 tetrahedra")):
+        script = [sys.executable, HERE / "peer_dolfinx_adjoint.py", dim]
+        timed([*script, 4], 1)
+        peer = timed([*script, cells])
+        show(f"dolfinx-adjoint, {label}", peer)
+        for ranks, share in ((1, 0.5), (2, 0.3)):
+            run = ours(f"heater-{dim}d", cells, ranks=ranks)
+            require_same_objective(run, peer, 1e-6)
+            show(f"ours, ranks: {ranks}", run)
+            judge("time over the peer's", run["seconds"] / peer["seconds"], most=share)
+            judge("memory over the peer's", run["peak"] / peer["peak"], most=1.5)
+
+
+def ngsolve():
+    """The adaptive 3D run of Langer et al., beside NGSolve on two threads and the last release"""
+    for method, system in (("minres", "coupled"), ("one-field", "primal")):
+        run, old = (ours("tracking", LEVEL_7, method, released=is_old) for is_old in (False, True))
+        peer = timed([sys.executable, HERE / "peer_ngsolve.py", 2, LEVEL_7, system])
+        show(method, run)
+        show("the last release", old)
+        show(f"NGSolve, {system}", peer)
+        print("    its parts:", ", ".join(f"{key} {s:.1f} s" for key, s in peer["parts"].items()))
+        judge("time over NGSolve's", run["seconds"] / peer["seconds"], most=1)
+        judge("time over the last release's", run["seconds"] / old["seconds"], most=1)
+        judge("memory over NGSolve's", run["peak"] / peer["peak"], most=1.5)
+
+
+def skfem():
+    """Four problems on two ranks, beside scikit-fem and SciPy"""
+    for problem, size in (
+        ("source-recovery", 496),
+        ("source-recovery-3d", 36),
+        ("control-constrained", 125),
+        ("state-constrained", 256),
+        ("flux-control", 289),
+    ):
+        mesh = SCRATCH / "cube.npz" if problem.endswith("3d") else size
+        if mesh != size:
+            subprocess.check_call([sys.executable, HERE / "ours.py", "save-cube", str(size), mesh])
+        peer = timed([sys.executable, HERE / "peer_skfem.py", problem, mesh])
+        run = ours(problem, size)
+        require_same_objective(run, peer, 1e-7)
+        show(problem, run)
+        show("scikit-fem", peer)
+        judge("times as fast", peer["seconds"] / run["seconds"], least=3 if mesh == size else 10)
+
+
+def release():
+    """The command `solve` with its fields and pictures, beside the last release"""
+    for label, problem, dim, cells, time_share, memory_share in (
+        ("384 tetrahedra", "control-constrained", 3, 4, 0.5, None),
+        ("mixed, 48,000 tetrahedra", "control-constrained", 3, 20, 0.4, 0.5),
+        ("mixed, 500,000 triangles", "control-constrained", 2, 500, 0.4, 0.5),
+        ("StateConstrained, 196,608 tetrahedra", "state-constrained", 3, 32, 0.33, None),
+    ):
+        for is_old in (False, True):
+            solved(case(problem, dim, 4), once=True, released=is_old)
+        run, old = (solved(case(problem, dim, cells), released=is_old) for is_old in (False, True))
+        require_same_objective(run, old, 1e-6)
+        show(label, run)
+        show("the last release", old)
+        judge("time over the last release's", run["seconds"] / old["seconds"], most=time_share)
+        if memory_share:
+            judge("memory over the last release's", run["peak"] / old["peak"], most=memory_share)
+        if cells > 4:
+            judge("writing and drawing over solving", run["saving"] / run["solving"], most=0.25)
+            judge("bytes over the last release's", run["bytes"] / old["bytes"], most=0.2)
+
+
+def rules():
+    """Red-green refinement to level 7 of Langer et al., beside bisection to the same error"""
+    runs = {rule: ours("tracking", 0.0438, "minres", rule) for rule in ("red-green", "bisection")}
+    for rule, run in runs.items():
+        show(f"{rule}, error {run['error']:.5f}", run)
+    ratio = runs["red-green"]["seconds"] / runs["bisection"]["seconds"]
+    judge("time over bisection's", ratio, most=1.3)
+
+
+def methods():
+    """The ways to solve the Newton steps of ControlConstrained with P1, one run each"""
+    for weight in (1e-2, 1e-5, 1e-8):
+        times = {}
+        for method in ("fieldsplit", "direct", "multigrid", None):
+            keys = solver(discretisation="lagrange", **({"method": method} if method else {}))
+            text = case("control-constrained", 2, 128, weight=weight, more=keys)
+            times[method or "default"] = solved(text, "--no-pictures", once=True)["solving"]
+        print(f"  weight {weight:g}:", ", ".join(f"{m} {s:.1f} s" for m, s in times.items()))

@@ -1,0 +1,95 @@
+"""Time whole processes, and print the figures."""
+
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+HERE = Path(__file__).parent
+MPIRUN = Path(sys.executable).with_name("mpirun")
+#: The commit of version 0.1.0.
+RELEASE = "a72022e"
+#: For each problem of ours.py, a small size that compiles its forms.
+WARM_UP = {
+    "tracking": 0.25,
+    "source-recovery": 64,
+    "source-recovery-3d": 16,
+    "control-constrained": 8,
+    "state-constrained": 64,
+    "flux-control": 8,
+    "heater-2d": 8,
+    "heater-3d": 4,
+}
+repeats = 3
+_scratch = tempfile.TemporaryDirectory(prefix="benchmarks-")
+SCRATCH = Path(_scratch.name)
+
+
+def timed(command, count=None, *, released=False):
+    """The last run's JSON, with the medians of the time and of all ranks' peak memory."""
+    environment = os.environ | ({"PYTHONPATH": str(_release())} if released else {})
+    results = []
+    for _ in range(count or repeats):
+        start = time.perf_counter()
+        run = subprocess.run(list(map(str, command)), capture_output=True, env=environment)
+        if run.returncode:
+            sys.exit(f"{' '.join(run.args)} failed:\n{run.stderr.decode()}")
+        seconds, result = time.perf_counter() - start, json.loads(run.stdout.splitlines()[-1])
+        results.append(result | {"seconds": seconds, "peak": sum(result["peaks"])})
+    varying = results[0].keys() & {"seconds", "peak", "solving", "saving"}
+    return results[-1] | {key: statistics.median(run[key] for run in results) for key in varying}
+
+
+@cache
+def _release():
+    folder = SCRATCH / "release"
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", RELEASE])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+@cache
+def ours(problem, size, *more, ranks=2, once=False, released=False):
+    """A problem of ours.py, which writes nothing."""
+    _warm_up(problem, more[:1], released)
+    command = [MPIRUN, "-n", ranks, sys.executable, HERE / "ours.py", problem, size, *more]
+    return timed(command, 1 if once else None, released=released)
+
+
+@cache
+def _warm_up(problem, method, released):
+    command = [MPIRUN, "-n", 2, sys.executable, HERE / "ours.py", problem, WARM_UP[problem]]
+    timed([*command, *method], 1, released=released)
+
+
+@cache
+def solved(case, *flags, once=False, released=False):
+    """`paper-problems solve` on two ranks, for a case file with this text."""
+    path = SCRATCH / "case.toml"
+    path.write_text(case)
+    command = [MPIRUN, "-n", 2, sys.executable, HERE / "command.py", path, *flags]
+    return timed(command, 1 if once else None, released=released)
+
+
+def show(label, run):
+    size = f"{run['unknowns']:,} unknowns" if "unknowns" in run else ""
+    print(f"  {label:<42}{run['seconds']:7.1f} s {run['peak']:6.2f} GiB  {size}", flush=True)
+
+
+def judge(label, value, *, most=math.inf, least=-math.inf):
+    """A figure beside the range that a change should keep it in."""
+    limits = [f"at least {least}"] * (least > -math.inf) + [f"at most {most}"] * (most < math.inf)
+    verdict = "met" if least <= value <= most else "MISSED"
+    print(f"    {label:<40}{value:7.2f}   {', '.join(limits)}: {verdict}", flush=True)
+
+
+def require_same_objective(one, other, tolerance):
+    if not math.isclose(one["objective"], other["objective"], rel_tol=tolerance):
+        sys.exit(f"the objectives differ: {one['objective']}, {other['objective']}")

@@ -1,0 +1,167 @@
+"""How time and memory grow with the mesh, the data and the ranks."""
+
+import math
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import measure
+import numpy as np
+from cases import DATA, case, phantom, solver
+from comparisons import LEVEL_7
+from measure import SCRATCH, judge, ours, show, solved
+
+LAGRANGE = solver(discretisation="lagrange")
+
+
+def start():
+    """Seconds to an answer"""
+    path = SCRATCH / "misspelt.toml"
+    path.write_text(case("tracking", 2, 8, taget=1))
+    for label, arguments in (("--help", ["--help"]), ("a bad case file", ["solve", path])):
+        times = []
+        for _ in range(measure.repeats):
+            begin = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", "paper_problems", *arguments], capture_output=True
+            )
+            times.append(time.perf_counter() - begin)
+        judge(label, statistics.median(times), most=1)
+
+
+def _from_file(problem, cells, **options):
+    # Below a million cells the mixed method may fit, and be chosen.
+    more = LAGRANGE * (problem == "control-constrained" and cells < 56)
+    return solved(case(problem, 3, cells, from_file=True, more=more), **options)
+
+
+def _judge_growth(small, large):
+    decades = math.log10(large["unknowns"] / small["unknowns"])
+    for label, key, most in (("time", "seconds", 14), ("memory", "peak", 12)):
+        factor = (large[key] / small[key]) ** (1 / decades)
+        judge(f"{label}, for ten times the unknowns", factor, most=most)
+
+
+def million():
+    """The command `solve` on 105,456 and 1,053,696 irregular tetrahedra from a file"""
+    for problem in DATA:
+        _from_file(problem, 4, once=True)
+        small, large = _from_file(problem, 26), _from_file(problem, 56)
+        show(problem, small)
+        show("{discretisation}, {method}".format(**large["summary"]), large)
+        judge("minutes", large["seconds"] / 60, most=5)
+        judge("GiB", large["peak"], most=6)
+        judge("writing and drawing over solving", large["saving"] / large["solving"], most=0.25)
+        _judge_growth(small, large)
+        _judge_estimate(large)
+
+
+def contrast():
+    """A diffusion that jumps by 10⁶ and a weight of 10⁻⁸, on 105,456 tetrahedra, one run each"""
+    jump = '"1 + 999999 * ((x - 0.5)^2 + (y - 0.4)^2 + (z - 0.5)^2 < 0.06)"'
+    for problem in DATA:
+        data = {"diffusion": jump, "weight": 1e-8}
+        data |= {"regularization": '"l2"'} if problem == "tracking" else {}
+        more = LAGRANGE * (problem == "control-constrained")
+        text = case(problem, 3, 26, from_file=True, more=more, **data)
+        run = solved(text, "--no-pictures", once=True)
+        show("{problem}: {method}, {iterations} steps".format(**run["summary"]), run)
+
+
+def growth():
+    """The papers' own methods, at two sizes that are a factor of ten apart"""
+    for problem, *sizes in (
+        ("tracking", 0.09, LEVEL_7),
+        ("source-recovery", 312, 992),
+        ("control-constrained", 79, 250),
+        ("state-constrained", 160, 496),
+        ("flux-control", 183, 577),
+    ):
+        small, large = (ours(problem, n, *["minres"] * (problem == "tracking")) for n in sizes)
+        show(problem, small)
+        show("", large)
+        _judge_growth(small, large)
+
+
+def _judge_estimate(run):
+    ratio = run["estimate"] / (run["peak"] - run["libraries"])
+    judge("estimated over measured memory", ratio, least=0.67, most=1.5)
+
+
+def memory():
+    """The memory guard's estimates for the methods that `million` does not run, one run each"""
+    direct = solver(discretisation="lagrange", method="direct")
+    for problem, dim, cells, keys in (
+        ("tracking", 2, 600, {}),
+        ("tracking", 2, 300, {"more": solver(method="direct")}),
+        ("tracking", 3, 40, {"more": solver(method="one-field")}),
+        ("tracking", 3, 40, {"regularization": '"l2"'}),
+        ("source-recovery", 2, 500, {}),
+        ("control-constrained", 2, 250, {}),
+        ("control-constrained", 3, 16, {}),
+        ("control-constrained", 2, 500, {"more": LAGRANGE}),
+        ("control-constrained", 2, 250, {"more": direct}),
+        ("control-constrained", 3, 20, {"more": direct}),
+        ("state-constrained", 2, 200, {}),
+        ("state-constrained", 2, 200, {"more": LAGRANGE}),
+        ("flux-control", 2, 400, {}),
+        ("flux-control", 2, 400, {"more": LAGRANGE}),
+    ):
+        run = solved(case(problem, dim, cells, **keys), "--no-pictures", once=True)
+        show("{problem}, {0}D, {discretisation}, {method}".format(dim, **run["summary"]), run)
+        _judge_estimate(run)
+
+
+def light():
+    """The phantom with four bands and an automatic weight; the two large cases run once"""
+    solved(phantom(), once=True)
+    for label, text, once, seconds, gibibytes in (
+        ("the example", phantom(), False, 30, 2),
+        ("refined", phantom(refine=1), True, 300, 8),
+        ("20,000 readings", phantom(detectors=_camera_readings()), True, 600, 8),
+    ):
+        run = solved(text, once=once)
+        show("{0}: {cells:,} cells, {method}".format(label, **run["summary"]), run)
+        source = run["summary"]["sources"][0]
+        print(f"    power {source['power']:.3f} at {np.round(source['centre'], 2)}")
+        judge("seconds", run["seconds"], most=seconds)
+        judge("GiB", run["peak"], most=gibibytes)
+
+
+def _camera_readings():
+    """5000 pixels in four bands, simulated on a finer mesh than they are solved on."""
+    angles, heights = np.meshgrid(np.linspace(0, 2 * np.pi, 100, False), np.linspace(1, 23, 50))
+    pixels = np.column_stack([10 * np.cos(angles.flat), 10 * np.sin(angles.flat), heights.flat])
+    positions, plan, table = (SCRATCH / name for name in ("pixels.csv", "plan.toml", "camera.csv"))
+    np.savetxt(positions, pixels, delimiter=",", header="x,y,z", comments="")
+    plan.write_text(phantom(refine=1, detectors=positions))
+    ball = "(x - 3)^2 + (y + 2)^2 + (z - 7.5)^2 < 1"
+    options = ["--source", ball, "--power", "1", "--noise", "0.02", "--out", table]
+    command = [sys.executable, "-m", "paper_problems", "simulate", plan, *options]
+    subprocess.run(command, check=True, capture_output=True)
+    return Path(table)
+
+
+def levels():
+    """The errors of levels 8 and 9 of Langer et al., one run each"""
+    for goal, method, gibibytes in ((0.0309, "minres", 8), (0.0219, "one-field", 20)):
+        run = ours("tracking", goal, method, once=True)
+        show(f"{method}, error {run['error']:.5f}", run)
+        judge("GiB", run["peak"], most=gibibytes)
+
+
+def ranks():
+    """The share of each rank, one run each"""
+    for problem, size, *more in (("tracking", 0.06, "minres"), ("source-recovery-3d", 24)):
+        counts = []
+        for number in (1, 2, 4, 8, 16):
+            run = ours(problem, size, *more, ranks=number, once=True)
+            counts.append(run["iterations"])
+            print(
+                f"  {problem}, {number:2} ranks: {min(run['cells']):,} to {max(run['cells']):,}",
+                f"cells, at most {max(run['peaks']):.2f} GiB, {run['iterations']} iterations",
+            )
+        spread = max(abs(100 * count / counts[0] - 100) for count in counts)
+        judge("iterations, % off one rank's", spread, most=20)

@@ -1,0 +1,69 @@
+"""Write the two pages of the manual that follow from the code: its keywords, and the errata."""
+
+import re
+from pathlib import Path
+
+from paper_problems import PAPERS, PROBLEMS
+from paper_problems.cases.casefile import declared_sections
+from paper_problems.keywords import Keyword, keywords_of
+from paper_problems.paper_files import about
+
+DOCS = Path(__file__).parents[1] / "docs"
+NOTICE = "<!-- Written by scripts/write_reference.py. Change the code, and run that. -->"
+
+
+def table(keywords: dict[str, Keyword]) -> str:
+    rows = ["| Key | Value | Meaning |", "|---|---|---|"]
+    for key, declared in keywords.items():
+        name = f"**`{key}`**" if declared.is_required else f"`{key}`"
+        text = declared.description.replace("|", r"\|")
+        rows.append(f"| {name} | {declared.kind.name} | {text} |")
+    return "\n".join(rows)
+
+
+def keywords() -> str:
+    shared = declared_sections("tracking")
+    parts = [
+        "# Keywords",
+        "The keys of `[data]` and `[solver]` are also the keywords of the problem's class, and those"
+        "\nof `[adapt]` the keywords of its method `adapt`. Those in bold are needed.\n"
+        "[Case files](case-files.md#values) says how each kind of value is written.",
+        "## For all problems",
+    ]
+    for name in ("mesh", "adapt", "exact"):
+        parts += [f"`[{name}]`", table(shared[name])]
+    parts += ["`[solver]`", table({"petsc": shared["solver"]["petsc"]})]
+    for problem, paper in PROBLEMS.items():
+        declared = keywords_of(paper).declared
+        own = {key: found for key, found in declared().items() if found.section is None}
+        parts += [f"## {PAPERS[paper]}", f'`problem = "{problem}"`, and in `[data]`:']
+        parts += [table(declared("data")), "`[solver]`", table(declared("solver"))]
+        parts += ["In Python only:", table(own)]
+    return "\n\n".join([*parts, NOTICE]) + "\n"
+
+
+def errata() -> str:
+    found = [erratum for paper in PAPERS for erratum in about(paper)["errata"]]
+    misprints = sum("misprint" in erratum for erratum in found)
+    parts = [
+        "# Errata",
+        f"The five papers have {misprints} misprints that change their numbers, and "
+        f"{len(found) - misprints} other places where the\ntext is silent or does not describe what "
+        'was computed. "Inferred" marks a reading that we found by\nits fit to the printed numbers, '
+        "and that the authors have not confirmed. The\n[report](reproducing.md#the-report) shows the "
+        "numbers behind each entry.",
+    ]
+    for paper in PAPERS:
+        lines = []
+        for erratum in about(paper)["errata"]:
+            text = re.sub(r"\$(.+?)\$", r"$`\1`$", erratum["text"])
+            lines.append(f"- **{erratum['title']}{' (misprint)' * ('misprint' in erratum)}.** {text}")
+        parts += [f"## {about(paper)['name']}", "\n".join(lines)]
+    return "\n\n".join([*parts, NOTICE]) + "\n"
+
+
+PAGES = {"keywords.md": keywords, "errata.md": errata}
+
+if __name__ == "__main__":
+    for name, page in PAGES.items():
+        (DOCS / name).write_text(page())
