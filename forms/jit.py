@@ -23,10 +23,11 @@ _loaded: set[str] = set()
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form as `dolfinx.fem.form` does, under our lock. Collective."""
     comm = form.ufl_domain().ufl_cargo().comm
+    folder = _folder(form.signature()[:2])
     if comm.allreduce(form.signature() in _loaded, MPI.LAND):  # then nobody has to wait
-        jit_options = _OPTIONS | {"cache_dir": _folder()}
+        jit_options = _OPTIONS | {"cache_dir": folder}
         return fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
-    with _exclusive_cache(comm) as jit_options:
+    with _exclusive_cache(comm, folder) as jit_options:
         compiled = fem.form(form, jit_options=jit_options)
     _loaded.add(form.signature())
     return compiled
@@ -34,24 +35,24 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem.Expression:
     """Compile a `dolfinx.fem.Expression` under our lock. Collective."""
-    with _exclusive_cache(comm) as jit_options:
+    with _exclusive_cache(comm, _folder("expressions")) as jit_options:
         # FFCx fails if a Constant drops out when it takes the derivatives itself.
         expression = ufl.algorithms.expand_derivatives(expression)
         return fem.Expression(expression, points, comm=comm, jit_options=jit_options)
 
 
-def _folder() -> Path:
-    return Path(jit.get_options()["cache_dir"]) / "paper-problems"
+def _folder(name: str) -> Path:
+    """The cache has many folders with a lock each, so that two jobs seldom wait for each other."""
+    return Path(jit.get_options()["cache_dir"]) / "paper-problems" / name
 
 
 @contextmanager
-def _exclusive_cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+def _exclusive_cache(comm: MPI.Comm, folder: Path) -> Iterator[dict[str, Any]]:
     """Hold a lock that the system releases when its process dies.
 
     FFCx's own lock is a C file without its `.cached` mark. Whoever holds ours knows that such a
     file is left over, and that no rank or other job can time out on a slow compile.
     """
-    folder = _folder()
     comm.Barrier()
     with ExitStack() as stack:
         if comm.rank == 0:

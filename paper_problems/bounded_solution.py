@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -76,6 +77,6 @@ def outcome_of(
         "_space": control,
         "_values": found,
         "_sides": like(
-            found, 1.0 * (found.array_r >= controls.upper) - (found.array_r <= controls.lower)
+            found, np.where(found.array_r <= controls.lower, -1, found.array_r >= controls.upper)
         ),
     }

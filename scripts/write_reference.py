@@ -25,8 +25,8 @@ def keywords() -> str:
     shared = declared_sections("tracking")
     parts = [
         "# Keywords",
-        "The keys of `[data]` and `[solver]` are also the keywords of the problem's class, and those"
-        "\nof `[adapt]` the keywords of its method `adapt`. Those in bold are needed.\n"
+        "The keys of `[data]` and `[solver]` are also the keywords of the problem's class,\n"
+        "and those of `[adapt]` the keywords of its method `adapt`. Those in bold are needed.\n"
         "[Case files](case-files.md#values) says how each kind of value is written.",
         "## For all problems",
     ]
@@ -48,16 +48,17 @@ def errata() -> str:
     parts = [
         "# Errata",
         f"The five papers have {misprints} misprints that change their numbers, and "
-        f"{len(found) - misprints} other places where the\ntext is silent or does not describe what "
-        'was computed. "Inferred" marks a reading that we found by\nits fit to the printed numbers, '
-        "and that the authors have not confirmed. The\n[report](reproducing.md#the-report) shows the "
-        "numbers behind each entry.",
+        f"{len(found) - misprints} other places\nwhere the text is silent or does not describe "
+        'what was computed. "Inferred" marks a reading\nthat rests on its fit to the printed '
+        "numbers alone. The [report](reproducing.md#the-report)\nshows the numbers behind each.",
     ]
     for paper in PAPERS:
         lines = []
         for erratum in about(paper)["errata"]:
             text = re.sub(r"\$(.+?)\$", r"$`\1`$", erratum["text"])
-            lines.append(f"- **{erratum['title']}{' (misprint)' * ('misprint' in erratum)}.** {text}")
+            lines.append(
+                f"- **{erratum['title']}{' (misprint)' * ('misprint' in erratum)}.** {text}"
+            )
         parts += [f"## {about(paper)['name']}", "\n".join(lines)]
     return "\n\n".join([*parts, NOTICE]) + "\n"
 

@@ -178,6 +178,8 @@ def test_a_users_files_do_not_hide_our_packages(tmp_path):
     result = run(*LANGER, "errata", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert run("-c", "from meshes import square", cwd=tmp_path).returncode == 0
+    script = run("-c", "from paper_problems import Tracking", cwd=tmp_path)
+    assert "forms.py hides the package 'forms' of paper-problems. Rename it" in script.stderr
 
 
 def test_an_older_dolfinx_is_named(tmp_path):

@@ -227,6 +227,7 @@ def test_the_adjoint_gives_the_gradient_in_the_control(choice, dim):
     assert central_difference(problem, step) == pytest.approx(gradient, rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
 @pytest.mark.parametrize("discretisation", ["morley", "lagrange"])
 def test_the_multiplier_gives_the_gradient_in_the_bound(discretisation):
     domain = irregular(2, 8)

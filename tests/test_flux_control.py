@@ -45,10 +45,11 @@ def layered(x):
     return ufl.conditional(x[0] < 0.5, 1000.0, 1.0) * ufl.as_matrix([[2, 0.5], [0.5, 1]])
 
 
+@pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
 def test_the_flux_of_w_is_conservative():
     domain = irregular(2, 8)
     solution = FluxControl(
-        domain, lambda x: (x[0] - 0.5) ** 2, weight=1e-3, diffusion=layered
+        domain, "(x - 0.5)^2", weight=1e-3, diffusion=layered, discretisation="cell-boundary"
     ).solve()
     flux = solution.diffusion * ufl.grad(solution.potential)
     assert norm(ufl.div(flux) + solution.source, domain) < 1e-10 * norm(solution.source, domain)

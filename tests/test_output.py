@@ -1,11 +1,14 @@
 """What `solve` writes, read back as other programs read it."""
 
+import json
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from support import WORLD, irregular
 
+from paper_problems import ControlConstrained
 from paper_problems.model.data import evaluated
 from paper_problems.report.paraview import write_fields
 
@@ -45,3 +48,19 @@ def test_vtk_reads_the_fields(folder, dim, element):
     assert np.abs(
         grid.compute_cell_sizes()[("Length", "Area", "Volume")[dim - 1]]
     ).sum() == pytest.approx(1)
+
+
+def test_a_script_saves_and_plots_its_solution(folder):
+    solution = ControlConstrained(irregular(2, 4), "x - y", weight=1e-3, upper=2).solve()
+    solution.save(folder / "new", pictures=False)
+    summary = json.loads((folder / "new/summary.json").read_text())
+    assert summary["objective"] == solution.objective and summary["figures"] == []
+    assert (folder / "new/fields/control.pvd").exists() and not list(folder.glob("new/*.png"))
+    assert f"{solution.objective:.6g}" in (folder / "new/summary.html").read_text()
+
+    pictures = solution.plot()
+    assert list(pictures) == ["solution"] * (WORLD.rank == 0)
+    for image in pictures.values():
+        red, _, blue = np.asarray(image.convert("RGB"), int).T
+        # The target has both signs, and so both ends of the diverging map.
+        assert (red - blue > 60).mean() > 0.01 and (blue - red > 60).mean() > 0.01

@@ -12,6 +12,9 @@ from paper_problems.liu2009.example import criss_cross, example, example_5_4
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.studies import errors
 
+# These tests ask for Morley's method on coarse meshes. test_soundness.py has its warnings.
+pytestmark = pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
+
 
 def owned(function):
     return function.x.array[: function.function_space.dofmap.index_map.size_local]

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy  # it loads its parts on first use, which most cases never reach
 from numpy.typing import NDArray
-from scipy import interpolate, sparse, spatial
-from scipy.sparse import csgraph
 
 from meshes.reading import parse
 from meshes.tags import BOOKKEEPING
@@ -138,15 +137,15 @@ def in_volume(samples: Samples) -> Interpolant:
     points, values = _merged(samples)
     axes = [np.unique(coordinates) for coordinates in points.T]
     if np.prod([len(axis) for axis in axes], dtype=float) == len(points):  # a sorted full grid
-        grid = interpolate.RegularGridInterpolator(axes, values.reshape(list(map(len, axes))))
+        grid = scipy.interpolate.RegularGridInterpolator(axes, values.reshape(list(map(len, axes))))
         return lambda x: grid(np.clip(x, points[0], points[-1]))
     # Qhull drops points whose distances drown in their coordinates, as on a map.
     local = _local_coordinates(points)
     try:
-        linear = interpolate.LinearNDInterpolator(local(points), values)
-    except (spatial.QhullError, ValueError):  # they lie on a line or in a plane
+        linear = scipy.interpolate.LinearNDInterpolator(local(points), values)
+    except (scipy.spatial.QhullError, ValueError):  # they lie on a line or in a plane
         return on_surface(samples)
-    nearest = interpolate.NearestNDInterpolator(local(points), values)
+    nearest = scipy.interpolate.NearestNDInterpolator(local(points), values)
 
     def value(x: NDArray) -> NDArray:
         found = linear(local(x))
@@ -161,7 +160,7 @@ def on_surface(samples: Samples) -> Interpolant:
     """The spline with the kernel |x|, which is piecewise linear along a straight line."""
     points, values = _merged(samples)
     local, neighbours = _local_coordinates(points), None if len(points) <= 2000 else 20
-    spline = interpolate.RBFInterpolator(local(points), values, neighbours, kernel="linear")
+    spline = scipy.interpolate.RBFInterpolator(local(points), values, neighbours, kernel="linear")
     return lambda x: spline(local(x))
 
 
@@ -174,9 +173,11 @@ def _merged(samples: Samples) -> tuple[NDArray, NDArray]:
     """Sorted, with the mean where a point is repeated, exactly or up to rounding."""
     points, which = np.unique(samples.points, axis=0, return_inverse=True)
     rounding = 1e-8 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points).max()
-    pairs = spatial.KDTree(points).query_pairs(rounding, output_type="ndarray")
-    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
-    _, groups = csgraph.connected_components(graph, directed=False)  # in their first points' order
+    pairs = scipy.spatial.KDTree(points).query_pairs(rounding, output_type="ndarray")
+    graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
+    _, groups = scipy.sparse.csgraph.connected_components(
+        graph, directed=False
+    )  # in their first points' order
     group_of = groups[which.ravel()]
     means = np.bincount(group_of, samples.values) / np.bincount(group_of)
     return points[np.unique(groups, return_index=True)[1]], means

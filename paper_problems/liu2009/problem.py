@@ -231,4 +231,6 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
+        if discretisation != "morley" and cells / math.factorial(dim) > _FACTORISED[dim]:
+            return 1500
         return memory.factorised(dim, cells, 500, 300)

@@ -9,6 +9,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
+from meshes.distribution import side_labels
+from meshes.domain import INTERIOR
 from meshes.geometry import bounding_box, diameters, facet_points
 from paper_problems.model import data
 from paper_problems.model.formulas import Formula
@@ -53,9 +55,9 @@ class View:
                 for d in (datum, outline)
             )
             corners = _gathered(domain, domain.points[domain.cell_nodes[self.cells]])
-            return Cells(
-                title=title, corners=corners, values=values, outline=lines, cut=self.cut, **style
-            )
+            is_outer = _gathered(domain, side_labels(domain)[self.cells] != INTERIOR)
+            style |= {"outline": lines, "cut": self.cut, "is_outer": is_outer}
+            return Cells(title=title, corners=corners, values=values, **style)
         if datum is None and domain.num_cells > _MOST_EDGED:
             title, datum = f"{title}: longest edges", data.cellwise(domain, diameters(domain))
             style["is_logarithmic"] = True

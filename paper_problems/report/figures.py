@@ -55,6 +55,7 @@ class Cells(Coloured):
 
     corners: NDArray  # cell, corner, axis
     cut: float | None = None  # the body is shown beyond this y
+    is_outer: NDArray | None = None  # cell, corner: whether the opposite facet is on the boundary
 
 
 @dataclass(kw_only=True)

@@ -24,6 +24,8 @@ _DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_func
 #: Below this share of ‖H‖, the weight is approached from above, in factors of ten.
 _SMALL_WEIGHT = 1e-4
 _CORRECTIONS = 8
+#: Inexact PDE solves leave errors of about this size in the slope, which is then taken afresh.
+_INEXACT = 1e-3
 
 
 class Newton:
@@ -52,6 +54,8 @@ class Newton:
         Where H/ν magnifies the rounding in those, the check is that one more correction is small.
         """
         problem, controls = self.problem, self.problem.controls
+        if problem.is_iterative and tolerance < _INEXACT and self.iterate.weight != weight:
+            self.start_at(self.approach(weight, _INEXACT)[0], weight)
         control, failure = self.approach(weight, tolerance)
         changes, is_settled = [math.inf], False
         while True:

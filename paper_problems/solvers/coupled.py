@@ -126,14 +126,20 @@ def _interleaved(layout: PETSc.Mat, blocks: list[sparse.csr_array]) -> PETSc.Mat
 
     listed = list(map(keys_of, blocks))
     keys = max(listed, key=len)
-    for some in listed:
-        if not np.array_equal(np.append(keys, -1)[np.searchsorted(keys, some)], some):
-            keys = np.union1d(keys, some)
+    places = [_places(keys, some) for some in listed]
+    if not all(map(np.array_equal, (keys[place] for place in places), listed)):
+        keys = np.unique(np.concatenate(listed))
+        places = [_places(keys, some) for some in listed]
     values = np.zeros((len(keys), 4))
-    for place, (block, some) in enumerate(zip(blocks, listed, strict=True)):
-        values[slice(None) if len(some) == len(keys) else np.searchsorted(keys, some), place] = (
-            block.data
-        )
+    for column, (block, place) in enumerate(zip(blocks, places, strict=True)):
+        values[place, column] = block.data
     starts = np.searchsorted(keys, np.arange(count + 1) * width)
     csr = starts.astype(PETSc.IntType), (keys % width).astype(PETSc.IntType), values.ravel()
     return PETSc.Mat().createBAIJ(((2 * count, 2 * width),) * 2, 2, csr=csr, comm=layout.comm)
+
+
+def _places(keys: NDArray, some: NDArray) -> NDArray | slice:
+    """Where `some` stand among the sorted `keys`, if they all do."""
+    if len(some) == len(keys):
+        return slice(None)
+    return np.searchsorted(keys, some).clip(max=len(keys) - 1)

@@ -2,8 +2,12 @@
 
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
+from meshes.parallel import fetch
+from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_blocks, join, split
 from paper_problems.solvers.linear import LinearSolver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
@@ -45,6 +49,8 @@ def elliptic_solver(
 ) -> LinearSolver:
     """A Krylov method with multigrid on these levels, or without any a factorisation."""
     is_symmetric = matrix.isSymmetricKnown()[1]
+    matrix = _without_zeros(matrix)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
     if levels is None:
         return LinearSolver(matrix, prefix, factorisation(dim, symmetric=is_symmetric))
     symmetric = matrix
@@ -59,3 +65,16 @@ def elliptic_solver(
         preconditioner=symmetric,
         prepare=lambda ksp: levels.attach(ksp.pc),
     )
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """On a grid of right angles, up to half the Laplacian's entries are zero but for rounding."""
+    starts, columns, values = matrix.getValuesCSR()
+    comm, diagonal = matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array_r)
+    smaller = np.minimum(np.repeat(diagonal, np.diff(starts)), fetch(comm, diagonal, columns))
+    is_zero = np.abs(values) < 1e-14 * smaller
+    if comm.allreduce(int(is_zero.sum())) < 0.1 * comm.allreduce(len(values)):
+        return matrix
+    rows = sparse.csr_array((values * ~is_zero, columns, starts), (len(diagonal), matrix.size[1]))
+    rows.eliminate_zeros()
+    return from_rows(comm, rows, matrix.sizes[1])

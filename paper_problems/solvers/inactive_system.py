@@ -55,6 +55,8 @@ class InactiveSystem:
         if PETSc.Options(prefix).getString("pc_type", "fieldsplit") != "fieldsplit":
             method = "direct"
         self.method, self.iterations = method or "fieldsplit", list[int]()
+        #: The weight and inactive set of the latest factorisation, and its solver.
+        self._factors: tuple[float, PETSc.Vec, LinearSolver] | None = None
         self._fallback = "direct" if may_factorise and not method else None
         if problem.coupled and controls.cells is not None and controls.cells.shape[1] == 1:
             self._fallback = "multigrid" if problem.is_iterative and not method else self._fallback
@@ -158,8 +160,7 @@ class InactiveSystem:
         problem, (multigrid, observations) = self.problem, self._multigrid
         lumped, root = problem.controls.lumped, problem.coupling.copy()
         inverse = inactive / (weight * lumped)
-        # This σ gives z the units of y, so that the residual's norm sees both.
-        sigma = math.sqrt(weight * problem.observation.getRowSum().sum() / lumped.sum())
+        sigma = self._sigma(weight)  # so that the residual's norm sees both y and z
         root.diagonalScale(R=like(inverse, sigma * np.sqrt(inverse.array_r)))
         costs = multigrid.levels(root.matMult(root.copy().transpose()))
         solve = multigrid.solver(observations, sigma, costs, self.prefix + "multigrid_")
@@ -174,26 +175,40 @@ class InactiveSystem:
     def _whole(
         self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        problem, controls = self.problem, self.problem.controls
-        operator, coupling = problem.solver.matrix, scaled(-1, problem.coupling)
+        """Solve for y, p/σ and eν/σ. In these units MUMPS finds its pivots on the diagonal."""
+        problem, sigma = self.problem, self._sigma(weight)
+        last = self._factors
+        if not (last and last[0] == weight and last[1].equal(inactive)):
+            self._factors = last = None  # frees them before the next are made
+            self._factors = last = weight, inactive, self._factorised(inactive, weight)
+        state, adjoint = sigma * product(problem.coupling, given), 0 * problem.load
+        step = sigma / weight * inactive * _tested(problem.controls, load)
+        split(last[2](join(state, adjoint, step)), state, adjoint, step)
+        self.iterations.append(1)
+        return given + sigma / weight * inactive * step, sigma * problem.on_control(adjoint)
+
+    def _factorised(self, inactive: PETSc.Vec, weight: float) -> LinearSolver:
+        problem, controls, sigma = self.problem, self.problem.controls, self._sigma(weight)
+        share = sigma**2 / weight
+        operator, coupling = scaled(sigma, problem.solver.matrix), scaled(-share, problem.coupling)
         coupling.diagonalScale(R=inactive)
         if controls.clipping:
             gradient = controls.clipping.nodal_adjoint.copy()
-            gradient.diagonalScale(L=inactive * controls.lumped)
+            gradient.diagonalScale(L=share * inactive * controls.lumped)
         else:
             gradient = scaled(-1, coupling).transpose()
         blocks = [
             [operator, None, coupling],
             [scaled(-1, problem.observation), operator.copy().transpose(), None],
-            [None, gradient, self._mass(inactive, weight)],
+            [None, gradient, self._mass(inactive, share)],
         ]
         # Refinement wins back the digits that a small ν costs.
-        solve = LinearSolver(merged(blocks), self.prefix, {**LU, "mat_mumps_icntl_10": -2})
-        state, adjoint = product(problem.coupling, given), 0 * problem.load
-        step = inactive * _tested(controls, load)
-        split(solve(join(state, adjoint, step)), state, adjoint, step)
-        self.iterations.append(1)
-        return given + inactive * step, problem.on_control(adjoint)
+        return LinearSolver(merged(blocks), self.prefix, {**LU, "mat_mumps_icntl_10": -2})
+
+    def _sigma(self, weight: float) -> float:
+        """The factor σ that gives p/σ the units of y."""
+        seen = self.problem.observation.getDiagonal().sum() or 1
+        return math.sqrt(weight * seen / self.problem.controls.mass.getDiagonal().sum())
 
 
 def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:
