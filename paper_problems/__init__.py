@@ -43,7 +43,7 @@ __all__ = [
     "simulate",
 ]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 #: Each paper's package and its problem class.
 PAPERS = {
