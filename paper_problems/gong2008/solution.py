@@ -103,7 +103,7 @@ class SourceSolution(BoundedSolution):
         taken = f"{self.weight:.3g}, by the {self.weight_rule} rule"
         chosen = [trial for trial in self.trials if trial.weight == self.weight]
         curves = [curve(tried, self.trials), curve(taken, chosen, marks_only=True)]
-        return Plot("L-curve", "relative misfit", "L² norm of the source", curves)
+        return Plot("L-curve", "relative misfit", "norm of the source", curves)
 
 
 def _fit(band: str, readings: NDArray, fitted: NDArray) -> Plot:

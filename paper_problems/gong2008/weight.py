@@ -16,7 +16,7 @@ _STEPS_PER_DECADE, _DECADES, _BISECTIONS = 2, 12, 3
 
 @dataclass(frozen=True)
 class Trial:
-    """The optimum for one weight: its misfit relative to the data, and the source's L² norm."""
+    """The optimum for one weight: its misfit relative to the data, and the source's norm."""
 
     weight: float
     misfit: float

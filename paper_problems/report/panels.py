@@ -118,7 +118,8 @@ def _label_log_axis(axis: Any) -> None:
     """Over a short range, Matplotlib labels too few ticks, or so many that they overlap."""
     low, high = sorted(axis.get_view_interval())
     if high < 300 * low:
-        steps = ticker.LogLocator(subs=(1, 2, 5)) if high > 10 * low else ticker.MaxNLocator(6)
+        digits = (1, 3) if high > 30 * low else (1, 2, 5)
+        steps = ticker.LogLocator(subs=digits) if high > 10 * low else ticker.MaxNLocator(6)
         axis.set_major_locator(steps)
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
