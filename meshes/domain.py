@@ -72,7 +72,8 @@ class Domain:
         regions: A label per cell.
         boundary: A row (cell, corner, label) per boundary facet, which lies opposite that corner.
             Finding these in DOLFINx needs all facets, which costs more than a solve.
-        region_names, boundary_names: The labels behind each name. Named groups may overlap.
+        region_names, boundary_names: The labels behind each name or number of the file. The labels
+            are our own, since groups may overlap.
         coarser: The domain that this one was refined from, if it is kept.
         parents: For each cell, the global number of the cell of `coarser` that holds it. Where
             green cells were taken out, it is the eldest of the family that holds it.
@@ -248,7 +249,8 @@ class Domain:
             selection: A name or number, or several of them. None stands for the whole boundary.
 
         Returns:
-            Rows of an owned cell and its local facet, as `ufl.ds` takes them.
+            Rows of an owned cell and its local facet. To integrate over them, use
+            `ufl.ds(1, domain.mesh, subdomain_data=[(1, rows.ravel())])`.
 
         Raises:
             MeshError: For a name that the mesh lacks. The message lists those that it has.
@@ -303,7 +305,10 @@ def _spelled(name: str, names: Collection[str], kind: str) -> str:
 
 def _require_flat_simplices(mesh: dmesh.Mesh) -> None:
     if not isinstance(mesh, dmesh.Mesh):
-        raise MeshError(f"expected a DOLFINx mesh or a Domain, got {type(mesh).__name__}")
+        raise MeshError(
+            f"expected a DOLFINx mesh or a Domain, got {type(mesh).__name__}. Use meshes.read for "
+            "a file, or meshes.Domain.from_mesh for a mesh with tags"
+        )
     dim = mesh.topology.dim
     if mesh.geometry.dofmaps[0].shape[1] != dim + 1:
         raise MeshError("the mesh must consist of straight intervals, triangles or tetrahedra")

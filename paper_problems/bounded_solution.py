@@ -49,9 +49,10 @@ class BoundedSolution(Solution):
     def _control_panel(self, view: View) -> Panel:
         if self._space.facets is not None:
             return on_facets("Control", self.domain, self.control, self._space.facets)
-        return view.panel(
-            "Control", self.control, self._space.function(self._sides), outlined="on a bound"
-        )
+        sides = self._space.function(self._sides)
+        panel = view.panel("Control", self.control, sides, outlined="on a bound")
+        view.restrict(panel, self._space.cells)
+        return panel
 
 
 def outcome_of(

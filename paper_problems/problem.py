@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
@@ -28,7 +29,7 @@ _ABOUT_DATA = """Data:
     UFL or NumPy; a UFL expression or Function; a dict by region, such as {"steel": 50, "air": 1};
     {"array": NAME} for an array of the mesh's file; or lists of these, for a vector or a matrix.
     A region or boundary part is a name or number of the mesh, several of them, or a comparison
-    such as "x < 0.5".
+    such as "x < 0.5". In a boundary condition, the name "rest" stands for all other parts.
 
 Raises:
     InputError: For a keyword or value that makes no sense, here or in `solve`."""
@@ -54,7 +55,8 @@ class Problem[S: Solution](Common, ABC):
                 isinstance(value, Mapping) and not {"coefficient", "value", "array"} & value.keys()
             )
             table = value.items() if is_table else [(None, value)]
-            setattr(self, key, {None if p is None else part_names(p): datum for p, datum in table})
+            rest = [None] if "rest" in map(str.lower, domain.boundary_names) else [None, "rest"]
+            setattr(self, key, {None if p in rest else part_names(p): datum for p, datum in table})
         self._place(domain)
 
     @property
@@ -106,6 +108,7 @@ class Problem[S: Solution](Common, ABC):
         solution._target, solution._target_region = map(
             self.given().get, ("target", "target_region")
         )
+        solution.held_at_zero = self._held_at_zero()
         solution.seconds = time.perf_counter() - start
         if solution.failure:
             raise ConvergenceError(f"{solution.method}: {solution.failure}", solution)
@@ -135,6 +138,17 @@ class Problem[S: Solution](Common, ABC):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float: ...
+
+    def _held_at_zero(self) -> str | None:
+        """Words for the boundary that the given conditions leave out, which is easily missed."""
+        tables = [table for _, table in self._of_kind(*_BY_PART)]
+        if not tables or any(None in table for table in tables):
+            return None
+        named = [part for table in tables for parts in table for part in parts]
+        named += [part for _, parts in self._of_kind(kinds.PARTS) for part in parts]
+        is_left = ~self.domain.is_in_part(map(str, named))
+        left, count = self.domain.comm.allreduce(np.array([is_left.sum(), len(is_left)]))
+        return f"{left} of {count} boundary facets, which have no condition" if left else None
 
     def _shortage(self, method: str | None, discretisation: str | None) -> str | None:
         """Why a solve with these choices would not fit in memory, or None if it would."""

@@ -35,6 +35,7 @@ class Solution:
         method: The solver that ran, and `iterations` its number of outer steps.
         failure: Why the solver gave up, if it did. Such a solution comes only with a
             `ConvergenceError`.
+        held_at_zero: How much of the boundary the given conditions left out, if any.
         seconds: The time of the solve.
         problem: Its name in case files.
     """
@@ -47,6 +48,7 @@ class Solution:
     discretisation: str = "lagrange"
     reason: str = "it is the paper's"
     failure: str | None = None
+    held_at_zero: str | None = None
     seconds: float = 0.0
     problem: str = ""
     _target: Datum | None = None
@@ -100,6 +102,7 @@ class Solution:
             "method": self.method,
             "iterations": self.iterations,
             "failure": self.failure,
+            "held_at_zero": self.held_at_zero,
         }
 
     def fields(self) -> dict[str, fem.Function]:
@@ -141,7 +144,7 @@ class Solution:
             f"objective {self.objective:.6g}\n"
             f"  {self.discretisation}, since {self.reason}\n"
             f"  {self.method}: {outcome} after {self.iterations} steps, {self.seconds:.2g} s"
-        )
+        ) + f"\n  held at zero: {self.held_at_zero}" * bool(self.held_at_zero)
 
     def _panels(self, view: View) -> list[Panel]:
         """The state, beside its target on one scale if it has one, and the control."""

@@ -1,6 +1,7 @@
 """Case files, from their text to summary.json."""
 
 import inspect
+import itertools
 import json
 import re
 
@@ -116,6 +117,9 @@ def test_a_case_file_from_windows(tmp_path, encoding):
     ("text", "message"),
     [
         (case("traking", "target = 1"), "problem: .*Did you mean 'tracking'"),
+        (case("tracking", "target = { steel = 1 }"), r"written \{ regions = \{ steel"),
+        (case("tracking", "target = 1, method = 'gmres'"), r"data.method: belongs in \[solver"),
+        (case("tracking", "target = 'np.sin(x)'"), "leave out the module"),
         (case("tracking", "taget = 1"), "data: unknown key 'taget'. Did you mean 'target'"),
         (case("tracking", ""), "data.target: is missing"),
         (case("tracking", "target = nan"), "data.target: must be a finite number"),
@@ -153,7 +157,7 @@ def test_a_case_file_from_windows(tmp_path, encoding):
         ),
         ("[data]\nweight = 0,1", "line 2.*decimals with a point"),
     ],
-    ids=range(19),
+    ids=itertools.count(),
 )
 def test_bad_input_names_the_file_and_key(folder, text, message):
     with pytest.raises(InputError, match=f"case.toml: .*{message}"):

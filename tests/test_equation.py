@@ -265,3 +265,13 @@ def test_a_source_needs_absorption_on_each_piece():
 def test_bad_input_names_its_cause(cls, keywords, message):
     with pytest.raises(InputError, match=message):
         make(cls, meshes.square(4), **keywords).solve()
+
+
+def test_the_rest_of_the_boundary_has_a_name_and_is_reported_if_left_out():
+    def solve(neumann):
+        return Tracking(irregular(2, 4), "x", dirichlet={"xmin": 1}, neumann=neumann).solve()
+
+    rest, listed = solve({"xmax": 3, "rest": 0}), solve({"xmax": 3, "ymin": 0, "ymax": 0})
+    assert rest.objective == pytest.approx(listed.objective, rel=1e-12)
+    assert rest.held_at_zero is None and listed.held_at_zero is None
+    assert "held at zero: 8 of 16 boundary facets" in str(solve({"xmax": 3}))

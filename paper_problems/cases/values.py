@@ -1,5 +1,6 @@
 """Read the values of a case file, by the kinds of `paper_problems.keywords`."""
 
+import difflib
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -122,6 +123,12 @@ def _datum(value: Any, depth: int = 0) -> Any:
         return [_datum(part, depth + 1) for part in value]
     if not isinstance(value, dict):
         return _number(value)
+    if value and not any(
+        folded(key) in _DATUM_KEYS or isinstance(value[key], dict) for key in value
+    ):
+        first = next(iter(value))
+        if not difflib.get_close_matches(folded(first), _DATUM_KEYS, cutoff=0.7):
+            raise InputError(f"values by region are written {{ regions = {{ {first} = ... }} }}")
     table = known_keys(value, _DATUM_KEYS)
     if list(table) == ["array"]:
         return {"array": _name(table["array"])}

@@ -82,7 +82,10 @@ def _neumann(part: Part, inflow: Datum, _: bool) -> Condition:
 
 def _robin(part: Part, pair: Any, _: bool) -> Condition:
     if not isinstance(pair, Mapping) or set(pair) != {"coefficient", "value"}:
-        raise InputError("robin: each part needs a 'coefficient' and a 'value'")
+        raise InputError(
+            "robin: each part needs a 'coefficient' and a 'value', by these names: "
+            "{'coefficient': 5, 'value': 20}"
+        )
     transfer, value = (part.field("robin", pair[name]) for name in ("coefficient", "value"))
     if not coefficients.holds_everywhere(transfer >= 0, part.ds):
         raise InputError("robin: the coefficient is negative somewhere")

@@ -255,7 +255,12 @@ def _region_numbers(key: str, parts: Mapping[Any, Datum], domain: Domain) -> NDA
         with naming(key):
             which[domain.cells_in(name)] = number
     if missing := domain.comm.allreduce(int((which < 0).sum())):
-        raise InputError(f"{key}: {missing} cells lie in none of the regions {list(parts)}")
+        given = {str(name).casefold() for name in parts}
+        others = [n for n in domain.region_names if not n.isdigit() and n.casefold() not in given]
+        raise InputError(
+            f"{key}: {missing} cells lie in none of the regions {list(parts)}. All cells need a "
+            "value, also where it is not used" + f"; add {', '.join(others[:12])}" * bool(others)
+        )
     return which
 
 

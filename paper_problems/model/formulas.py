@@ -156,6 +156,10 @@ class _Checker:
                 return _chained("min" if isinstance(node.op, ast.And) else "max", truths)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return _called(_SYNONYMS.get(name, name), list(map(inner, node.args)))
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy" | "ufl" | "math"))):
+                raise InputError(
+                    f"{_quoted(ast.unparse(node))} is not allowed: leave out the module"
+                )
             case ast.Tuple():
                 raise InputError("a comma stands outside a function; write decimals with a point")
         raise InputError(f"{_quoted(ast.unparse(node))} is not allowed in a formula")

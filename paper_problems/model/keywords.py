@@ -64,8 +64,8 @@ class Coefficients(Keywords):
 class ValuesAndFluxes(Keywords):
     dirichlet: Datum | None = keyword(
         kinds.BY_PART,
-        "The state's values by boundary part, or one datum for all parts that no condition names. "
-        "A part without any condition keeps the state at zero.",
+        "The state's values by boundary part. The name `rest`, or one datum instead of the table, "
+        "stands for all parts that no condition names. Without that, they keep the state at zero.",
         default=None,
     )
     neumann: Datum | None = keyword(

@@ -77,7 +77,7 @@ def is_in_parts(key: str, parts: Place, domain: Domain) -> NDArray[np.bool_]:
         with naming(key):
             is_in_part = domain.is_in_part(str(part))
         if domain.comm.allreduce(int(is_in_part.sum())) == 0:
-            raise InputError(f"{key}: '{part}' holds no whole facet of the boundary")
+            raise InputError(f"{key}: '{part}' holds no whole facet of the outer boundary")
         is_inside |= is_in_part
     return is_inside
 

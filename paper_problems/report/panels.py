@@ -84,7 +84,7 @@ def _add_bar(axes: Any, panel: Coloured, scale: ScalarMappable) -> None:
         bar.formatter.set_powerlimits((-3, 5))
     bar.ax.tick_params(labelsize=9)
     if panel.outlined and panel.outline is not None and np.nan_to_num(panel.outline).any():
-        bar.set_label(f"outlined: {panel.outlined}", fontsize=9)
+        bar.set_label(f"lines: the edge of the part {panel.outlined}", fontsize=9)
 
 
 def _plot(axes: Any, plot: Plot) -> None:
