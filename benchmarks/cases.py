@@ -1,5 +1,7 @@
 """Case files and meshes for the benchmarks. The last release can run most of them too."""
 
+import subprocess
+import sys
 from functools import cache
 from itertools import permutations
 
@@ -49,8 +51,16 @@ def irregular_cube(cells):
     return path
 
 
-def phantom(refine=0, detectors=EXAMPLES / "data/spectra.csv"):
+def phantom(mesh=EXAMPLES / "data/body.msh", refine=0, detectors=EXAMPLES / "data/spectra.csv"):
     """The example with four bands."""
     text = (EXAMPLES / "phantom.toml").read_text()
-    text = text.replace('"data/body.msh"', f'"{EXAMPLES / "data/body.msh"}"\nrefine = {refine}')
+    text = text.replace('"data/body.msh"', f'"{mesh}"\nrefine = {refine}')
     return text.replace('"data/spectra.csv"', f'"{detectors}"')
+
+
+def fine_body():
+    """A mesh of the phantom that has half a million tetrahedra once it is refined."""
+    path = SCRATCH / "body.msh"
+    script = f"import make_data; make_data.body('{path}', 0.83)"
+    subprocess.run([sys.executable, "-B", "-c", script], cwd=EXAMPLES, check=True)
+    return path

@@ -10,23 +10,24 @@ import sys
 import time
 from pathlib import Path
 
-import paper_problems
 from paper_problems import cli
 
 from mpi4py import MPI  # isort: skip
-import paper_problems.cases.run  # isort: skip
+import paper_problems.cases.run  # noqa: F401  # isort: skip
 
 
 def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def estimate(summary, case):
-    """What the memory guard expects, in GiB."""
-    problem = getattr(paper_problems, summary["problem"].title().replace("-", ""))
-    dim = 2 if '"square"' in case else 3
-    choices = {key: summary[key] for key in ("method", "discretisation")}
-    return problem.estimate_memory(dim, summary["cells"], **choices) / 2**30
+def estimate(summary, path):
+    """What the memory guard expects for the method that ran, in GiB."""
+    from paper_problems.cases.building import needed_bytes
+    from paper_problems.cases.casefile import read_case
+
+    case = read_case(path)
+    dim = 2 if case.mesh.shape == "square" else 3
+    return needed_bytes(case, dim, summary["cells"] >> dim * case.mesh.refine, summary) / 2**30
 
 
 comm, case = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -52,6 +53,6 @@ if comm.rank == 0:
         "libraries": libraries,
     }
     if "discretisation" in summary:
-        result["estimate"] = estimate(summary, case.read_text())
+        result["estimate"] = estimate(summary, case)
     shutil.rmtree(out)
     print(json.dumps(result))

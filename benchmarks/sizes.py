@@ -9,7 +9,7 @@ from pathlib import Path
 
 import measure
 import numpy as np
-from cases import DATA, case, phantom, solver
+from cases import DATA, case, fine_body, phantom, solver
 from comparisons import LEVEL_7
 from measure import SCRATCH, judge, ours, show, solved
 
@@ -86,8 +86,11 @@ def growth():
 
 
 def _judge_estimate(run):
-    ratio = run["estimate"] / (run["peak"] - run["libraries"])
-    judge("estimated over measured memory", ratio, least=0.67, most=1.5)
+    used = run["peak"] - run["libraries"]
+    per_cell = 2**30 * used / run["summary"]["cells"]
+    judge(
+        f"estimate over {per_cell:.0f} bytes a cell", run["estimate"] / used, least=0.67, most=1.5
+    )
 
 
 def memory():
@@ -119,7 +122,7 @@ def light():
     solved(phantom(), once=True)
     for label, text, once, seconds, gibibytes in (
         ("the example", phantom(), False, 30, 2),
-        ("refined", phantom(refine=1), True, 300, 8),
+        ("a fine mesh", phantom(fine_body(), refine=1), True, 300, 8),
         ("20,000 readings", phantom(detectors=_camera_readings()), True, 600, 8),
     ):
         run = solved(text, once=once)

@@ -39,7 +39,7 @@ def guarded(job: Callable[[], int]) -> int:
 def _describe(error: BaseException) -> tuple[int, str]:
     if is_bad_input(error):
         return 2, str(error)
-    if isinstance(error, KeyboardInterrupt):
+    if isinstance(error.__cause__ or error, KeyboardInterrupt):  # PETSc wraps one in a callback
         return 130, "interrupted; the studies or levels that had ended are saved"
     if isinstance(error, ConvergenceError | OSError | ImportError):
         return 1, str(error)

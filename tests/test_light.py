@@ -150,9 +150,22 @@ def test_the_dual_method_and_cg_find_one_optimum():
     assert norm(dual.control - cg.control, domain) < 1e-6 * norm(cg.control, domain)
     assert dual.sources[0].power_error == pytest.approx(cg.sources[0].power_error, rel=1e-2)
     dual, cg = (recover(domain, table, weight=1e-3, method=m) for m in ("dual", "fieldsplit"))
-    assert cg.sources[0].centre == pytest.approx(
-        dual.sources[0].centre, abs=0.01
-    )  # estimated weights
+    # CG only estimates the depth weights.
+    assert cg.sources[0].centre == pytest.approx(dual.sources[0].centre, abs=0.01)
+
+
+def test_a_sketch_of_many_readings_saves_iterations_and_changes_nothing(monkeypatch):
+    domain = irregular(2, 10)
+    pixels = 0.5 + 0.5 * RING / np.abs(RING).max(axis=1, keepdims=True)
+    table = simulate(domain, source=spot(0.6, 0.4), detectors=pixels, **OPTICS)
+    monkeypatch.setattr("paper_problems.gong2008.discretisation._MOST_READINGS", 10)
+    dual, plain, sketched = (
+        recover(domain, table, weight=1e-3, depth_weighting=False, method=m)
+        for m in ("dual", "fieldsplit", None)
+    )
+    assert norm(dual.control - sketched.control, domain) < 1e-6 * norm(dual.control, domain)
+    assert sketched.method == "fieldsplit"
+    assert sum(sketched.inner_iterations) < sum(plain.inner_iterations) / 2
 
 
 @pytest.mark.serial

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 
 #: Gmsh meshes on one rank, and takes minutes beyond this.
 _MAX_GMSH_CELLS = 3e6
+#: The peak memory of building and distributing a mesh, for each cell.
+_MESH_BYTES = 700
 #: Samples of these need not fill the volume.
 _ON_BOUNDARY = (kinds.BOUNDARY_DATUM, kinds.BY_PART, kinds.ROBIN)
 
@@ -98,11 +101,16 @@ def problem_class(case: Case) -> type[Problem]:
     return getattr(paper_problems, paper_problems.PAPERS[paper_problems.PROBLEMS[case.problem]])
 
 
+def needed_bytes(case: Case, dim: int, cells: float, choices: Mapping[str, Any]) -> float:
+    """The peak memory for a mesh that has this many cells before it is refined."""
+    fine = float(cells) * 2 ** (dim * case.mesh.refine)
+    chosen = {key: choices.get(key) for key in ("method", "discretisation")}
+    return max(_MESH_BYTES * cells, problem_class(case).estimate_memory(dim, fine, **chosen))
+
+
 def _require_room(case: Case, dim: int, cells: float) -> None:
-    cells = float(cells) * 2 ** (dim * case.mesh.refine)
-    choices = {key: case.solver.get(key) for key in ("method", "discretisation")}
-    needed = problem_class(case).estimate_memory(dim, cells, **choices)
-    if reason := memory.shortage(MPI.COMM_WORLD, cells, needed):
+    fine = float(cells) * 2 ** (dim * case.mesh.refine)
+    if reason := memory.shortage(MPI.COMM_WORLD, fine, needed_bytes(case, dim, cells, case.solver)):
         given = case.mesh.given()
         keys = " and ".join(f"mesh.{key}" for key in given if given[key] and key != "shape")
         raise InputError(f"{keys}: the problem is too large: {reason}")

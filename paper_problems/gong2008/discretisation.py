@@ -43,6 +43,8 @@ _MOST_READINGS = 4000
 _DEPTH_POWER = 2
 #: Random combinations of readings, from which to estimate that where it is not held whole.
 _PROBES = 96
+#: So many of them precondition CG, where there are too many readings for the dual method.
+_SKETCH = 600
 
 
 class Discretisation:
@@ -71,10 +73,11 @@ class Discretisation:
             *(b.distance for b in self.bands if b.distance),
         ]
 
-        is_dual = self._suits_dual(data, is_lumped or element == "P0")
-        self.solver = BlockDiagonal([self._solver(band.states, is_dual) for band in self.bands])
+        held = self._held_rows(data, is_lumped or element == "P0")
+        is_dual = held is not None and held == self._count
+        self.solver = BlockDiagonal([self._solver(b.states, bool(held)) for b in self.bands])
         self._coupling = self.control.coupling(self.unknowns)
-        sensitivity = self._sensitivity(None) if is_dual else None
+        sensitivity = None if held is None else self._sensitivity(None if is_dual else held)
         if is_lumped:
             costs = self._depth_weights(sensitivity) if data.weighs_depth else 1
             own = np.arange(len(controls.lower))[:, None]
@@ -93,11 +96,10 @@ class Discretisation:
             join(*(observation.vector for observation in self.observations)),
             controls,
         )
-        self.problem = (
-            BoundedProblem(*parts) if sensitivity is None else DualProblem(*parts, sensitivity)
-        )
-
-        if len(self.bands) == 1 and self.bands[0].share == 1:
+        self.problem = BoundedProblem(*parts, sketch=sensitivity)
+        if is_dual and sensitivity is not None:
+            self.problem = DualProblem(*parts, sensitivity)
+        elif held is None and len(self.bands) == 1 and self.bands[0].share == 1:
             states = self.bands[0].states
             self.problem.is_iterative, self.problem.coupled = (
                 not states.is_factorised,
@@ -156,34 +158,36 @@ class Discretisation:
     def _gathered(self, by_band: list[NDArray]) -> NDArray:
         return np.concatenate(self.domain.comm.allgather(np.array(by_band)), axis=1).ravel()
 
-    def _suits_dual(self, data: Arguments, is_diagonal: bool) -> bool:
-        domain, count = self.domain, sum(len(readings.readings) for readings in self.readings)
-        if data.method not in (None, "dual") or not (count and is_diagonal):
+    @property
+    def _count(self) -> int:
+        """The number of readings in all bands."""
+        return sum(len(readings.readings) for readings in self.readings)
+
+    def _held_rows(self, data: Arguments, is_diagonal: bool) -> int | None:
+        """How many rows of the sensitivity to hold: all, for `dual`, or those of a sketch."""
+        if data.method not in (None, "dual") or not (self._count and is_diagonal):
             if data.method == "dual":
                 raise InputError("method: 'dual' needs detectors, and a P0 source or bands")
-            return False
-        factors = (
-            len(self.bands)
-            * domain.num_cells
-            * memory.factorised(domain.dim, domain.num_cells, 80, 20)
-        )
-        needed = factors + 8 * count * (self.volumes.size + 3 * count * domain.comm.size)
-        shortage = memory.shortage(domain.comm, domain.num_cells, needed + 1000 * domain.num_cells)
+            return None
+        domain, cells = self.domain, self.domain.num_cells
+        rows = self._count if data.method or self._count <= _MOST_READINGS else _SKETCH
+        factors = len(self.bands) * cells * memory.factorised(domain.dim, cells, 80, 20)
+        needed = factors + 8 * rows * (self.volumes.size + 3 * rows * domain.comm.size)
+        shortage = memory.shortage(domain.comm, cells, needed + 1000 * cells)
         if shortage and data.method:
             raise InputError(f"method: 'dual' would not fit in memory: {shortage}")
-        is_tuned = any(
-            not key.startswith(("state_", "snes_")) for key in PETSc.Options(PREFIX).getAll()
-        )
-        return bool(data.method) or not (shortage or is_tuned or count > _MOST_READINGS)
+        options = PETSc.Options(PREFIX).getAll()
+        is_tuned = any(not key.startswith(("state_", "snes_")) for key in options)
+        return rows if data.method or not (shortage or is_tuned) else None
 
-    def _solver(self, states: StateEquation, is_dual: bool) -> LinearSolver:
-        if not is_dual:
+    def _solver(self, states: StateEquation, must_factorise: bool) -> LinearSolver:
+        if not must_factorise:
             return states.solver(PREFIX + "state_")
         options = factorisation(self.domain.dim, symmetric=states.equation.is_symmetric)
         return LinearSolver(states.matrix, PREFIX + "state_", options)
 
     def _sensitivity(self, probes: int | None) -> NDArray:
-        """Sᵀ, with one solve for each reading; or its product with this many random signs."""
+        """Sᵀ, with one solve for each reading; or its product with random signs, scaled alike."""
         count, comm = len(self.readings[0].readings), self.domain.comm
         found, random = (
             np.zeros((self.volumes.local_size, probes or count * len(self.bands))),
@@ -194,7 +198,7 @@ class Discretisation:
             if probes:
                 columns, combinations = (
                     slice(None),
-                    random.choice([-1.0, 1.0], (count, probes))[readings.held],
+                    random.choice([-1, 1], (count, probes))[readings.held] / math.sqrt(probes),
                 )
             else:
                 columns = slice(number * count, (number + 1) * count)

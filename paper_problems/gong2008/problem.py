@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 from meshes import Domain, transfer
 from meshes.parallel import extrema
-from paper_problems import memory
 from paper_problems.bounded_solution import outcome_of
 from paper_problems.errors import InputError
 from paper_problems.gong2008.discretisation import PREFIX, Discretisation
@@ -28,7 +27,7 @@ from paper_problems.solvers.active_set import Newton
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.dual import DualProblem, DualSystem
-from paper_problems.solvers.inactive_system import InactiveSystem
+from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_cell
 
 log = logging.getLogger(__name__)
 
@@ -144,10 +143,10 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         if isinstance(parts.problem, DualProblem):
             return Newton(DualSystem(parts.problem), PREFIX)
         # With several bands, the whole optimality system is too large to factorise at each step.
-        may_factorise = not (
-            self.bands or parts.problem.is_iterative or self._shortage("direct", None)
-        )
-        system = InactiveSystem(parts.problem, self.method, PREFIX, may_factorise)
+        problem = parts.problem
+        is_plain = not (self.bands or problem.is_iterative) and problem.sketch is None
+        may_factorise = is_plain and not self._shortage("direct", None)
+        system = InactiveSystem(problem, self.method, PREFIX, may_factorise)
         newton, weight = Newton(system, PREFIX), self.weight
         if weight == "auto":
             return newton
@@ -192,9 +191,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
-        return 600 + memory.factorised(
-            dim, cells, *((160, 110) if method == "direct" else (80, 20))
-        )
+        return p1_bytes_per_cell(dim, cells, method)
 
 
 def _deviation(parts: Discretisation, newton: Newton, noise: float, functional: PETSc.Vec) -> float:

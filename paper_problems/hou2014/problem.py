@@ -13,7 +13,7 @@ from paper_problems.model.choice import Choice, choose
 from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
 from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.inactive_system import InactiveSystem
+from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_cell
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -90,10 +90,8 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
+        if discretisation == "mixed" and method == "direct":
+            return memory.factorised(dim, cells, 2600, 9000)
         if discretisation == "mixed":
-            return memory.factorised(
-                dim, cells, *((2600, 9000) if method == "direct" else (900, 2500))
-            )
-        return 600 + memory.factorised(
-            dim, cells, *((160, 110) if method == "direct" else (80, 20))
-        )
+            return 13_000 * (dim == 3) + memory.factorised(dim, cells, 440, 520)
+        return p1_bytes_per_cell(dim, cells, method)

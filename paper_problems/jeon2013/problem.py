@@ -23,6 +23,7 @@ from paper_problems.model.data import evaluated, shaped
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import Formula, parse
 from paper_problems.problem import Problem
+from paper_problems.solvers import elliptic
 from paper_problems.solvers.assembly import integrate
 
 _DEGREE = {1: 8, 2: 8, 3: 4}
@@ -127,7 +128,9 @@ class FluxControl(Arguments, Problem[FluxSolution]):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
-        return memory.factorised(dim, cells, 400, 40)
+        if discretisation == "cell-boundary":
+            return memory.factorised(dim, cells, 200, 0)
+        return 650 + 2 * elliptic.bytes_per_cell(dim, cells)
 
 
 def _warn_of_jumps(domain: Domain, target: Expr, dx: ufl.Measure) -> None:

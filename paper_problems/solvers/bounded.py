@@ -139,6 +139,8 @@ class BoundedProblem:
     #: For a P1 state: whether A is too large to factorise, and what makes multigrid for y and p.
     is_iterative: bool = field(default=False, kw_only=True)
     coupled: Callable[[], CoupledMultigrid] | None = field(default=None, kw_only=True)
+    #: With a diagonal M: this rank's rows of a thin matrix Z for which ZZᵀ is about H.
+    sketch: NDArray | None = field(default=None, kw_only=True)
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
         return self.solver(self.load + product(self.coupling, control))

@@ -4,7 +4,6 @@ Then H = SᵀS, no step solves a PDE, and the linear system of a step has one un
 it is Newton's for the dual problem. Each rank holds the columns of its own control unknowns.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,13 +11,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import linalg
 
 from meshes.geometry import chunks
-from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.blocks import like
 from paper_problems.solvers.bounded import BoundedProblem
 from paper_problems.solvers.linear import LinearSolver
+from paper_problems.solvers.low_rank import LowRank
 
 #: Solves that share one pass through the factors.
 _AT_ONCE = 48
@@ -79,22 +77,6 @@ class DualSystem:
         """
         problem = self.problem
         inverse = inactive / (weight * problem.controls.lumped)
-        factors = self._factors(inverse)
-        dual = linalg.cho_solve(factors, problem.response(given + inverse * load))
-        curvature = like(load, problem.transposed @ dual)
+        curvature = LowRank(problem.transposed, inverse).image(given + inverse * load)
         self.iterations.append(1)
         return given + inverse * (load - curvature), curvature
-
-    def _factors(self, inverse: PETSc.Vec) -> tuple[NDArray, bool]:
-        """The factors of I + S χ (νM)⁻¹ Sᵀ."""
-        transposed, rows = self.problem.transposed, np.flatnonzero(inverse.array_r)
-        matrix = np.zeros((transposed.shape[1],) * 2)
-        for part in chunks(len(rows), 1 << 12):
-            scaled = transposed[rows[part]] * np.sqrt(inverse.array_r[rows[part], None])
-            matrix += scaled.T @ scaled
-        self.problem.comm.Allreduce(MPI.IN_PLACE, matrix)
-        # Should rounding make it indefinite, shift it by as much. The next step corrects for that.
-        for shift in (0, 1e-14, 1e-11):
-            with suppress(linalg.LinAlgError, ValueError):
-                return linalg.cho_factor(matrix + np.diag(1 + shift * matrix.diagonal()))
-        raise ConvergenceError("the weight is too small for the dual system")

@@ -1,5 +1,6 @@
 """The solver of a positive definite P1 system that is solved many times."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from meshes.parallel import fetch
+from paper_problems import memory
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_blocks, join, split
 from paper_problems.solvers.linear import LinearSolver, factorisation
@@ -18,6 +20,13 @@ _FACTORISED, _FACTORISED_IN_PLANE = 12_000, 3_000_000
 
 def is_factorised(dim: int, unknowns: float) -> bool:
     return dim == 1 or unknowns <= (_FACTORISED if dim == 3 else _FACTORISED_IN_PLANE)
+
+
+def bytes_per_cell(dim: int, cells: float) -> float:
+    """The memory that one such solver takes."""
+    if is_factorised(dim, cells / math.factorial(dim)):
+        return memory.factorised(dim, cells, 30, 20)
+    return 100
 
 
 class BlockDiagonal:

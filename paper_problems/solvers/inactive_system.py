@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from paper_problems import memory
 from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.solvers import elliptic
 from paper_problems.solvers.blocks import (
     diagonal_matrix,
     join,
@@ -28,6 +30,7 @@ from paper_problems.solvers.blocks import (
 from paper_problems.solvers.bounded import BoundedProblem, ControlSet
 from paper_problems.solvers.coupled import CoupledMultigrid, Levels
 from paper_problems.solvers.linear import LU, LinearSolver
+from paper_problems.solvers.low_rank import LowRank
 
 #: CG needs more iterations as ν falls. Beyond this many, it is faster to solve the whole system:
 #: by a factorisation, or by multigrid.
@@ -99,7 +102,7 @@ class InactiveSystem:
     def _reduced(
         self, inactive: PETSc.Vec, weight: float, given: PETSc.Vec, load: PETSc.Vec, enough: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Iterate on the control alone, preconditioned by νM."""
+        """Iterate on the control alone, preconditioned by νM and the problem's sketch of H."""
         problem, controls, mass = self.problem, self.problem.controls, self._mass(inactive, weight)
         # The PDEs' errors reach the residual, magnified by the root of the condition number.
         condition = 1 + problem.typical_curvature / weight
@@ -128,6 +131,17 @@ class InactiveSystem:
         else:
             options |= {"ksp_type": "gmres", "ksp_gmres_restart": 300}
             options["ksp_gmres_cgs_refinement_type"] = "refine_always"
+        prepare = None
+        if problem.sketch is not None:
+            sketch = LowRank(problem.sketch, inactive / (weight * controls.lumped))
+            options |= {
+                "pc_type": "python",
+                "ksp_atol": enough * (weight / sketch.condition) ** 0.5,
+            }
+
+            def prepare(ksp: PETSc.KSP) -> None:
+                ksp.pc.setPythonContext(sketch)
+
         shell = PETSc.Mat().createPython(mass.getSizes(), hessian, comm=mass.comm)
         # The Newton method checks what all its steps together have achieved.
         solver = LinearSolver(
@@ -135,6 +149,7 @@ class InactiveSystem:
             self.prefix + "fieldsplit_control_",
             options,
             preconditioner=mass,
+            prepare=prepare,
             accuracy=math.inf,
         )
         step = controls.constant(0)
@@ -209,6 +224,13 @@ class InactiveSystem:
         """The factor σ that gives p/σ the units of y."""
         seen = self.problem.observation.getDiagonal().sum() or 1
         return math.sqrt(weight * seen / self.problem.controls.mass.getDiagonal().sum())
+
+
+def p1_bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
+    """The measured peak memory of a bounded problem with a P1 state."""
+    if method == "direct":
+        return 600 + memory.factorised(dim, cells, 160, 110)
+    return (700 if method == "fieldsplit" else 1000) + elliptic.bytes_per_cell(dim, cells)
 
 
 def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:
