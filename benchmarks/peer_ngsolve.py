@@ -62,7 +62,7 @@ mesh = MakeStructured3DMesh(hexes=False, nx=4, ny=4, nz=4)
 V = ngs.H1(mesh, order=1, dirichlet=".*", autoupdate=True)
 (u, v), state = V.TnT(), ngs.GridFunction(V, autoupdate=True)
 target = inside(ngs.x) * inside(ngs.y) * inside(ngs.z)
-rho = (ngs.Det(ngs.specialcf.JacobianMatrix(3)) ** 2) ** (1 / 3)
+rho = ngs.GridFunction(ngs.L2(mesh, order=0, autoupdate=True), autoupdate=True)
 load = ngs.LinearForm((target * v).Compile() * dx)
 integrands = {
     "primal": [rho * grad(u) * grad(v) + u * v],
@@ -74,6 +74,8 @@ squared_error = ((state - target) * (state - target)).Compile()
 with ngs.TaskManager():
     while True:
         with part("assembly"):
+            volumes = ngs.Integrate(1, mesh, order=0, element_wise=True).NumPy()
+            rho.vec.FV().NumPy()[:] = (6 * volumes) ** (2 / 3)
             for form in (load, *forms):
                 form.Assemble()
         with part("solver"):
