@@ -178,7 +178,8 @@ def _graph(axes: Any, panel: Map) -> None:
     )
     coarse = np.ix_(*(np.linspace(0, count - 1, 161).astype(int) for count in (rows, columns)))
     heights = panel.values[coarse]
-    shades = scale.to_rgba(heights)
+    middles = (heights[:-1, :-1] + heights[1:, :-1] + heights[:-1, 1:] + heights[1:, 1:]) / 4
+    shades = scale.to_rgba(middles)
     axes.plot_surface(
         x[coarse],
         y[coarse],
