@@ -154,8 +154,10 @@ class LagrangeMethod:
         start = [unknowns.zeros()] * 2
         if guess is not None:
             start = [unknowns.restrict(part.x.array) for part in guess]
+        # PETSc's parallel Cholesky loses rows that store no diagonal, as outside a target region.
+        observation = self.distance.matrix + diagonal_matrix(unknowns.zeros())
         self.inequality = Inequality(
-            merged([[self.distance.matrix, operator], [operator, scaled(-alpha, mass)]]),
+            merged([[observation, operator], [operator, scaled(-alpha, mass)]]),
             join(self.distance.vector, alpha * load),
             np.concatenate([lower, -free]),
             np.concatenate([upper, free]),
