@@ -97,6 +97,7 @@ class Unknowns:
     ) -> list[PETSc.Mat]:
         """Assemble bilinear forms into the sparsity pattern of the first one's first term."""
         columns = columns or self
+        PETSc.garbage_cleanup(self.comm)  # assembly is often the peak of memory
         compiled = [list(map(compile_form, _terms(form))) for form in forms]
         pattern = fem.create_sparsity_pattern(compiled[0][0])
         pattern.finalize()

@@ -51,6 +51,7 @@ def step_length(iterate: Iterate, step: PETSc.Vec, curvature: PETSc.Vec) -> floa
     """The share of a step to subtract: 1, or near the minimum of the dual cost."""
 
     def descent(length: float) -> float:
+        PETSc.garbage_cleanup(step.comm)
         moved = iterate.moved(-length, step, curvature) if length else iterate
         return curvature.dot(moved.control - moved.projected)
 

@@ -109,6 +109,8 @@ class LinearSolver:
         Raises:
             InputError: If it failed with the user's `pc_type` in place of a factorisation.
         """
+        if self.matrix.size[0] > _LONG:  # in parallel, dropped vectors wait for this
+            PETSc.garbage_cleanup(self.matrix.comm)
         for more_room in WORKSPACES:
             if more_room:
                 operators = self.ksp.getOperators()
