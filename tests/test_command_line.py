@@ -21,6 +21,9 @@ LANGER = ["-m", "paper_problems.langer2023"]
 def run(*arguments, ranks=1, cwd=None, **environment):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *arguments]
+    # While one rank compiles, the others must not spin: other tests need that core.
+    environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+    environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20"}
     return subprocess.run(
         command, capture_output=True, text=True, timeout=400, cwd=cwd, env=os.environ | environment
     )

@@ -22,6 +22,7 @@ def bounded(x):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("discretisation", ["mixed", "lagrange"])
+@pytest.mark.serial  # the gradients below run these conditions in parallel
 def test_control_constrained(discretisation, dim):
     box = Box(dim)
     data = box.keywords() | {"weight": WEIGHT, "lower": -7, "upper": -2}
@@ -39,6 +40,7 @@ def test_control_constrained(discretisation, dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.serial
 def test_control_through_the_boundary(dim):
     box = Box(dim)
     data = box.keywords() | {"weight": WEIGHT, "lower": -7, "upper": -2}
@@ -104,6 +106,7 @@ def test_morley():
     ("regularization", "dim"),
     [("energy", 2), ("energy", 3), ("l2", 2), ("variable", 2), ("variable", 3)],
 )
+@pytest.mark.serial
 def test_tracking(regularization, dim):
     box = Box(dim, plain=regularization == "l2")
     data = box.keywords() | {"source": box.operator(state), "regularization": regularization}
@@ -126,6 +129,7 @@ def test_tracking(regularization, dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.serial
 def test_flux_control_by_lagrange(dim):
     """F′ is 1 at the solution, and the control is an eigenfunction."""
     box = Box(dim, plain=True)
@@ -172,6 +176,7 @@ def test_flux_control_by_cell_boundary_elements():
 
 
 @pytest.mark.parametrize("discretisation", ["mixed", "lagrange"])
+@pytest.mark.serial
 def test_a_strip_with_boundary_values_against_its_fourier_series(discretisation):
     m, n = np.ogrid[1:8001, 1:2001:2]
     squares = (

@@ -191,7 +191,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
 
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
-        return p1_bytes_per_cell(dim, cells, method)
+        return 500 + p1_bytes_per_cell(dim, cells, method)
 
 
 def _deviation(parts: Discretisation, newton: Newton, noise: float, functional: PETSc.Vec) -> float:

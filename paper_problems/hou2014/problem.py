@@ -93,5 +93,5 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
         if discretisation == "mixed" and method == "direct":
             return memory.factorised(dim, cells, 2600, 9000)
         if discretisation == "mixed":
-            return 13_000 * (dim == 3) + memory.factorised(dim, cells, 440, 520)
+            return 13_000 * (dim == 3) + memory.factorised(dim, cells, 500, 600)
         return p1_bytes_per_cell(dim, cells, method)

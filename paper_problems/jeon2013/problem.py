@@ -129,8 +129,8 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
         if discretisation == "cell-boundary":
-            return memory.factorised(dim, cells, 200, 0)
-        return 650 + 2 * elliptic.bytes_per_cell(dim, cells)
+            return memory.factorised(dim, cells, 250, 0)
+        return 800 + 2 * elliptic.bytes_per_cell(dim, cells)
 
 
 def _warn_of_jumps(domain: Domain, target: Expr, dx: ufl.Measure) -> None:

@@ -281,7 +281,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
     def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
         if (method or _coupled_method(dim, cells)) == "direct":
             return memory.factorised(dim, cells, 200, 200)
-        per_vertex = {"one-field": 500, "gmres": 2200, "multigrid": 2700}.get(method or "", 1500)
+        per_vertex = {"one-field": 500, "gmres": 2200, "multigrid": 3300}.get(method or "", 1500)
         return 300 + per_vertex / (6 if dim == 3 else 3)  # rows are shorter in the plane
 
 

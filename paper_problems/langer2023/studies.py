@@ -23,7 +23,7 @@ from paper_problems.solvers.options import nested
 ADAPTIVE, UNIFORM = 0.5, 0.0  # the marking thresholds
 #: By size: the levels of the tables' adaptive and uniform runs, and of CG without a preconditioner.
 #: That takes about ten minutes on level 7, and twelve times as long on each further one.
-_TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 5, 8), "CG": (3, 5, 7)}
+_TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 4, 8), "CG": (3, 5, 7)}
 
 
 def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:

@@ -233,4 +233,4 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
     ) -> float:
         if discretisation != "morley" and cells / math.factorial(dim) > _FACTORISED[dim]:
             return 1500
-        return memory.factorised(dim, cells, 300 if discretisation == "morley" else 180, 300)
+        return memory.factorised(dim, cells, 410 if discretisation == "morley" else 180, 300)

@@ -229,8 +229,8 @@ class InactiveSystem:
 def p1_bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
     """The measured peak memory of a bounded problem with a P1 state."""
     if method == "direct":
-        return 600 + memory.factorised(dim, cells, 160, 110)
-    return (700 if method == "fieldsplit" else 1000) + elliptic.bytes_per_cell(dim, cells)
+        return 600 + memory.factorised(dim, cells, 230, 190)
+    return (950 if method == "fieldsplit" else 1200) + elliptic.bytes_per_cell(dim, cells)
 
 
 def _tested(controls: ControlSet, load: PETSc.Vec) -> PETSc.Vec:
