@@ -148,9 +148,11 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         )
 
         state = unknowns.function(start.controlled, "state")
-        gain = 2 * load.dot(start.controlled) - integrate(square(state, ufl.dx))  # in the misfit
+        size = integrate(square(state, ufl.dx))
+        gain = 2 * load.dot(start.controlled) - size  # in the misfit
         if free is not None:
             state.x.array[:] += free.x.array
+            size = integrate(square(state, ufl.dx))
         squares = target.squared_distances(state)
         misfit = domain.comm.allreduce(float(squares.sum()))
         if self._is_bounded:  # no refinement brings the state beyond a bound
@@ -169,9 +171,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
             indicators=np.sqrt(squares),
             error=math.sqrt(domain.comm.allreduce(float(squares.sum()))),
             _discretisation=start,
-            _idle_objective=(misfit + gain) / 2 + 1e-14 * integrate(square(state, ufl.dx))
-            if optimum.may_idle
-            else None,
+            _idle_objective=(misfit + gain) / 2 + 1e-14 * size if optimum.may_idle else None,
         )
 
     def _coupled(self, start: _Discretisation, rho: Expr, load: PETSc.Vec) -> _Optimum:
