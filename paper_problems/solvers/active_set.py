@@ -81,6 +81,8 @@ class Newton:
             seen = math.sqrt(abs(state.dot(product(problem.observation, state))))
             is_rounding = changes[-2] / 2 < changes[-1] <= 1e-6 * (size + seen)
             is_settled = is_rounding or changes[-1] <= tolerance * size + 1e-13 * seen
+            if changes[-2] <= min(changes[-1], 1e-5 * (size + seen)):  # rounding feeds on itself
+                control, is_settled = fresh.control, True
         counts = list(self.system.iterations)
         return Optimum(control, state, adjoint, self.system.method, len(counts), counts, failure)
 
