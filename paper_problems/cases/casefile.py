@@ -142,10 +142,12 @@ def _parsed(text: str) -> dict[str, Any]:
 
 def _section(name: str, table: Any, keys: Mapping[str, Keyword], problem: str) -> dict[str, Any]:
     for key in map(folded, table if isinstance(table, dict) else ()):
-        homes = [other for other, known in declared_sections(problem).items() if key in known]
-        if homes and key not in keys:
-            raise InputError(f"{name}.{key}: belongs in [{homes[0]}]")
-        if key not in keys and any(key in keywords_of(paper).declared(name) for paper in PAPERS):
+        if key in keys:
+            continue
+        for home, known in declared_sections(problem).items():
+            if key in known:
+                raise InputError(f"{name}.{key}: belongs in [{home}]")
+        if any(key in keywords_of(paper).declared(name) for paper in PAPERS):
             raise InputError(f"{name}.{refusal(key, problem, keys)}")
     with naming(name):
         table = known_keys(table, keys)

@@ -96,10 +96,12 @@ class Discretisation:
             join(*(observation.vector for observation in self.observations)),
             controls,
         )
-        self.problem = BoundedProblem(*parts, sketch=sensitivity)
-        if is_dual and sensitivity is not None:
-            self.problem = DualProblem(*parts, sensitivity)
-        elif held is None and len(self.bands) == 1 and self.bands[0].share == 1:
+        self.problem = (
+            DualProblem(*parts, sensitivity)
+            if is_dual and sensitivity is not None
+            else BoundedProblem(*parts, sketch=sensitivity)
+        )
+        if held is None and len(self.bands) == 1 and self.bands[0].share == 1:
             states = self.bands[0].states
             self.problem.is_iterative, self.problem.coupled = (
                 not states.is_factorised,
