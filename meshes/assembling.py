@@ -42,13 +42,11 @@ def assemble(content: Content, regions: str | None) -> MeshArrays:
     sides, facet_numbers = numbers[: cells.size].reshape(cells.shape), numbers[cells.size :]
     neighbours = np.bincount(sides.ravel(), minlength=numbers.max() + 1)
     groups = {name: facet_numbers[members] for name, members in boundary_groups.items()}
-    outer, opposite = np.nonzero(neighbours[sides] == 1)
     for name, nodes in content.node_groups.items():
-        is_inside = np.isin(cells[outer[:, None], np.array(others)[opposite]], node_of[nodes]).all(
-            axis=1
-        )
         if not len(groups.get(name, ())):
-            groups[name] = sides[outer, opposite][is_inside]
+            is_member = np.zeros(len(content.points), bool)
+            is_member[node_of[nodes]] = True
+            groups[name] = _facets_on_nodes(is_member, cells, labels, sides, neighbours)
     parts, boundary_names = labelled(groups, len(neighbours))
 
     is_used = np.bincount(cells.ravel(), minlength=len(content.points)) > 0
@@ -67,6 +65,32 @@ def assemble(content: Content, regions: str | None) -> MeshArrays:
     found = MeshArrays(points, cells, labels, parts[sides], region_names, boundary_names)
     found.arrays = {name: _once(values, cell_numbers, rows) for name, values in arrays.items()}
     return found
+
+
+def _facets_on_nodes(
+    is_member: NDArray, cells: NDArray, regions: NDArray, sides: NDArray, neighbours: NDArray
+) -> NDArray:
+    """The facets that a set of nodes stands for. A set that fills cells stands for their surface.
+
+    Where two walls meet, a facet across the corner has its nodes in the set too. So a facet inside
+    the mesh counts only for a node that the boundary, and then the regions' interfaces, leave out.
+    """
+    members = is_member[cells]
+    counts, dim = members.sum(axis=1), cells.shape[1] - 1
+    cell, corner = np.nonzero(counts[:, None] - members == dim)
+    facets, which = np.unique(sides[cell, corner], return_inverse=True)
+    nodes = np.empty((len(facets), dim), cells.dtype)
+    nodes[which] = cells[cell[:, None], (corner[:, None] + np.arange(1, dim + 1)) % (dim + 1)]
+    is_surface = np.bincount(which, counts[cell] > dim, len(facets)) < 2
+    mean_regions = np.bincount(which, regions[cell], len(facets)) / neighbours[facets]
+    is_interface = np.zeros(len(facets), bool)
+    is_interface[which] = regions[cell] != mean_regions[which]
+
+    is_taken, is_left = neighbours[facets] == 1, is_member.copy()
+    for is_allowed in (is_surface & is_interface, is_surface):
+        is_left[nodes[is_taken]] = False
+        is_taken |= is_allowed & is_left[nodes].any(axis=1)
+    return facets[is_taken]
 
 
 def _require_usable(content: Content, solid: list[Block], flat: list[Block]) -> None:

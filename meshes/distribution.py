@@ -11,7 +11,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.domain import INTERIOR, Domain, Families, Names
+from meshes.domain import INTERIOR, Domain, Families, Names, facet_rows
 from meshes.parallel import fetch, on_root
 
 _SAMPLES_PER_RANK = 4000
@@ -25,7 +25,7 @@ class MeshArrays:
         points: Coordinates. Their global numbers run on from rank to rank.
         cells: Global point numbers.
         regions: A label per cell.
-        sides: Per cell and corner, the label of the opposite facet, if that is on the boundary.
+        sides: Per cell and corner, the opposite facet's label, or its code from `side_labels`.
         eldest, family_nodes: The arrays of `Families`, if there are any, with global cell numbers.
         arrays: As in `Domain`.
     """
@@ -70,10 +70,12 @@ class MeshArrays:
 
 
 def side_labels(domain: Domain) -> NDArray[np.int32]:
-    """`domain.boundary` as a label per cell and corner."""
+    """Per cell and corner, the opposite facet's label. Inside the mesh it is `INTERIOR` − label."""
     sides = np.full(domain.cell_nodes.shape, INTERIOR, np.int32)
     cells, corners, labels = domain.boundary.T
     sides[cells, corners] = labels
+    cells, corners, labels = domain.inner.T
+    sides[cells, corners] -= labels
     return sides
 
 
@@ -97,11 +99,11 @@ def distribute(comm: MPI.Intracomm, arrays: MeshArrays) -> Domain:
     mesh = dmesh.create_mesh(comm, arrays.cells, geometry, arrays.points, lambda *_: ranks)
 
     origins = mesh.topology.original_cell_index
-    boundary = Domain.from_mesh(mesh).boundary
-    sides = origins[boundary[:, 0]] * (dim + 1) + boundary[:, 1]
-    boundary[:, 2] = fetch(comm, arrays.sides.ravel(), sides)
+    codes = fetch(comm, arrays.sides, origins)
+    boundary, inner = facet_rows(mesh, comm, np.where(codes < 0, INTERIOR - codes, codes))
     regions = fetch(comm, arrays.regions, origins)
-    domain = Domain(mesh, comm, regions, boundary, arrays.region_names, arrays.boundary_names)
+    names = arrays.region_names, arrays.boundary_names
+    domain = Domain(mesh, comm, regions, boundary, *names, inner=inner)
     domain.arrays = {name: fetch(comm, values, origins) for name, values in arrays.arrays.items()}
     if arrays.eldest is not None and arrays.family_nodes is not None:
         eldest, nodes = (

@@ -14,12 +14,12 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.parallel import multiplicity
+from meshes.parallel import combined, fetch, multiplicity
 
 type Names = Mapping[str, tuple[int, ...]]
 type Selection = str | int | Iterable[str | int]
 
-#: The label of a cell's side that is not on the boundary.
+#: The code of a cell's side inside the mesh, less its label if it has one.
 INTERIOR = -1
 
 
@@ -79,6 +79,8 @@ class Domain:
             green cells were taken out, it is the eldest of the family that holds it.
         families: After red-green refinement of tetrahedra, what the next one needs to know.
         arrays: A file's values, as (cell, corner or 1, component). `array` gives one as a Function.
+        inner: Like `boundary`, for the facets inside the mesh that belong to a named part. Each is
+            listed once, by one of its two cells.
     """
 
     mesh: dmesh.Mesh
@@ -91,6 +93,8 @@ class Domain:
     parents: NDArray[np.int64] | None = None
     families: Families | None = None
     arrays: Mapping[str, NDArray] = field(default_factory=dict)
+    inner: NDArray[np.int32] = field(default_factory=lambda: np.empty((0, 3), np.int32))
+    _origin: tuple[Domain, NDArray[np.int64]] | None = None
 
     @classmethod
     def from_mesh(
@@ -106,7 +110,7 @@ class Domain:
         Args:
             mesh: Intervals, triangles or tetrahedra. A `Domain` is returned as it is.
             cell_tags: They become regions, named by their numbers.
-            facet_tags: They become boundary parts, likewise.
+            facet_tags: They become boundary parts, likewise. They may lie inside the mesh.
 
         Returns:
             The domain, which any problem takes as its mesh.
@@ -118,12 +122,12 @@ class Domain:
             return mesh
         _require_flat_simplices(mesh)
         dim, comm = mesh.topology.dim, _lasting(mesh.comm)
-        cells, corners, facets = _boundary_facets(mesh)
-        owned_cells = np.arange(mesh.topology.index_map(dim).size_local)
-        regions, region_names = _labels(mesh, dim, cell_tags, owned_cells)
-        parts, boundary_names = _labels(mesh, dim - 1, facet_tags, facets)
-        boundary = np.column_stack([cells, corners, parts]).astype(np.int32)
-        domain = cls(mesh, comm, regions, boundary, region_names, boundary_names)
+        sides = _opposite_facets(mesh)
+        regions, region_names = _labels(mesh, comm, dim, cell_tags)
+        parts, boundary_names = _labels(mesh, comm, dim - 1, facet_tags)
+        boundary, inner = facet_rows(mesh, comm, parts[sides])
+        regions = regions[: len(sides)]
+        domain = cls(mesh, comm, regions, boundary, region_names, boundary_names, inner=inner)
         if mesh.geometry.x.dtype == np.float64:
             return domain
         from meshes.distribution import MeshArrays, distribute  # which imports this module
@@ -221,8 +225,20 @@ class Domain:
         """The kept coarser domains and this one, coarsest first."""
         return [*self.coarser.hierarchy(), self] if self.coarser else [self]
 
+    def origin(self) -> tuple[Domain, NDArray[np.int64]]:
+        """The unrefined domain, and for each cell the global number of its cell there.
+
+        Only that domain's vertices lie on a curved wall. Collective.
+        """
+        if self.coarser is None or self.parents is None:
+            return self._origin or (self, self.first_cell + np.arange(self.num_owned_cells))
+        first, holders = self.coarser.origin()
+        return first, fetch(self.comm, holders, self.parents)
+
     def forget_coarser(self) -> None:
-        """Free the coarser domains."""
+        """Free the coarser domains, except that `origin` keeps the first. Collective."""
+        if self.coarser:
+            self._origin = self.origin()
         self.coarser = self.parents = None
 
     def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:
@@ -246,7 +262,8 @@ class Domain:
         """Find the facets of some boundary parts.
 
         Args:
-            selection: A name or number, or several of them. None stands for the whole boundary.
+            selection: A name or number, or several of them, with any facets that they have inside
+                the mesh. None stands for the whole boundary, and nothing inside.
 
         Returns:
             Rows of an owned cell and its local facet. To integrate over them, use
@@ -255,12 +272,23 @@ class Domain:
         Raises:
             MeshError: For a name that the mesh lacks. The message lists those that it has.
         """
-        rows = self.boundary if selection is None else self.boundary[self.is_in_part(selection)]
-        return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
+        rows = self.boundary
+        if selection is not None:
+            rows = np.vstack([self.boundary, self.inner])[self.is_in_part(selection)]
+        return self._local_facets(rows)
+
+    @property
+    def part_facets(self) -> NDArray[np.int32]:
+        """The (cell, local facet) pairs that a part may hold: `boundary`'s, and then `inner`'s."""
+        return self._local_facets(np.vstack([self.boundary, self.inner]))
 
     def is_in_part(self, selection: Selection) -> NDArray[np.bool_]:
-        """For each row of `boundary`, whether it lies in the named parts."""
-        return np.isin(self.boundary[:, 2], _labels_of(self.boundary_names, selection, "boundary"))
+        """For each of `part_facets`, whether it lies in the named parts."""
+        labels = np.concatenate([self.boundary[:, 2], self.inner[:, 2]])
+        return np.isin(labels, _labels_of(self.boundary_names, selection, "boundary"))
+
+    def _local_facets(self, rows: NDArray) -> NDArray[np.int32]:
+        return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
 
     def with_part(self, name: str, is_inside: NDArray) -> Domain:
         """A copy on the same mesh, in which these rows of `boundary` have a name. Collective."""
@@ -332,21 +360,41 @@ def cell_facets(mesh: dmesh.Mesh) -> NDArray[np.int32]:
     return sides[: topology.index_map(dim).size_local]
 
 
-def _boundary_facets(mesh: dmesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:
-    """The cell, opposite corner and facet number of the owned cells' boundary facets."""
-    dim, sides = mesh.topology.dim, cell_facets(mesh)
-    cells, local = np.nonzero(multiplicity(mesh.topology.index_map(dim - 1), sides)[sides] == 1)
-    return cells, opposite(dim, local), sides[cells, local]
+def _opposite_facets(mesh: dmesh.Mesh) -> NDArray[np.int32]:
+    """For each owned cell and corner, the number of the opposite facet. Collective."""
+    facets = cell_facets(mesh)
+    return facets[:, ::-1] if mesh.topology.dim == 1 else facets
+
+
+def facet_rows(mesh: dmesh.Mesh, comm: MPI.Intracomm, labels: NDArray) -> tuple[NDArray, NDArray]:
+    """`Domain.boundary` and `Domain.inner`, from a label per owned cell and corner. Collective."""
+    sides = _opposite_facets(mesh)
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    is_outer = multiplicity(index_map, sides)[sides] == 1
+    inner = labelled_rows(~is_outer & (labels > 0), labels)
+    if comm.allreduce(len(inner)):
+        # The cell that came first in the input lists a facet, whatever the number of ranks.
+        facets = sides[inner[:, 0], inner[:, 1]]
+        order = mesh.topology.original_cell_index[inner[:, 0]]
+        inner = inner[order == combined(comm, index_map, facets, order, np.minimum, np.inf)[facets]]
+    return labelled_rows(is_outer, labels), inner
+
+
+def labelled_rows(is_listed: NDArray, labels: NDArray) -> NDArray[np.int32]:
+    """Rows (cell, corner, label), from two arrays (cell, corner)."""
+    cells, corners = np.nonzero(is_listed)
+    return np.column_stack([cells, corners, labels[cells, corners]]).astype(np.int32)
 
 
 def _labels(
-    mesh: dmesh.Mesh, dim: int, tags: dmesh.MeshTags | None, entities: NDArray
+    mesh: dmesh.Mesh, comm: MPI.Intracomm, dim: int, tags: dmesh.MeshTags | None
 ) -> tuple[NDArray[np.int32], Names]:
-    """The tags of `entities` as labels from 1 on, with 0 for none, and their names."""
-    if tags is None:
-        return np.zeros(len(entities), np.int32), {}
-    numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    """The tags of all local entities as labels from 1 on, with 0 for none, and their names."""
     index_map = mesh.topology.index_map(dim)
-    labels = np.zeros(index_map.size_local + index_map.num_ghosts, np.int32)
-    labels[tags.indices] = 1 + np.searchsorted(numbers, tags.values)
-    return labels[entities], {str(number): (i + 1,) for i, number in enumerate(numbers)}
+    if tags is None:
+        return np.zeros(index_map.size_local + index_map.num_ghosts, np.int32), {}
+    numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
+    own = 1 + np.searchsorted(numbers, tags.values)
+    # Of the ranks that share a facet, only one may have its tag.
+    labels = combined(comm, index_map, tags.indices, own, np.maximum, 0).astype(np.int32)
+    return labels, {str(number): (i + 1,) for i, number in enumerate(numbers)}

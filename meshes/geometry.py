@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import Domain
+from meshes.domain import Domain, opposite
 from meshes.parallel import extrema
 
 
@@ -46,6 +46,19 @@ def facet_points(domain: Domain, facets: NDArray) -> NDArray:
     return domain.points[domain.cell_nodes[facets[:, :1], domain.facet_corners(facets)]]
 
 
+def facet_normals(domain: Domain, facets: NDArray) -> NDArray:
+    """The outward unit normals of (cell, local facet) pairs."""
+    gradients = _hat_gradients(domain.points[domain.cell_nodes[facets[:, 0]]])
+    inward = gradients[np.arange(len(facets)), :, opposite(domain.dim, facets[:, 1])]
+    return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
+def edge_lengths(corners: NDArray) -> NDArray:
+    """All edges (simplex, edge) of simplices (simplex, corner, axis)."""
+    first, second = np.triu_indices(corners.shape[1], 1)
+    return np.linalg.norm(corners[:, first] - corners[:, second], axis=2)
+
+
 def spacings(domain: Domain) -> NDArray:
     """The size (n! |τ|)^(1/n) of each owned cell τ: the grid spacing, if τ was cut from a cube."""
     return (math.factorial(domain.dim) * volumes(domain)) ** (1 / domain.dim)
@@ -63,11 +76,15 @@ def aspect_ratios(domain: Domain) -> NDArray:
     """The longest edge of each owned cell over its least height. Half a square has 2."""
     inverse_heights = np.empty(domain.num_owned_cells)
     for part in chunks(len(inverse_heights)):
-        corners = domain.points[domain.cell_nodes[part]]
-        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])  # of the hat functions
-        gradients = np.concatenate([gradients, gradients.sum(axis=2, keepdims=True)], axis=2)
+        gradients = _hat_gradients(domain.points[domain.cell_nodes[part]])
         inverse_heights[part] = np.linalg.norm(gradients, axis=1).max(axis=1)
     return diameters(domain) * inverse_heights
+
+
+def _hat_gradients(corners: NDArray) -> NDArray:
+    """The gradients (cell, axis, corner) of the barycentric coordinates."""
+    gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    return np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
 
 
 def bounding_box(domain: Domain) -> NDArray:

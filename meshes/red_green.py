@@ -43,7 +43,7 @@ class _RedCells:
 
     Attributes:
         vertices: The vertex at each of the ten nodes, or -1 for an edge that is whole.
-        sides: The boundary label of each side.
+        sides: The code of each side, as in `side_labels`.
         origins: A cell of the coarse mesh that overlaps it, and so has its region.
     """
 
@@ -83,7 +83,7 @@ def _red_cells(skeleton: Skeleton, families: Families) -> tuple[_RedCells, NDArr
     vertices[members[:, None], families.nodes] = skeleton.cell_vertices
 
     sides = np.full((len(vertices), 4), INTERIOR, np.int32)
-    cells, corners, _ = skeleton.domain.boundary.T
+    cells, corners, _ = np.vstack([skeleton.domain.boundary, skeleton.domain.inner]).T
     facets = families.nodes[cells[:, None], (corners[:, None] + [1, 2, 3]) % 4]
     sides[members[cells], _SIDES[*facets.T]] = side_labels(skeleton.domain)[cells, corners]
     return _RedCells(vertices, sides, np.flatnonzero(is_eldest)), members

@@ -15,7 +15,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-from meshes.domain import INTERIOR, Domain
+from meshes.domain import INTERIOR, Domain, labelled_rows
 from meshes.geometry import chunks
 
 #: Lengths are measured with this slight anisotropy, which tells equally long edges apart.
@@ -90,7 +90,7 @@ class Children:
         return corners
 
     def side_labels(self, labels: NDArray) -> NDArray[np.int32]:
-        """The boundary labels of the children's sides, from those of their parents'."""
+        """The `side_labels` of the children's sides, from those of their parents'."""
         inherited = np.full(self.nodes.shape, INTERIOR, np.int32)
         rows = np.flatnonzero((labels != INTERIOR).any(axis=1)[self.parents])
         sides = self.sides[rows]
@@ -207,16 +207,18 @@ class NewVertices:
     def domain(self, cells: NDArray, side_labels: NDArray, parents: NDArray) -> Domain:
         """The refinement with these cells, each cut from the local coarse cell in `parents`."""
         coarse = self._coarse
-        cell, corner = np.nonzero(side_labels != INTERIOR)
+        inner = labelled_rows(side_labels < INTERIOR, side_labels)
+        inner[:, 2] = INTERIOR - inner[:, 2]
         return Domain(
             self._mesh(cells),
             coarse.comm,
             coarse.regions[parents],
-            np.column_stack([cell, corner, side_labels[cell, corner]]).astype(np.int32),
+            labelled_rows(side_labels > INTERIOR, side_labels),
             coarse.region_names,
             coarse.boundary_names,
             coarser=coarse,
             parents=parents + np.int64(coarse.first_cell),
+            inner=inner,
         )
 
     def _mesh(self, cells: NDArray) -> dmesh.Mesh:

@@ -55,7 +55,7 @@ class View:
                 for d in (datum, outline)
             )
             corners = _gathered(domain, domain.points[domain.cell_nodes[self.cells]])
-            is_outer = _gathered(domain, side_labels(domain)[self.cells] != INTERIOR)
+            is_outer = _gathered(domain, side_labels(domain)[self.cells] > INTERIOR)
             style |= {"outline": lines, "cut": self.cut, "is_outer": is_outer}
             return Cells(title=title, corners=corners, values=values, **style)
         if datum is None and domain.num_cells > _MOST_EDGED:

@@ -16,7 +16,8 @@ _MEASURES = {0: "count", 1: "length", 2: "area", 3: "volume"}
 def describe(domain: Domain) -> str:
     """Its cells, size, names, arrays and worst cell. Collective."""
     comm, dim = domain.comm, domain.dim
-    sizes, areas, ratios = volumes(domain), _facet_sizes(domain), aspect_ratios(domain)
+    sizes, ratios = volumes(domain), aspect_ratios(domain)
+    areas, inner_areas = np.split(_facet_sizes(domain), [len(domain.boundary)])
     worst = max(
         comm.allreduce([(ratios[n], *midpoints(domain)[n]) for n in np.argsort(ratios)[-1:]])
     )
@@ -30,7 +31,13 @@ def describe(domain: Domain) -> str:
         f"worst cell: {worst[0]:.3g} times as long as high, at ({place})",
         *_parts(domain, "regions", domain.region_names, domain.regions, sizes, dim),
         *_parts(
-            domain, "boundary parts", domain.boundary_names, domain.boundary[:, 2], areas, dim - 1
+            domain,
+            "boundary parts",
+            domain.boundary_names,
+            domain.boundary[:, 2],
+            areas,
+            dim - 1,
+            inner_areas,
         ),
         "arrays:" + " none" * (not domain.arrays),
     ]
@@ -47,7 +54,13 @@ def describe(domain: Domain) -> str:
 
 
 def _parts(
-    domain: Domain, title: str, names: Names, labels: NDArray, sizes: NDArray, dim: int
+    domain: Domain,
+    title: str,
+    names: Names,
+    labels: NDArray,
+    sizes: NDArray,
+    dim: int,
+    inner_sizes: NDArray | None = None,
 ) -> list[str]:
     """Names of the same cells share a line."""
     synonyms: dict[tuple[int, ...], list[str]] = {}
@@ -56,10 +69,13 @@ def _parts(
     lines = [f"{title}:" + " none" * (not names)]
     for members, words in synonyms.items():
         size = domain.comm.allreduce(sizes[np.isin(labels, members)].sum())
-        lines.append(
-            f"  {' = '.join(words)}: "
-            + (f"{_MEASURES[dim]} {size:.6g}" if size else "inside the mesh")
-        )
+        inside = 0.0
+        if inner_sizes is not None:
+            inside = domain.comm.allreduce(inner_sizes[np.isin(domain.inner[:, 2], members)].sum())
+        line = f"  {' = '.join(words)}: {_MEASURES[dim]} {size + inside:.6g}"
+        if inside:
+            line += f", of which {inside:.6g} inside the mesh" if size else ", inside the mesh"
+        lines.append(line)
     is_named = np.isin(labels, [label for members in synonyms for label in members])
     if names and (rest := domain.comm.allreduce(sizes[~is_named].sum())):
         lines.append(f"  without a name: {_MEASURES[dim]} {rest:.6g}")
@@ -67,6 +83,6 @@ def _parts(
 
 
 def _facet_sizes(domain: Domain) -> NDArray:
-    corners = facet_points(domain, domain.facets_in(None))
+    corners = facet_points(domain, domain.part_facets)
     edges = corners[:, 1:] - corners[:, :1]
     return np.sqrt(np.linalg.det(edges @ edges.mT)) / math.factorial(domain.dim - 1)
