@@ -16,11 +16,10 @@ from paper_problems.solvers.linear import LU, MASS, LinearSolver
 _PREFIX = "tracking_control_"
 
 
-def nodal_control(states: StateEquation, controlled: PETSc.Vec) -> fem.Function:
-    """The z in V_h that moves the discrete state by exactly u: M z = K u."""
-    unknowns = states.unknowns
-    solve = LinearSolver(unknowns.matrix(forms.mass(states.space)), _PREFIX, MASS)
-    return unknowns.function(solve(product(states.matrix, controlled)), "control")
+def nodal_control(unknowns: Unknowns, load: PETSc.Vec) -> fem.Function:
+    """The z in V_h that moves the discrete state by exactly u: M z = K u, which is the `load`."""
+    solve = LinearSolver(unknowns.matrix(forms.mass(unknowns.space)), _PREFIX, MASS)
+    return unknowns.function(solve(load), "control")
 
 
 def coarse_control(

@@ -30,13 +30,14 @@ class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, s
     target: Datum = keyword(kinds.DATUM, "The wanted state. It may jump.", kw_only=False)
     regularization: str = keyword(
         choice("variable", "energy", "l2"),
-        "`variable` measures the control in the norm dual to the equation's, with ρ = h² cell by "
-        "cell; `energy` likewise and `l2` in L², both with a constant ρ.",
+        "`variable` measures the control in the norm dual to the equation's, with ρ = h²/s cell "
+        "by cell; `energy` likewise and `l2` in L², both with a constant ρ.",
         default="variable",
     )
     weight: float | None = keyword(
         kinds.POSITIVE,
-        "The constant ρ of `energy` or `l2`. By default h² or h⁴, with the largest h of the mesh.",
+        "The constant ρ of `energy` or `l2`. By default h²/s or its square, with the largest h of "
+        "the mesh and the equation's scale s, which is about the diffusion.",
         default=None,
     )
     mesh_size: str = keyword(

@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import ufl
@@ -24,8 +24,10 @@ from paper_problems.errors import AccuracyWarning, InputError, positive
 from paper_problems.langer2023 import methods
 from paper_problems.langer2023.control import coarse_control, nodal_control
 from paper_problems.langer2023.keywords import Arguments
+from paper_problems.langer2023.scale import equation_scales
 from paper_problems.langer2023.target import Target
 from paper_problems.model.bounds import given_bounds, nodal_bounds, require_feasible
+from paper_problems.model.data import cellwise
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.solvers.assembly import integrate
@@ -36,6 +38,9 @@ from paper_problems.solvers.multigrid import Hierarchy, prolongation
 
 #: Up to this ratio of ρ a to M on their diagonals, the paper's lump M preconditions their sum.
 _STIFF = 200
+#: The degree of the rule for the equation's data. On tetrahedra, Basix's lower rules have points
+#: on the facets, where a coefficient that jumps would leak into the next cell.
+_DEGREE = {1: 4, 2: 4, 3: 6}
 
 
 @dataclass(frozen=True)
@@ -53,11 +58,12 @@ class _Discretisation:
 
 @dataclass(frozen=True)
 class _Optimum:
-    """How a method has fared, and twice the control's cost."""
+    """How a method has fared, twice the control's cost, and the control's load K (y − y₀)."""
 
     method: str
     outcome: Outcome
     effort: float
+    control_load: PETSc.Vec
     contact: fem.Function | None = None
     may_idle: bool = True  # whether the zero control is admissible
 
@@ -72,11 +78,13 @@ class TrackingSolution(ContactSolution):
 
     adjoint: fem.Function | None
     _discretisation: _Discretisation
+    #: Taken during the solve, since the coefficients may change before `control` is asked for.
+    _control_load: PETSc.Vec
 
     @cached_property
     def control(self) -> fem.Function:
         """The P1 control that gives `state`. Computed on first use, which is collective."""
-        return nodal_control(self._discretisation.states, self._discretisation.controlled)
+        return nodal_control(self._discretisation.states.unknowns, self._control_load)
 
 
 class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
@@ -94,10 +102,12 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         print(problem.adapt(max_dofs=2000))
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._start: _Discretisation | None = None
-        self._is_bounded = any(given_bounds(self))
+    # What the level before has left, under `adapt`.
+    _start = cast("_Discretisation | None", None)
+
+    @property
+    def _is_bounded(self) -> bool:
+        return any(given_bounds(self))
 
     def recover_control(self, refinements: int = 2) -> fem.Function:
         """Compute the control as in Section 5.2 of the paper, by a direct solver.
@@ -117,6 +127,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
                 problem has spikes wherever ρ jumps.
         """
         positive("refinements", refinements)
+        self._take_changes()
         problem, (least, most) = self, extrema(self.domain.comm, spacings(self.domain))
         if self.regularization == "variable" and most > 1.05 * least and self.domain.comm.rank == 0:
             warnings.warn(
@@ -137,7 +148,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         if unknowns.sizes[1] == 0:
             raise InputError("mesh: has no interior vertex, so the state is fixed; refine it")
         target, free = Target(self.target, domain), _free_state(start)
-        load, rho = target.load(unknowns, free), self._rho(unknowns.space)
+        load, rho = target.load(unknowns, free), self._rho(unknowns.space, start.states.equation)
         is_one_field = self.method == "one-field" or (
             not self.method and (self._is_bounded or self.regularization == "energy")
         )
@@ -171,6 +182,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
             indicators=np.sqrt(squares),
             error=math.sqrt(domain.comm.allreduce(float(squares.sum()))),
             _discretisation=start,
+            _control_load=optimum.control_load,
             _idle_objective=(misfit + gain) / 2 + 1e-14 * size if optimum.may_idle else None,
         )
 
@@ -198,7 +210,8 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         if is_stiff and method in ("minres", "gmres"):
             system.one_field = unknowns.matrix([forms.mass(space), *equation.bilinear(space, rho)])
         outcome = methods.COUPLED[method](system)
-        return _Optimum(method, outcome, start.adjoint.dot(product(weighted, start.adjoint)))
+        effort = start.adjoint.dot(product(weighted, start.adjoint))
+        return _Optimum(method, outcome, effort, product(stiffness, start.controlled))
 
     def _one_field(
         self, start: _Discretisation, rho: Expr, load: PETSc.Vec, free: fem.Function | None
@@ -225,16 +238,23 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
             outcome = methods.one_field(matrix, load, start.controlled, hierarchy, self.tolerance)
         controlled = unknowns.function(start.controlled, "state")
         effort = sum(integrate(ufl.energy_norm(term, controlled)) for term in energy)
-        return _Optimum("one-field", outcome, effort, contact, may_idle)
+        terms = start.states.equation.bilinear(unknowns.space)
+        control_load = unknowns.vector([ufl.action(term, controlled) for term in terms])
+        return _Optimum("one-field", outcome, effort, control_load, contact, may_idle)
 
-    def _rho(self, space: fem.FunctionSpace) -> Expr:
-        dim = self.domain.dim
-        share = 1 / math.factorial(dim) if self.mesh_size == "volume" else 1.0
+    def _rho(self, space: fem.FunctionSpace, equation: Equation) -> Expr:
+        domain = self.domain
+        if self.weight:
+            return fem.Constant(domain.mesh, self.weight)
+        share = 1 / math.factorial(domain.dim) if self.mesh_size == "volume" else 1.0
+        scales = equation_scales(equation, self)
+        least, most = extrema(domain.comm, scales)
         if self.regularization == "variable":
-            return forms.local_weight(space, fem.Constant(self.domain.mesh, share))
-        spacing = share ** (1 / dim) * extrema(self.domain.comm, spacings(self.domain))[1]
-        power = 4 if self.regularization == "l2" else 2
-        return fem.Constant(self.domain.mesh, self.weight or spacing**power)
+            scale = fem.Constant(domain.mesh, most) if least == most else cellwise(domain, scales)
+            return forms.local_weight(space, fem.Constant(domain.mesh, share)) / scale
+        spacing = share ** (1 / domain.dim) * extrema(domain.comm, spacings(domain))[1]
+        power = 2 if self.regularization == "l2" else 1
+        return fem.Constant(domain.mesh, (spacing**2 / most) ** power)
 
     def _tolerance(self, start: _Discretisation) -> float:
         if self.method != "nested" or start.growth is None:
@@ -243,7 +263,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution]):
         return alpha * start.growth ** (-beta / self.domain.dim)  # Table 4
 
     def _states(self) -> StateEquation:
-        return StateEquation(Equation.of(self.domain, self.given(), 4))
+        return StateEquation(Equation.of(self.domain, self.given(), _DEGREE[self.domain.dim]))
 
     def _cold_start(self) -> _Discretisation:
         states = self._states()
