@@ -4,6 +4,7 @@ This loads neither DOLFINx nor NumPy, so that a bad case file is refused at once
 """
 
 import dataclasses
+import difflib
 import functools
 import importlib
 import inspect
@@ -173,6 +174,14 @@ def _arguments(cls: type[Keywords]) -> str:
 def keywords_of(paper: str) -> type[Keywords]:
     """The keywords of a paper's problem class, without the class."""
     return importlib.import_module(f"paper_problems.{paper}.keywords").Arguments
+
+
+def looks_like_keyword(name: str, known: Collection[str]) -> bool:
+    """Whether an attribute is another class's keyword, or a slip of the pen for a known one."""
+    if name.startswith("_"):
+        return False
+    is_foreign = any(name in keywords_of(paper).declared() for paper in PAPERS)
+    return is_foreign or bool(difflib.get_close_matches(name, known, cutoff=0.85))
 
 
 def refusal(key: str, owner: str, known: Collection[str]) -> str:

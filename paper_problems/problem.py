@@ -2,8 +2,9 @@
 
 import copy
 import time
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -13,10 +14,19 @@ from petsc4py import PETSc
 from meshes import Domain, MeshError
 from paper_problems import PAPERS, PROBLEMS, memory
 from paper_problems import keywords as kinds
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
+from paper_problems.model.boundary import named_parts
 from paper_problems.model.carrying import carry
 from paper_problems.model.keywords import Common
-from paper_problems.model.places import part_names, with_selected_parts
+from paper_problems.model.places import (
+    comparisons_among,
+    data_by_part,
+    inner_count,
+    is_in_parts,
+    is_outer,
+    part_names,
+)
+from paper_problems.model.selection import with_selections
 from paper_problems.solution import Solution
 from paper_problems.solvers.options import petsc_options
 
@@ -46,17 +56,15 @@ class Problem[S: Solution](Common, ABC):
         cls.__doc__ = (cls.__doc__ or "").replace("Data: ...", _ABOUT_DATA)
 
     def __post_init__(self) -> None:
+        """Check the keywords, and name the parts. Each solve does so again."""
         super().__post_init__()
         domain = Domain.from_mesh(self.mesh)
+        if domain is getattr(self, "_selected", None):
+            domain = self._unselected
         for key, parts in self._of_kind(kinds.PARTS):
-            setattr(self, key, part_names(parts))
+            setattr(self, key, part_names(parts, domain))
         for key, value in self._of_kind(*_BY_PART):
-            is_table = (
-                isinstance(value, Mapping) and not {"coefficient", "value", "array"} & value.keys()
-            )
-            table = value.items() if is_table else [(None, value)]
-            rest = [None] if "rest" in map(str.lower, domain.boundary_names) else [None, "rest"]
-            setattr(self, key, {None if p in rest else part_names(p): datum for p, datum in table})
+            setattr(self, key, data_by_part(value, domain))
         self._place(domain)
 
     @property
@@ -78,7 +86,7 @@ class Problem[S: Solution](Common, ABC):
         return f"{type(self).__name__}({', '.join([mesh, *words])})"
 
     def solve(self) -> S:
-        """Solve on the mesh as given.
+        """Solve on the mesh as given, with the keywords as they are now.
 
         Returns:
             The optimum, with its `state`, `control` and `objective`. Print it for a summary, and
@@ -92,6 +100,7 @@ class Problem[S: Solution](Common, ABC):
             AccuracyWarning: If the discretisation that was asked for is not sound here.
         """
         start = time.perf_counter()
+        self._take_changes()
         with petsc_options(self.petsc_options or {}):
             solution = self._solve()
         # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
@@ -139,15 +148,36 @@ class Problem[S: Solution](Common, ABC):
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float: ...
 
+    def _take_changes(self) -> None:
+        """Make the keywords count that were set since the problem was made."""
+        self.__post_init__()
+        for name in vars(self).keys() - self.declared().keys():
+            if kinds.looks_like_keyword(name, self.declared()) and self.domain.comm.rank == 0:
+                refusal = kinds.refusal(name, type(self).__name__, self.declared())
+                warnings.warn(f"{refusal} Setting it has no effect", AccuracyWarning, stacklevel=3)
+
+    def _named_parts(self) -> list[tuple[str, Any]]:
+        """Each boundary part that a keyword names, after that keyword. None stands for the rest."""
+        listed = [(key, part) for key, parts in self._of_kind(kinds.PARTS) for part in parts]
+        return [*named_parts(self.given()), *listed]
+
+    def _inner_condition(self) -> str | None:
+        """The first keyword that names facets inside the mesh, which only P1 can take."""
+        domain = self.domain
+        for key, part in self._named_parts():
+            if part is not None and inner_count(domain, is_in_parts(key, part, domain)):
+                return key
+        return None
+
     def _held_at_zero(self) -> str | None:
         """Words for the boundary that the given conditions leave out, which is easily missed."""
         tables = [table for _, table in self._of_kind(*_BY_PART)]
-        if not tables or any(None in table for table in tables):
+        named = [part for _, part in self._named_parts()]
+        if not tables or any(None in parts for parts in (*tables, named)):
             return None
-        named = [part for table in tables for parts in table for part in parts]
-        named += [part for _, parts in self._of_kind(kinds.PARTS) for part in parts]
-        is_left = ~self.domain.is_in_part(map(str, named))
-        left, count = self.domain.comm.allreduce(np.array([is_left.sum(), len(is_left)]))
+        domain = self.domain
+        is_left = is_outer(domain) & ~domain.is_in_part(map(str, named))
+        left, count = domain.comm.allreduce(np.array([is_left.sum(), len(domain.boundary)]))
         return f"{left} of {count} boundary facets, which have no condition" if left else None
 
     def _shortage(self, method: str | None, discretisation: str | None) -> str | None:
@@ -177,11 +207,9 @@ class Problem[S: Solution](Common, ABC):
         return problem
 
     def _place(self, domain: Domain) -> None:
-        lists = [(key, parts) for key, table in self._of_kind(*_BY_PART) for parts in table]
-        lists += self._of_kind(kinds.PARTS)
-        self.mesh = with_selected_parts(
-            domain, [(key, p) for key, parts in lists for p in parts or ()]
-        )
+        self._unselected = domain
+        self._selected = with_selections(domain, comparisons_among(self._named_parts(), domain))
+        self.mesh = self._selected
 
     def _is_default(self, key: str) -> bool:
         value, default = getattr(self, key), self.declared()[key].default

@@ -28,6 +28,14 @@ def irregular(dim, cells, comm=WORLD):
     return domain
 
 
+def wedge(cells, comm=WORLD):
+    """The polygon (0, 0), (3, 0), (0.9, 0.7), (0, 0.7), whose slanted side is x/3 + y = 1."""
+    domain = irregular(2, cells, comm)
+    domain.points[:, 1] *= 0.7
+    domain.points[:, 0] *= 3 * (1 - domain.points[:, 1])
+    return domain
+
+
 def centres(domain):
     """The midpoints of all ranks' cells, in an order that does not depend on the ranks."""
     found = np.concatenate(domain.comm.allgather(midpoints(domain)))

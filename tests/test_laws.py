@@ -1,13 +1,17 @@
-"""Laws that need no reference: units, position, handedness and numbering change no optimum."""
+"""Laws that need no reference: no optimum changes with units, position, handedness or numbering,
+or if the equation is multiplied by a constant."""
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from mpi4py import MPI
-from support import WORLD, irregular, norm
+from support import WORLD, irregular, norm, wedge
 
+import meshes
 from meshes.distribution import MeshArrays, from_root
 from paper_problems import (
     ControlConstrained,
@@ -30,10 +34,11 @@ class View:
     shift: float = 0
     mirrored: bool = False
     numbering: int | None = None
+    factor: float = 1
 
     def mesh(self, dim, cells):
         def arrays():
-            plain = MeshArrays.of(irregular(dim, cells, MPI.COMM_SELF))
+            plain = serial_mesh(dim, cells)
             points = self.shift + self.length * plain.points * self.signs[:dim]
             if self.numbering is None:
                 return replace(plain, points=points)
@@ -61,6 +66,32 @@ class View:
         return here
 
 
+@cache
+def serial_mesh(dim, cells):
+    """`cells` is the number along a side of the unit box, or the name of another shape."""
+    if cells == "round":
+        return MeshArrays.of((meshes.disc, meshes.ball)[dim - 2](0.15 * dim, MPI.COMM_SELF))
+    if cells == "slanted":
+        return MeshArrays.of(wedge(9, MPI.COMM_SELF))
+    return MeshArrays.of(irregular(dim, cells, MPI.COMM_SELF))
+
+
+def two_parts(domain, cells, view):
+    """One to hold and one to heat. Off the box, they are comparisons that meet the wall exactly."""
+    if not isinstance(cells, str):
+        return "xmin", "xmax"
+    shift, units = view.shift, view.length * view.signs[: domain.dim]
+    shift, units = (fem.Constant(domain.mesh, np.array(n, float)) for n in (shift, units))
+    x = [
+        (c - shift) / unit
+        for c, unit in zip(ufl.SpatialCoordinate(domain.mesh), units, strict=True)
+    ]
+    if cells == "slanted":
+        return x[0] <= 0, x[0] / 3 + x[1] >= 1
+    wall = sum(coordinate**2 for coordinate in x) >= 1
+    return ufl.And(wall, x[0] < -0.41), ufl.And(wall, x[0] > 0.13)
+
+
 def wave(x):
     return np.sin(3 * x[0] + 1) * np.prod(np.sin(np.pi * x), axis=0) + x[0] / 5
 
@@ -71,26 +102,31 @@ def step(height, x):
 
 def solve(cls, dim, cells, view, is_plain=True, **more):
     """In the units of the plain view: the objective, and the norms of state and control."""
-    L, S, domain = view.length, view.size, view.mesh(dim, cells)
+    L, S, K, domain = view.length, view.size, view.factor, view.mesh(dim, cells)
     data = {"target": view.datum(wave, dim, S)}
+    held, heated = two_parts(domain, cells, view)
+    diffusion = view.datum(lambda x: 1 + 5 * x[0] ** 2, dim, K)
     if not is_plain:
-        data["diffusion"] = view.datum(lambda x: 1 + 5 * x[0], dim, 1)
-        data |= {"dirichlet": {"xmin": 0.05 * S}, "neumann": {"xmax": S / L}}
-    power = dim
+        data |= {"dirichlet": {held: 0.05 * S}, "neumann": {heated: K * S / L}}
+    power, cost_unit, U = dim, 1, K * S / L**2
     if cls is ControlConstrained:
-        data |= {"weight": 1e-4 * L**4, "lower": -2 * S / L**2, "upper": 9 * S / L**2}
+        data |= {"weight": 1e-4 * L**4 / K**2, "lower": -2 * U, "upper": 9 * U}
     elif cls is StateConstrained:
-        data |= {"weight": 1e-3 * L**4, "upper": 0.25 * S}
+        data |= {"weight": 1e-3 * L**4 / K**2, "upper": 0.25 * S}
     elif cls is FluxControl:
-        data, power = data | {"weight": 1e-2 * L**2}, dim - 2
+        data, power, cost_unit = data | {"weight": 1e-2 * L**2 / K}, dim - 2, K
     elif cls is SourceRecovery:
         data, power = {"measured": view.datum(lambda x: 1 + x[0] ** 2, dim, S)}, dim - 1
-        data |= {"absorption": 3 / L**2, "weight": 1e-4 * L**3, "lower": 0}
+        data |= {"absorption": 3 * K / L**2, "weight": 1e-4 * L**3 / K**2, "lower": 0}
+        if isinstance(cells, str):
+            data["boundary"] = heated
     elif not is_plain:
         data["upper"] = 0.25 * S
+    if not is_plain:
+        data["diffusion"] = diffusion
     found = cls(domain, **data | more).solve()
-    norms = [norm(field, domain) / (S * L ** (dim / 2)) for field in (found.state, found.control)]
-    return found, [found.objective / (S**2 * L**power), norms[0], norms[1] * L**2]
+    norms = [norm(field, domain) / L ** (dim / 2) for field in (found.state, found.control)]
+    return found, [found.objective / (cost_unit * S**2 * L**power), norms[0] / S, norms[1] / U]
 
 
 @cache
@@ -122,6 +158,26 @@ EXTREMES = [View(1e-6, 1e-12), View(1e3, 1e12), View(1e-6, 1e12), View(1e3, 1e-1
 def test_on_small_meshes(cls, dim, cells, is_plain):
     for view in [*EXTREMES, *views(dim, 3)] if WORLD.size == 1 else views(0, 1):
         assert_same(cls, dim, cells, view, is_plain)
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, "round"), (3, "round"), (2, "slanted"), (2, 9)])
+@pytest.mark.parametrize("cls", CLASSES)
+def test_on_curved_and_slanted_walls_with_the_equation_multiplied(cls, dim, cells):
+    factors = 10 ** np.random.default_rng(dim).uniform(-6, 6, 3)
+    seeded = [replace(v, factor=f) for v, f in zip(views(dim, 3), factors, strict=True)]
+    for view in [*seeded, View(shift=5e6, factor=400)] if WORLD.size == 1 else seeded[:1]:
+        assert_same(cls, dim, cells, view, is_plain=False)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("regularization", ["variable", "energy", "l2"])
+def test_trackings_automatic_weight_follows_the_equations_scale(regularization):
+    def numbers(factor):
+        data = {"regularization": regularization, "diffusion": factor, "reaction": 300 * factor}
+        return solve(Tracking, 2, 9, View(factor=factor), **data)[1]
+
+    for factor in (1e-7, 400):
+        assert numbers(factor) == pytest.approx(numbers(1), rel=1e-6)
 
 
 @pytest.mark.serial

@@ -22,7 +22,7 @@ from paper_problems.model.data import is_number
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.observations import Distance
-from paper_problems.model.places import is_in_parts
+from paper_problems.model.places import inner_count, is_in_parts, is_outer
 from paper_problems.model.types import Datum
 
 DEGREE = 6
@@ -95,10 +95,15 @@ def _boundary(
 ) -> tuple[list[Condition], tuple[Expr, ufl.Measure] | None]:
     """The conditions, and the measured state g₁ with its measure if there is one."""
     whole = Part(domain, domain.facets_in(None))
-    is_measured = np.full(len(whole.facets), "measured" in data or "outgoing" in data)
+    is_measured = is_outer(domain) & ("measured" in data or "outgoing" in data)
     if "boundary" in data:
         is_measured = is_in_parts("boundary", data["boundary"], domain)
-    lit, dark = whole.where(is_measured), whole.where(~is_measured)
+    if "outgoing" in data and (count := inner_count(domain, is_measured)):
+        raise InputError(
+            f"boundary: {count} of its facets lie inside the mesh, where no light leaves"
+        )
+    lit = Part(domain, domain.part_facets[is_measured])
+    dark = whole.where(~is_measured[: len(whole.facets)])
 
     def field(key: str, part: Part) -> Expr:
         return part.field(key, data.get(key, 0))

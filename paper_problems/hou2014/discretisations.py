@@ -11,6 +11,7 @@ from meshes import Domain
 from paper_problems.hou2014.hybrid import MixedEquation
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.model import coefficients
+from paper_problems.model.boundary import named_parts
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.controls import Control
 from paper_problems.model.data import cell_means
@@ -34,8 +35,9 @@ class _Method:
             cells = region_cells("control_region", data.control_region, domain)
             self.control = Control.in_cells(domain, element, cells)
         else:
-            is_controlled = is_in_parts("control_boundary", data.control_boundary, domain)
-            self.control = Control.on_facets(domain, domain.facets_in(None)[is_controlled])
+            named = [part for _, part in named_parts(data.given())]
+            is_controlled = is_in_parts("control_boundary", data.control_boundary, domain, named)
+            self.control = Control.on_facets(domain, domain.part_facets[is_controlled])
         self.controls = self.control.admissible(data)
         self.equation = Equation.of(domain, data.given(), degree, is_controlled)
         self.cells = region_cells("target_region", data.target_region, domain)

@@ -1,6 +1,7 @@
 """Boundary conditions. Each names its facets and knows its own terms."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -14,10 +15,11 @@ from ufl.core.expr import Expr
 from forms import common as forms
 from meshes import Domain
 from meshes.geometry import facet_points
-from paper_problems.errors import InputError
+from paper_problems.errors import AccuracyWarning, InputError
 from paper_problems.model import coefficients
+from paper_problems.model.comparisons import on_true_boundary
 from paper_problems.model.data import OnFacets, is_number, shaped
-from paper_problems.model.places import facet_measure, is_in_parts
+from paper_problems.model.places import facet_measure, inner_count, is_in_parts, is_outer
 from paper_problems.model.types import Datum
 
 _DEGREE = 6
@@ -25,7 +27,7 @@ _DEGREE = 6
 
 @dataclass(frozen=True)
 class Part:
-    """Some (cell, local facet) pairs of the boundary, on this rank."""
+    """Some (cell, local facet) pairs on this rank, of the boundary or inside the mesh."""
 
     domain: Domain
     facets: NDArray
@@ -37,9 +39,9 @@ class Part:
     def field(self, key: str, datum: Datum) -> Expr:
         """A finite scalar datum on these facets."""
         expression = shaped(key, datum, self.domain, OnFacets(self.facets))
-        return (
-            expression if isinstance(datum, Real) else coefficients.finite(key, expression, self.ds)
-        )
+        if isinstance(datum, Real):
+            return expression
+        return coefficients.finite(key, on_true_boundary(expression, self.domain), self.ds)
 
     def where(self, is_kept: NDArray) -> Self:
         return replace(self, facets=self.facets[is_kept])
@@ -55,7 +57,10 @@ class Dirichlet(Part):
 
 @dataclass(frozen=True)
 class Flux(Part):
-    """A part with the condition (diffusion ∇y)·n = inflow − transfer y. None stands for zero."""
+    """A part with the condition (diffusion ∇y)·n = inflow − transfer y. None stands for zero.
+
+    Inside the mesh, the left side is the sum over a facet's two cells.
+    """
 
     inflow: Expr | None = None
     transfer: Expr | None = None
@@ -103,13 +108,14 @@ KINDS: dict[str, Callable[[Part, Any, bool], Condition]] = {
 def boundary_conditions(
     domain: Domain, keywords: Mapping[str, Any], controlled: NDArray | None = None
 ) -> list[Condition]:
-    """Conditions that cover the boundary once.
+    """Conditions that cover the boundary once, and the named facets inside the mesh.
 
     Args:
         keywords: For each of `KINDS`, data by `part_names`. The key None stands for the rest.
-        controlled: Which facets a control acts on. Without a condition, they are insulated.
+        controlled: Which of `Domain.part_facets` a control acts on. Without a condition, they
+            are insulated.
     """
-    whole = Part(domain, domain.facets_in(None))
+    whole = Part(domain, domain.part_facets)
     given = [(key, *item) for key in KINDS for item in keywords.get(key, {}).items()]
     rest = [(key, datum) for key, parts, datum in given if parts is None] or [("dirichlet", 0)]
     if len(rest) > 1:
@@ -125,18 +131,37 @@ def boundary_conditions(
                 _require_free(
                     whole, "control_boundary:", controlled, {f"dirichlet '{name}'": is_inside}
                 )
+            if key == "neumann" and is_number(datum, 0):
+                _warn_of_inner_insulation(domain, name, is_inside)
             taken[f"{key} '{name}'"] = is_inside
             conditions.append(KINDS[key](whole.where(is_inside), datum, True))
     ((key, datum),) = rest
-    is_left = ~np.any([np.zeros(len(whole.facets), bool), *taken.values()], axis=0)
+    is_insulation = key == "neumann" and is_number(datum, 0)  # which may well be left with no facet
+    is_left = ~np.any([~is_outer(domain), *taken.values()], axis=0)
     if key == "dirichlet" and controlled is not None:
         conditions.append(Flux(domain, whole.facets[is_left & controlled]))
         is_left &= ~controlled
     if domain.comm.allreduce(int(is_left.sum())):
         conditions.append(KINDS[key](whole.where(is_left), datum, False))
-    elif any(parts is None for _, parts, _ in given):
+    elif not is_insulation and any(parts is None for _, parts, _ in given):
         raise InputError(f"{key}: holds on the unnamed parts, but all parts are named")
     return conditions
+
+
+def named_parts(keywords: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Each part that a condition names, after that condition's keyword."""
+    return ((key, p) for key in KINDS for parts in keywords.get(key, ()) for p in parts or ())
+
+
+def _warn_of_inner_insulation(domain: Domain, name: str, is_inside: NDArray) -> None:
+    count = inner_count(domain, is_inside)
+    if count and domain.comm.rank == 0:
+        warnings.warn(
+            f"neumann: {count} facets of '{name}' lie inside the mesh, where 0 does not insulate: "
+            "the flux passes through them. For a barrier, cut the mesh there",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _require_free(whole: Part, who: str, is_inside: NDArray, taken: Mapping[str, NDArray]) -> None:

@@ -18,11 +18,21 @@ from ufl.corealg.traversal import unique_pre_traversal
 from forms import common as forms
 from forms.jit import compile_expression
 from meshes import Domain
-from meshes.geometry import chunks, mapped_points, volumes
+from meshes.geometry import chunks, facet_points, mapped_points, volumes
 from paper_problems.errors import InputError, naming
+from paper_problems.model.comparisons import ON_FACET, on_true_boundary
 from paper_problems.model.formulas import Formula, parse
+from paper_problems.model.numpy_functions import (
+    at_points,
+    inside_facets,
+    require_clear_of_rounding,
+    sample,
+)
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import assemble_array
+
+#: Facets are sampled this share inside their rims, where a datum may have the next wall's value.
+_INSET = 2.0**-32
 
 
 @dataclass(frozen=True)
@@ -163,18 +173,6 @@ def _as_numbers(expression: Expr) -> Expr:
     return number(rebuilt(expression) if is_mixed else expression)
 
 
-def sample(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
-    """A NumPy function at points (cell, point, 3), as an array (cell, point, *its shape)."""
-    flat = points.reshape(-1, 3)
-    try:
-        values = np.asarray(function(flat.T.copy()), dtype=np.float64)
-        values = np.broadcast_to(values, (*values.shape[:-1], len(flat)))
-    except Exception as error:
-        message = f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
-        raise InputError(message) from error
-    return np.moveaxis(values, -1, 0).reshape(*points.shape[:2], *values.shape[:-1])
-
-
 def sample_scalar(
     key: str, function: Formula | Callable[..., Any], points: NDArray, dim: int
 ) -> NDArray:
@@ -184,10 +182,7 @@ def sample_scalar(
             return function.to_numpy(
                 dict(zip("xyz"[:dim], np.moveaxis(points, 2, 0), strict=False))
             )
-    values = sample(key, function, points)
-    if values.ndim != 2:
-        raise InputError(f"{key}: expected a scalar, got shape {values.shape[2:]}")
-    return values
+    return at_points(key, function, points)
 
 
 def sampler(
@@ -211,11 +206,16 @@ def sampler(
             return values
 
         return by_region
-    if isinstance(datum, Formula) or is_for_numpy(datum, domain):
+    touches_facets = min(reference.min(), 1 - reference.sum(axis=1).max()) < ON_FACET
+    is_plain_formula = isinstance(datum, Formula) and not (touches_facets and datum.compares)
+    if is_plain_formula or is_for_numpy(datum, domain):
         return lambda cells: sample_scalar(
             key, datum, mapped_points(domain, cells, reference), domain.dim
         )
-    compiled = compile_expression(shaped(key, datum, domain, ("DG", 2)), reference, domain.comm)
+    expression = shaped(key, datum, domain, ("DG", 2))
+    if touches_facets:
+        expression = on_true_boundary(expression, domain)
+    compiled = compile_expression(expression, reference, domain.comm)
     return lambda cells: compiled.eval(domain.mesh, cells.astype(np.int32)).reshape(
         -1, len(reference)
     )
@@ -304,9 +304,10 @@ def _sampled_on_facets(
     element, cells = values.function_space.element, facets[:, 0]
     continuous = basix.ufl.element("P", domain.mesh.basix_cell(), 2)  # has the same nodes
     on_facet = np.array(continuous.entity_closure_dofs[domain.dim - 1])[facets[:, 1]]
-    points = mapped_points(domain, cells, element.interpolation_points)
-    found = sample_scalar(
-        key, function, np.take_along_axis(points, on_facet[..., None], 1), domain.dim
-    )
+    points = mapped_points(domain, cells, element.interpolation_points)[..., : domain.dim]
+    points = np.take_along_axis(points, on_facet[..., None], 1)
+    points = inside_facets(facet_points(domain, facets), points, _INSET)
+    require_clear_of_rounding(key, function, domain, facets, points)
+    found = at_points(key, function, points)
     values.x.array[values.function_space.dofmap.list[cells[:, None], on_facet]] = found
     return values

@@ -54,6 +54,17 @@ class Formula:
     tree: Tree
     variables: frozenset[str]
 
+    @property
+    def compares(self) -> bool:
+        """Whether it has a comparison, and so may jump."""
+
+        def has_comparison(tree: Tree) -> bool:
+            if not isinstance(tree, tuple):
+                return False
+            return tree[0] in (*_COMPARISONS.values(), "sign") or any(map(has_comparison, tree[1]))
+
+        return has_comparison(self.tree)
+
     def to_ufl(self, values: Mapping[str, Any]) -> Any:
         """The formula in UFL, given its variables. It is a float if UFL finds it constant."""
         import ufl

@@ -15,12 +15,15 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import common as forms
-from meshes import Domain
+from meshes import Domain, walls
 from meshes.geometry import bounding_box
 from meshes.location import locate
 from paper_problems.errors import InputError, naming
 from paper_problems.solvers.assembly import Unknowns, from_entries, integrate
 from paper_problems.solvers.blocks import like, transposed_product
+
+#: A position that is written with three digits is off by up to this share of the mesh's size.
+_POSITION_ERROR = 5e-4
 
 
 class Distance:
@@ -137,10 +140,14 @@ def point_table(key: str, rows: Any, dim: int, columns: Sequence[str] | None = N
 
 
 def sensor_readings(domain: Domain, states: Unknowns, table: NDArray) -> Readings:
-    """The misfit of a P1 state against readings at points in the mesh."""
+    """The misfit of a P1 state against readings. One on a curved wall is read on its facet."""
     found = locate(domain.comm, domain.points[domain.cell_nodes], table[:, :-1])
-    slack = 1e-6 * np.linalg.norm(np.ptp(bounding_box(domain), axis=0))
-    if len(outside := np.flatnonzero(found.distances > slack)):
+    slack = _POSITION_ERROR * np.linalg.norm(np.ptp(bounding_box(domain), axis=0))
+    outside = np.flatnonzero(found.distances > slack)
+    if len(outside):
+        gaps = found.distances[outside] - walls.sags_near(domain, table[outside, :-1])
+        outside = outside[gaps > slack]
+    if len(outside):
         row = outside[0]
         raise InputError(
             f"sensors: {len(outside)} of {len(table)} lie outside the mesh. The first is number "

@@ -3,20 +3,17 @@
 import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from meshes import Domain
-from meshes.geometry import facet_points
 from paper_problems.errors import InputError, naming
-from paper_problems.model.data import parsed, sample_scalar, sampler
+from paper_problems.model.data import sampler
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Place
 
@@ -62,71 +59,72 @@ def facet_measure(domain: Domain, facets: NDArray) -> ufl.Measure:
     return ufl.Measure("ds", domain.mesh, subdomain_data=[(1, pairs)])(1)
 
 
-def part_names(parts: Place) -> tuple[Any, ...]:
-    """One or several boundary parts, each of which has its name as its `str`."""
-    return tuple(
-        Marker(part, f"selection {next(_numbers)}") if callable(part) else part
-        for part in _listed(parts)
-    )
+def part_names(parts: Place | None, domain: Domain) -> tuple[Any, ...]:
+    """One or several boundary parts, each of which has its name as its `str`. None is the rest."""
+    has_own_rest = "rest" in map(str.casefold, domain.boundary_names)
+
+    def named(part: Any) -> Any:
+        if isinstance(part, str) and part.strip().casefold() == "rest" and not has_own_rest:
+            return None
+        return Marker(part, f"selection {next(_numbers)}") if callable(part) else part
+
+    return tuple(map(named, _listed(parts)))
 
 
-def is_in_parts(key: str, parts: Place, domain: Domain) -> NDArray[np.bool_]:
-    """For each boundary facet, whether it lies in one of these `part_names`."""
-    is_inside = np.zeros(len(domain.boundary), bool)
+def data_by_part(value: Any, domain: Domain) -> dict[tuple[Any, ...] | None, Any]:
+    """A condition's data by `part_names`, with the key None for the rest."""
+    is_table = isinstance(value, Mapping) and not {"coefficient", "value", "array"} & value.keys()
+    table: dict[tuple[Any, ...] | None, Any] = {}
+    for parts, datum in value.items() if is_table else [(None, value)]:
+        names = part_names(parts, domain)
+        if any(name is None for name in names):
+            table[None] = datum
+        if named := tuple(name for name in names if name is not None):
+            table[named] = datum
+    return table
+
+
+def is_outer(domain: Domain) -> NDArray[np.bool_]:
+    """For each of `Domain.part_facets`, whether it lies on the boundary."""
+    return np.arange(len(domain.boundary) + len(domain.inner)) < len(domain.boundary)
+
+
+def is_in_parts(
+    key: str, parts: Place, domain: Domain, named: Iterable[Any] = ()
+) -> NDArray[np.bool_]:
+    """For each of `Domain.part_facets`, whether it lies in one of these `part_names`.
+
+    The rest is the boundary without the `named` parts.
+    """
+    is_inside = np.zeros_like(is_outer(domain))
     for part in _listed(parts):
         with naming(key):
-            is_in_part = domain.is_in_part(str(part))
+            if part is None:
+                is_in_part = is_outer(domain) & ~domain.is_in_part(map(str, named))
+            else:
+                is_in_part = domain.is_in_part(str(part))
         if domain.comm.allreduce(int(is_in_part.sum())) == 0:
-            raise InputError(f"{key}: '{part}' holds no whole facet of the outer boundary")
+            name = "rest" if part is None else part
+            raise InputError(f"{key}: '{name}' holds no whole facet of the boundary")
         is_inside |= is_in_part
     return is_inside
 
 
-def with_selected_parts(domain: Domain, parts: Iterable[tuple[str, Any]]) -> Domain:
-    """The domain with a name for each comparison among these keys and `part_names`.
+def inner_count(domain: Domain, is_inside: NDArray) -> int:
+    """How many of these `Domain.part_facets` lie inside the mesh, on all ranks together."""
+    return domain.comm.allreduce(int(is_inside[len(domain.boundary) :].sum()))
 
-    A comparison takes the facets at all of whose corners it holds, so that "x < 0.01" means one
-    side and no more. Where comparisons share out a facet's corners, its midpoint decides. As names,
-    the parts keep their extent through refinement and checkpoints.
-    """
-    truths = {
-        str(part): _holds_on_facets(key, getattr(part, "function", part), domain)
+
+def comparisons_among(
+    parts: Iterable[tuple[str, Any]], domain: Domain
+) -> dict[str, tuple[str, Any]]:
+    """Of these keywords and `part_names`, those that the domain has yet to select, by name."""
+    return {
+        str(part): (key, getattr(part, "function", part))
         for key, part in parts
         if str(part) not in domain.boundary_names
         and (isinstance(part, Marker) or _is_comparison(part, domain.boundary_names))
     }
-    if not truths:
-        return domain
-    holds = np.array(list(truths.values()))
-    is_whole = holds.all(axis=2)
-    is_shared_out = holds.any(axis=0).all(axis=1) & ~is_whole.any(axis=0)
-    for name, is_inside in zip(truths, is_whole | (is_shared_out & holds[..., -1]), strict=True):
-        domain = domain.with_part(name, is_inside)
-    return domain
-
-
-def _holds_on_facets(key: str, comparison: Any, domain: Domain) -> NDArray[np.bool_]:
-    """Just inside each boundary facet's corners, and then at its midpoint."""
-
-    def probes(corners: NDArray) -> NDArray:
-        # By differences, so that a coordinate that all corners share stays exact.
-        to_middle = (corners[:, None] - corners[:, :, None]).mean(axis=2)
-        return np.concatenate([corners + 1e-6 * to_middle, (corners + to_middle)[:, :1]], axis=1)
-
-    facets, dim, comparison = domain.facets_in(None), domain.dim, parsed(key, comparison, domain)
-    points = np.pad(probes(facet_points(domain, facets)), ((0, 0), (0, 0), (0, 3 - dim)))
-    if isinstance(comparison, Formula):
-        return sample_scalar(key, comparison, points, dim) > 0
-    found = None
-    if callable(comparison) and not isinstance(comparison, Expr):
-        with suppress(InputError):  # then it is written for UFL
-            found = sample_scalar(key, comparison, points, dim) > 0
-    if domain.comm.allreduce(int(found is None)) == 0:
-        return np.asarray(found)
-    sides = np.column_stack([np.zeros(dim + 1, int), np.arange(dim + 1)])
-    reference = probes(basix.geometry(domain.mesh.basix_cell())[domain.facet_corners(sides)])
-    values = sampler(key, comparison, domain, reference.reshape(-1, dim))(facets[:, 0])
-    return values.reshape(-1, dim + 1, dim + 1)[np.arange(len(facets)), facets[:, 1]] > 0
 
 
 def _listed(place: Any) -> list[Any]:
