@@ -81,6 +81,7 @@ class Domain:
         arrays: A file's values, as (cell, corner or 1, component). `array` gives one as a Function.
         inner: Like `boundary`, for the facets inside the mesh that belong to a named part. Each is
             listed once, by one of its two cells.
+        kept_origin: What `origin` gives, once the coarser domains are forgotten.
     """
 
     mesh: dmesh.Mesh
@@ -94,7 +95,7 @@ class Domain:
     families: Families | None = None
     arrays: Mapping[str, NDArray] = field(default_factory=dict)
     inner: NDArray[np.int32] = field(default_factory=lambda: np.empty((0, 3), np.int32))
-    _origin: tuple[Domain, NDArray[np.int64]] | None = None
+    kept_origin: tuple[Domain, NDArray[np.int64]] | None = None
 
     @classmethod
     def from_mesh(
@@ -231,14 +232,14 @@ class Domain:
         Only that domain's vertices lie on a curved wall. Collective.
         """
         if self.coarser is None or self.parents is None:
-            return self._origin or (self, self.first_cell + np.arange(self.num_owned_cells))
+            return self.kept_origin or (self, self.first_cell + np.arange(self.num_owned_cells))
         first, holders = self.coarser.origin()
         return first, fetch(self.comm, holders, self.parents)
 
     def forget_coarser(self) -> None:
         """Free the coarser domains, except that `origin` keeps the first. Collective."""
         if self.coarser:
-            self._origin = self.origin()
+            self.kept_origin = self.origin()
         self.coarser = self.parents = None
 
     def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:

@@ -1,6 +1,7 @@
 """Save a domain as NumPy files, of which each rank writes and reads a slice."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from meshes import walls
 from meshes.distribution import MeshArrays, distribute
 from meshes.domain import Domain
-from meshes.parallel import on_root
+from meshes.parallel import deliver, fetch, on_root
 
 _ARRAYS = ("points", "cells", "regions", "sides")
 #: Only a mesh from red-green refinement has these.
@@ -19,7 +21,15 @@ _NAMES = ("region_names", "boundary_names")
 
 
 def save(domain: Domain, folder: Path) -> None:
-    """Write a domain with its labels and arrays, but no coarser meshes, into an existing folder."""
+    """Write a domain with its labels and arrays into an existing folder.
+
+    Of its coarser meshes only the first is written, and only if that tells of a curved wall.
+    """
+    first, holders = domain.origin()
+    if first is not domain and domain.comm.allreduce(int(walls.sags(first).any())):
+        on_root(domain.comm, lambda: (folder / "origin").mkdir(exist_ok=True))
+        save(replace(first, arrays={}), folder / "origin")
+        _write(domain.comm, folder / "holders.npy", holders)
     arrays = MeshArrays.of(domain)
     for name in _ARRAYS + (_FAMILIES if domain.families else ()):
         _write(domain.comm, folder / f"{name}.npy", getattr(arrays, name))
@@ -46,7 +56,16 @@ def load(folder: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     }
     parts |= {key: {name: tuple(found) for name, found in names[key].items()} for key in _NAMES}
     parts["arrays"] = {name: share(f"array-{n}") for n, name in enumerate(names.get("arrays", []))}
-    return distribute(comm, MeshArrays(**parts))
+    domain = distribute(comm, MeshArrays(**parts))
+    if not (folder / "holders.npy").exists():
+        return domain
+    first = load(folder / "origin", comm)
+    # Both meshes have been numbered anew.
+    numbers = np.zeros(first.num_owned_cells, np.int64)
+    own = first.first_cell + np.arange(first.num_owned_cells)
+    deliver(comm, numbers, first.mesh.topology.original_cell_index, own, np.add)
+    holders = fetch(comm, share("holders"), domain.mesh.topology.original_cell_index)
+    return replace(domain, kept_origin=(first, fetch(comm, numbers, holders)))
 
 
 def _write(comm: MPI.Intracomm, path: Path, rows: NDArray) -> None:
