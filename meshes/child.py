@@ -5,53 +5,91 @@ be the user's.
 """
 
 import importlib
+import os
 import pickle
+import re
+import signal
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
+#: The variables by which launchers tell a process that it is a rank of their job.
+_LAUNCHER = re.compile(
+    "(PMIX?|OMPI|ORTE|PRTE|HYDI|HYDRA|I_MPI|MV2|MPIRUN|PALS|ALPS|SLURM|FLUX)_|MPI_LOCAL"
+)
+
 
 class ChildError(Exception):
-    """Says why the child gave no result."""
+    """Says why the child gave no result.
+
+    Attributes:
+        is_explained: Whether the function has named a cause in the user's terms, or a library
+            that is missing. If not, it has only failed.
+    """
+
+    def __init__(self, message: str, is_explained: bool = False) -> None:
+        super().__init__(message)
+        self.is_explained = is_explained
 
 
-def in_child(function: str, *arguments: Any, patience: float | None = None) -> Any:
-    """`function` is like "package.module:name", below this folder. It must return plain data."""
-    with tempfile.TemporaryDirectory() as scratch:
-        result, command = Path(scratch) / "result", [sys.executable, "-P", __file__]
-        try:
-            call = pickle.dumps((function, arguments, result))
-            subprocess.run(command, capture_output=True, timeout=patience, input=call)
-        except subprocess.TimeoutExpired:
-            raise ChildError(
-                f"its reader did not end in {patience:.0f} s; is it cut off?"
-            ) from None
-        if not result.exists():
-            raise ChildError("its reader crashed; is it damaged?")
-        failure, value = pickle.loads(result.read_bytes())
+def environment() -> dict[str, str]:
+    """For a child. With the launcher's variables, a library built with MPI would join the job."""
+    return {name: value for name, value in os.environ.items() if not _LAUNCHER.match(name)}
+
+
+def in_child(function: str, *arguments: Any, patience: float = 0) -> Any:
+    """`function` is like "package.module:name", below this folder. It must return plain data.
+
+    `patience` limits its processor time, in seconds, which a busy machine or a slow disk does not
+    use up. The function may extend it: see `meshes.formats.files.allow_time`.
+    """
+    with tempfile.TemporaryFile() as file:  # it has no name, so that a killed run leaves nothing
+        child = subprocess.run(
+            [sys.executable, "-P", __file__],
+            input=pickle.dumps((function, arguments, patience, file.fileno())),
+            capture_output=True,
+            env=environment(),
+            pass_fds=[file.fileno()],
+        )
+        file.seek(0)
+        answer = file.read()
+    if child.returncode == -signal.SIGPROF:
+        raise ChildError("it did not end in time")
+    if child.returncode or not answer:
+        raise ChildError("it crashed")
+    failure, value = pickle.loads(answer)
     if failure:
-        raise ChildError(failure)
+        raise ChildError(*failure)
     return value
 
 
+def described(error: Exception) -> tuple[str, bool]:
+    """The arguments of the `ChildError` for an exception."""
+    from meshes.formats.content import FormatError
+
+    text = " ".join(str(error).split())
+    if isinstance(error, FormatError | ImportError):
+        return text, True
+    return f"{type(error).__name__}: {text[:150]}".removesuffix(": "), False
+
+
 def _main() -> None:
-    function, arguments, result = pickle.load(sys.stdin.buffer)
+    function, arguments, patience, descriptor = pickle.load(sys.stdin.buffer)
+    signal.setitimer(signal.ITIMER_PROF, patience)
     # A bare package, since importing the real one would load DOLFINx.
     package = sys.modules["meshes"] = type(sys)("meshes")
     package.__path__ = [str(Path(__file__).parent)]
     module, name = function.split(":")
+    failure = value = None
     try:
-        outcome: tuple[str | None, Any] = (
-            None,
-            getattr(importlib.import_module(f"meshes.{module}"), name)(*arguments),
-        )
+        value = getattr(importlib.import_module(f"meshes.{module}"), name)(*arguments)
     except Exception as error:
-        outcome = " ".join(str(error).split()) or type(error).__name__, None
-    draft = result.with_name("draft")
-    draft.write_bytes(pickle.dumps(outcome))
-    draft.rename(result)
+        failure = described(error)
+    with os.fdopen(descriptor, "wb") as answer:
+        pickle.dump((failure, value), answer)
+    os._exit(0)  # a library that crashes while it is unloaded must not cost the result
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ def started() -> Any:
     try:
         import gmsh
     except OSError as error:
-        raise OSError(
+        raise ImportError(
             f"Gmsh cannot start ({error}). On Debian or Ubuntu: apt install libglu1-mesa libgl1 "
             "libxcursor1 libxft2 libxinerama1 libgomp1"
         ) from None

@@ -16,6 +16,9 @@ from meshes.formats.content import Content, FormatError
 
 log = logging.getLogger(__name__)
 
+#: The processor time of a reader, in seconds, before it gets more for each file that it opens.
+_PATIENCE = 20
+
 
 def read(
     path: str | Path,
@@ -66,16 +69,15 @@ def read(
 def parse(path: Path, *more: Path) -> Content:
     """The file's content, on the calling rank."""
     found = _identified(path)
-    company = (
-        file
-        for file in path.parent.iterdir()
-        if file.is_file() and (file.stem[-4:] == path.stem[-4:] or file.suffix in (".h5", ".vtu"))
-    )
-    patience = 20 + sum(file.stat().st_size for file in company) / 2e5
     try:
-        return in_child("formats:parse", path.absolute(), found.module, *more, patience=patience)
+        return in_child("formats:parse", path.absolute(), found.module, *more, patience=_PATIENCE)
     except ChildError as error:
-        raise MeshError(f"{path}: cannot be read as {found.title}: {error}") from None
+        if error.is_explained:
+            raise MeshError(f"{path}: cannot be read as {found.title}: {error}") from None
+        raise MeshError(
+            f"{path}: cannot be read as {found.title}: our reader cannot read this file "
+            f"({error}). Export the mesh as {found.instead} instead"
+        ) from None
 
 
 def _identified(path: Path) -> formats.Format:

@@ -9,7 +9,7 @@ from support import WORLD
 from writers import FORMATS, PARTS, REGIONS, Sample
 
 import meshes
-from meshes import formats, reading
+from meshes import child, formats, reading
 from meshes.geometry import facet_points, volumes
 from meshes.parallel import extrema, on_root
 
@@ -31,8 +31,8 @@ def in_this_process(monkeypatch):
     def in_child(_, path, module, *more, patience):
         try:
             return formats.parse(path, module, *more)
-        except formats.FormatError as error:
-            raise reading.ChildError(str(error)) from None
+        except Exception as error:
+            raise child.ChildError(*child.described(error)) from None
 
     def choose(path):
         if formats.identify(path).module not in ("msh", "vtk", "med", "xdmf", "exodus"):

@@ -9,24 +9,35 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from meshes.formats.content import Content, FormatError
-from meshes.formats.files import first_bytes, limit_memory
+from meshes.formats.files import allow_time, first_bytes, limit_memory
+
+_USUAL = "Gmsh (.msh) or VTK (.vtu)"
 
 
 @dataclass(frozen=True)
 class Format:
-    """A file has this format if its name and its first bytes match these patterns."""
+    """A file has this format if its name and its first bytes match these patterns.
+
+    `instead` is what to export, if its reader fails.
+    """
 
     title: str
     module: str
     name: str = ""
     start: bytes = b""
+    instead: str = _USUAL
+
+    def fits(self, name: str, start: bytes) -> bool:
+        return bool(re.search(self.name, name) and re.search(self.start, start))
 
 
+#: A line of three counts, with which FreeFEM's files start.
+_COUNTS = rb"\A\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n\s*"
 #: The first that matches counts.
 FORMATS = [
-    Format("Gmsh", "msh", start=rb"\A\s*\$(MeshFormat|Comments)"),
+    Format("Gmsh", "msh", start=rb"\A\s*\$(MeshFormat|Comments)", instead="VTK (.vtu) or Gmsh 2.2"),
     Format("Toast++", "toast", start=rb"\A\s*MeshData"),
-    Format("VTK", "vtk", start=rb"<VTKFile|\A# vtk DataFile"),
+    Format("VTK", "vtk", start=rb"<VTKFile|\A# vtk DataFile", instead="Gmsh (.msh) or XDMF"),
     Format("XDMF", "xdmf", start=rb"<Xdmf"),
     Format("DOLFIN XML", "dolfin_xml", start=rb"<dolfin"),
     Format("Netgen", "netgen", start=rb"(?m)^mesh3d"),
@@ -36,12 +47,29 @@ FORMATS = [
     Format("MED", "med", name=r"\.r?med$"),
     Format("UNV", "unv", name=r"\.unv$"),
     Format("Abaqus", "abaqus", name=r"\.inp$", start=rb"(?m)^\s*\*"),
+    Format("FreeFEM", "freefem", name=r"\.msh$", start=_COUNTS + rb"\S+([ \t]+\S+){2}\s"),
+    Format("Nastran", "nastran", name=r"\.(bdf|nas|fem)$"),
+    Format("SU2", "su2", name=r"\.su2$"),
     Format("MATLAB", "matlab", name=r"\.mat$"),
     Format("MMC", "mmc", name=r"^(node|elem)_.*\.dat$"),
     Format("NIRFAST", "nirfast", name=r"\.elem$"),
     Format("Triangle or TetGen", "triangle", name=r"\.ele$"),
 ]
 _UNTESTED = Format("one of meshio's other formats", "others")
+#: Formats that are known, and not read. Meshio reads only the Fluent and CGNS that it has written.
+_UNREAD = [
+    Format("Fluent", "", start=rb'\A\s*\((?!1 "meshio)\s*\d+\s'),
+    Format("Fluent", "", name=r"\.(msh|cas)\.h5$"),
+    Format("MFEM", "", start=rb"\A(\s*#.*)*\s*MFEM [\w ]*mesh v"),
+    Format("CGNS", "", start=rb"(?s)\A.{4}ADF Database|\A.HDF.*(CGNSLibrary|HDF5 MotherNode)"),
+    Format(
+        "FreeFEM's 3D",
+        "",
+        name=r"\.msh$",
+        start=_COUNTS + rb"\S+([ \t]+\S+){3}\s",
+        instead='Medit, with savemesh(Th, "NAME.mesh"),',
+    ),
+]
 _NO_MESHES = {
     r"\.geo(_unrolled)?$": "is a Gmsh script, which is never run here. Mesh it first: gmsh -3 {}",
     r"\.(step|stp|iges|igs|brep)$": "is a geometry. Mesh it first: gmsh -3 {}",
@@ -54,6 +82,12 @@ _NO_MESHES = {
 def identify(path: Path) -> Format:
     """The file's format. Its content decides where it can, since programs share endings."""
     name, start = path.name.lower().removesuffix(".gz"), first_bytes(path)
+    for known in _UNREAD:
+        if known.fits(name, start):
+            raise FormatError(
+                f"is in {known.title} format, which is not read here. "
+                f"Export the mesh as {known.instead} instead"
+            )
     for pattern, cause in _NO_MESHES.items():
         if re.search(pattern, name):
             raise FormatError(cause.format(path.name))
@@ -61,20 +95,14 @@ def identify(path: Path) -> Format:
         raise FormatError("cannot be read: it is empty")
     if name.endswith(".node"):  # its cells' file tells whose it is
         name = ".elem" if path.with_suffix(".elem").exists() else ".ele"
-    fitting = (f for f in FORMATS if re.search(f.name, name) and re.search(f.start, start))
-    return next(fitting, _UNTESTED)
+    return next((known for known in FORMATS if known.fits(name, start)), _UNTESTED)
 
 
 def parse(path: Path, module: str, *more: Path) -> Content:
-    """What the child process does."""
+    """What the child process does. An error of any other kind says nothing about the file."""
     limit_memory()
+    allow_time(path, path.stat().st_size)
     try:
         return importlib.import_module(f"meshes.formats.{module}").read(path, *more)
-    except (FormatError, ImportError):
-        raise
     except MemoryError:
         raise FormatError("it declares more data than this machine can hold") from None
-    except Exception as error:
-        raise FormatError(
-            f"it is cut off or damaged ({str(error)[:150] or 'it ends early'})"
-        ) from None

@@ -1,14 +1,16 @@
-"""One numbering of nodes and elements in an Abaqus file, with the sets that refer to it."""
+"""One numbering of nodes and elements in an Abaqus file: a part, or one of its instances."""
 
-import copy
 import re
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.formats.content import SIMPLICES, Block, Content, FormatError, rows_of, united, whole
+from meshes.formats.content import FormatError, Labels, whole
 from meshes.formats.files import table
+
+#: A keyword, its options and its data.
+type Section = tuple[str, dict[str, str], str]
 
 _PLANE = r"(?:C?CP[SE]G?|D?C?CG?AX|[AD]?C+2D|DC2D|AC2D|DCAX|ACAX|CG?AX|[MR]3D|SFM3D|D?S|STRI)"
 #: A pattern for the element type, its shape, and its number of nodes.
@@ -27,18 +29,17 @@ _OTHER_SHAPES = {
     _PLANE + "[489]": "quadrilateral",
 }
 _WITHOUT_EXTENT = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP|GAP|HEATCAP"
-#: The corners of the faces S1, S2, ...
-_FACES = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]}
 
 
 @dataclass
 class Part:
-    """The nodes, elements and sets of one part, or of a file without parts.
+    """The nodes, elements and sets of one part, or of what stands outside all parts.
 
     Attributes:
         names: The part's, and then the instance's if it is one.
         nodes, elements: Rows that start with a label. The latter go with their shape.
-        sets: By kind and name, some labels. A surface is a set of each kind S1, S2, ...
+        sets: The kind, name and labels of the sets that those lists have named.
+        set_sections: The other sets and surfaces, which are read once all labels are known.
         placement: A shift, and perhaps two points of an axis and an angle in degrees.
     """
 
@@ -46,54 +47,40 @@ class Part:
     nodes: list[NDArray] = field(default_factory=list)
     elements: list[tuple[str, NDArray]] = field(default_factory=list)
     sets: list[tuple[str, str, NDArray]] = field(default_factory=list)
-    placement: list[NDArray] = field(default_factory=list)
+    set_sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    placement: list[NDArray] = field(default_factory=list)
+
+    @property
+    def scope(self) -> str:
+        """What stands before the dot in the full names of its sets."""
+        return self.names[-1].casefold() if self.names else ""
 
     def placed(self, name: str, data: str) -> "Part":
-        instance = copy.deepcopy(self)
-        instance.names.append(name)
-        instance.placement = [
-            table(line.replace(",", " "))[0] for line in data.split("\n") if line.strip()
-        ]
-        return instance
+        lines = filter(str.strip, data.replace(",", " ").split("\n"))
+        return Part(
+            [*self.names, name],
+            self.nodes.copy(),
+            self.elements.copy(),
+            self.sets.copy(),
+            self.set_sections.copy(),
+            self.warnings.copy(),
+            [table(line)[0] for line in lines],
+        )
 
-    def add(
-        self, word: str, options: dict[str, str], data: str, instances: dict[str, "Part"]
-    ) -> None:
+    def add(self, word: str, options: dict[str, str], data: str) -> None:
         """Take in a section of the file. Those that say nothing of the mesh are passed over."""
         if word == "node" and data.strip():
             if options.get("system", "R").upper() != "R":
                 raise FormatError("its nodes are not in Cartesian coordinates")
+            data = re.sub(r",[ \t]*(?=,)", ",0", data)  # an empty field
             rows = table(re.sub(r"(?<=[\d.])[Dd]", "e", data).replace(",", " "))[:, :4]
             self.nodes.append(np.pad(rows, ((0, 0), (0, 4 - rows.shape[1]))))
             self.sets.append(("nset", options.get("nset", ""), whole(rows[:, 0])))
         elif word == "element" and data.strip():
             self._add_elements(options["type"].upper(), options.get("elset", ""), data)
-        elif word in ("elset", "nset"):
-            owner = instances[options["instance"].casefold()] if "instance" in options else self
-            if "generate" in options:
-                known = owner._labels(word)
-                for first, last, *step in (
-                    whole(table(line.replace(",", " "))[0]) for line in data.strip().split("\n")
-                ):
-                    is_in = (
-                        (first <= known)
-                        & (known <= last)
-                        & ((known - first) % (step or [1])[0] == 0)
-                    )
-                    owner.sets.append((word, options[word], known[is_in]))
-            else:
-                owner._add_members(
-                    word, word, options[word], re.findall(r'"[^"]*"|[^,\s]+', data), instances
-                )
-        elif word == "surface" and options.get("type", "element").lower() in ("element", "node"):
-            kind = "elset" if options.get("type", "element").lower() == "element" else "nset"
-            lines = re.findall(r'(?m)^[ \t]*("[^"]*"|[^,\s]+)[ \t]*,?[ \t]*([\w.]*)', data)
-            for face in {face for _, face in lines}:
-                own = re.sub("^E", "S", face.upper()) or "free" if kind == "elset" else kind
-                self._add_members(
-                    kind, own, options["name"], [m for m, f in lines if f == face], instances
-                )
+        elif word in ("elset", "nset", "surface"):
+            self.set_sections.append((word, options, data))
 
     def _add_elements(self, kind: str, name: str, data: str) -> None:
         numbers = whole(np.array(data.replace(",", " ").split(), float))
@@ -107,84 +94,22 @@ class Part:
             raise FormatError(f"it has {shape} cells ({kind}); only simplices are supported")
         shape, count = known[0]
         if len(numbers) % (count + 1):
-            raise FormatError(f"its list of {kind} elements is cut off or damaged")
+            raise ValueError(f"not all its {kind} elements have {count} nodes")
         rows = numbers.reshape(-1, count + 1)
         self.elements.append(
             (shape, rows[:, [0, 1, 3, 2]] if (shape, count) == ("line", 3) else rows)
         )
         self.sets.append(("elset", name, rows[:, 0]))
-        self.warnings += ["its elements are axisymmetric, but are taken as plane"] * ("AX" in kind)
+        if "AX" in kind:
+            self.warnings.append("its elements are axisymmetric, but are taken as plane")
 
-    def _add_members(
-        self, kind: str, own_kind: str, name: str, members: list[str], instances: dict[str, "Part"]
-    ) -> None:
-        """Members are labels or other sets of a `kind`, perhaps after an instance's name."""
-        self.sets.append((own_kind, name, np.array([m for m in members if m.isdigit()], np.int64)))
-        for member in (member.strip('"') for member in members if not member.isdigit()):
-            prefix, _, rest = member.casefold().partition(".")
-            owners, wanted = (
-                ([instances[prefix]], rest)
-                if prefix in instances and rest
-                else ([self, *instances.values()], member.casefold())
-            )
-            found = [
-                (o, labels)
-                for o in owners
-                for k, n, labels in o.sets
-                if (k, n.casefold()) == (kind, wanted)
-            ]
-            if wanted.isdigit():
-                found = [(owners[0], np.array([int(wanted)]))]
-            if not found:
-                raise FormatError(
-                    f"the set {name} refers to the set {member}, which it does not have"
-                )
-            for owner, labels in found:
-                owner.sets.append((own_kind, name, labels))
-
-    def _labels(self, kind: str) -> NDArray:
+    def labels(self, kind: str) -> Labels:
+        """Those of the nodes for the kind nset, and those of the elements for elset."""
         lists = self.nodes if kind == "nset" else [rows for _, rows in self.elements]
-        return whole(np.concatenate([np.empty(0), *(rows[:, 0] for rows in lists)]))
+        labels = whole(np.concatenate([np.empty(0), *(rows[:, 0] for rows in lists)]))
+        return Labels(labels, "node" if kind == "nset" else "element")
 
-    def content(self) -> Content:
-        nodes, elements = self._labels("nset"), self._labels("elset")
-        found = Content(self._points(), [], warnings=self.warnings)
-        sets: dict[str, list[tuple[str, NDArray]]] = {}
-        spellings: dict[str, str] = {}
-        for kind, name, labels in self.sets:
-            rows = (
-                rows_of(nodes, labels, "node")
-                if kind == "nset"
-                else rows_of(elements, labels, "element")
-            )
-            name = spellings.setdefault(name.casefold(), name)
-            if name and not name.startswith("_"):  # those are Abaqus's own
-                sets.setdefault(kind, []).extend(
-                    (n, rows) for n in [name, *(f"{i}.{name}" for i in self.names[1:])]
-                )
-        found.node_groups, start = united(sets.pop("nset", [])), 0
-        for shape, listed in self.elements:
-            block = Block(shape, rows_of(nodes, listed[:, 1:], "node"))
-            for kind, named in sets.items():
-                groups = {
-                    n: rows[(start <= rows) & (rows < start + len(listed))] - start
-                    for n, rows in united(named).items()
-                }
-                if kind in ("elset", "SPOS", "SNEG"):
-                    block.groups |= groups
-                else:
-                    found.blocks += [
-                        b
-                        for name, rows in groups.items()
-                        if len(rows)
-                        for b in _faces(block, kind, name, rows)
-                    ]
-            block.groups = dict.fromkeys(self.names, np.arange(len(listed))) | block.groups
-            found.blocks.append(block)
-            start += len(listed)
-        return found
-
-    def _points(self) -> NDArray:
+    def points(self) -> NDArray:
         points = np.concatenate([np.empty((0, 4)), *self.nodes])[:, 1:]
         if self.placement:
             points = points + np.pad(self.placement[0], (0, 3 - len(self.placement[0])))
@@ -197,13 +122,3 @@ class Part:
             )
             points = first + turn.apply(points - first)
         return points
-
-
-def _faces(block: Block, face: str, name: str, rows: NDArray) -> list[Block]:
-    """A surface without a face's name means all those on the boundary."""
-    faces = _FACES.get(block.dim, [])
-    chosen = faces if face == "free" else faces[int(face[1:]) - 1 :][:1]
-    groups = {name: np.arange(len(rows))}
-    return [
-        Block(SIMPLICES[block.dim - 1], block.nodes[rows][:, corners], groups) for corners in chosen
-    ]

@@ -54,9 +54,49 @@ class Content:
     warnings: list[str] = field(default_factory=list)
 
 
+class Labels:
+    """The numbers that a file has given to its nodes or cells, sorted once for many searches."""
+
+    def __init__(self, labels: NDArray, kind: str) -> None:
+        self._kind = kind
+        self._order = np.argsort(labels)
+        self._sorted = labels[self._order]
+        if np.any(np.diff(self._sorted) == 0):
+            raise FormatError(f"it gives one number to two {kind}s")
+
+    def __len__(self) -> int:
+        return len(self._sorted)
+
+    def rows(self, wanted: NDArray) -> NDArray:
+        """The positions of these numbers in the file's list."""
+        places = np.searchsorted(self._sorted, wanted)
+        is_known = places < len(self)
+        is_known[is_known] = self._sorted[places[is_known]] == wanted[is_known]
+        if len(missing := wanted[~is_known]):
+            raise FormatError(f"it refers to {self._kind} {missing[0]}, which it does not have")
+        return self._order[places]
+
+    def between(self, first: int, last: int) -> NDArray:
+        start, end = np.searchsorted(self._sorted, [first, last + 1])
+        return self._sorted[start:end]
+
+
 def by_value(values: NDArray) -> dict[str, NDArray]:
     """The rows of each whole number."""
-    return {str(int(value)): np.flatnonzero(values == value) for value in np.unique(values)}
+    order = np.argsort(values.ravel(), kind="stable")
+    distinct, starts = np.unique(values.ravel()[order], return_index=True)
+    rows = np.split(order, starts)[1:]
+    return {str(int(value)): some for value, some in zip(distinct, rows, strict=True)}
+
+
+def unchained(shape: str, chains: NDArray, arrays: dict[str, NDArray]) -> Block:
+    """The simplices of polylines or triangle strips. Each gets its chain's values."""
+    width = SIMPLICES.index(shape) + 1
+    count = max(chains.shape[1] - width + 1, 0)
+    nodes = chains[:, np.arange(count)[:, None] + np.arange(width)].reshape(-1, width)
+    is_proper = np.diff(np.sort(nodes), axis=1).all(axis=1)  # a strip turns by repeating a node
+    chain_of = np.repeat(np.arange(len(chains)), count)[is_proper]
+    return Block(shape, nodes[is_proper], arrays={name: a[chain_of] for name, a in arrays.items()})
 
 
 def united(groups: Iterable[tuple[str, NDArray]]) -> dict[str, NDArray]:
@@ -82,13 +122,7 @@ def whole(values: NDArray) -> NDArray:
 
 def rows_of(labels: NDArray, wanted: NDArray, kind: str) -> NDArray:
     """The positions of `wanted` among the numbers that a file has given to its nodes or cells."""
-    order = np.argsort(labels)
-    if np.any(np.diff(labels[order]) == 0):
-        raise FormatError(f"it gives one number to two {kind}s")
-    rows = np.append(order, -1)[np.searchsorted(labels, wanted, sorter=order)]
-    if len(missing := wanted[np.append(labels, -1)[rows] != wanted]):
-        raise FormatError(f"it refers to {kind} {missing[0]}, which it does not have")
-    return rows
+    return Labels(labels, kind).rows(wanted)
 
 
 def lone_facets(cells: NDArray) -> NDArray:
@@ -98,6 +132,12 @@ def lone_facets(cells: NDArray) -> NDArray:
     )
     numbers = numbered(facets)
     return facets[np.bincount(numbers)[numbers] == 1]
+
+
+def are_among(facets: NDArray, others: NDArray) -> NDArray:
+    """Whether each facet is one of the others, with its nodes in any order."""
+    numbers = numbered(np.sort(np.concatenate([facets, others])))
+    return np.isin(numbers[: len(facets)], numbers[len(facets) :])
 
 
 def numbered(rows: NDArray) -> NDArray:

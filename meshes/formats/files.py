@@ -1,10 +1,13 @@
-"""Read text and arrays within the limits on their size."""
+"""Read text and arrays within the limits on their size and on the time."""
 
 import gzip
 import io
 import os
+import re
 import resource
+import signal
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,8 @@ from meshes.formats.content import FormatError
 MAX_BYTES = 4 * 10**9
 #: Deflate packs no tighter.
 _TIGHTEST = 1100
+#: Bytes per second. A reader that is slower than this is taken to hang.
+_SLOWEST = 2e5
 
 
 def limit_memory() -> None:
@@ -25,6 +30,13 @@ def limit_memory() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     if soft == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_DATA, (most, hard))
+
+
+@cache
+def allow_time(path: Path, size: int) -> None:
+    """Extend the child's time limit, once for each file that turns out to belong to the mesh."""
+    if remaining := signal.getitimer(signal.ITIMER_PROF)[0]:
+        signal.setitimer(signal.ITIMER_PROF, remaining + size / _SLOWEST)
 
 
 def require_size(declared: float, path: Path | None = None) -> None:
@@ -63,6 +75,7 @@ def read_bytes(path: Path) -> bytes:
         size = 0
         while piece := len(file.read(1 << 24)):
             require_size(size := size + piece)
+        allow_time(path, size)
         file.seek(0)
         return _plain(file.read())
 
@@ -80,10 +93,28 @@ def read_text(path: Path, *, has_end_mark: bool = False) -> str:
         text = content.decode("cp1252", "replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise FormatError(f"{path.name} is damaged: it has zero bytes in its text")
+        raise FormatError(f"{path.name} has zero bytes, but only text is read in this format")
     if len(text) > 1000 and not (has_end_mark or text.rstrip(" \t").endswith("\n")):
         raise FormatError(f"{path.name} ends within a line. If it is not cut off, add a line break")
     return text
+
+
+def with_includes(path: Path, include: str, comment: str, chain: tuple[Path, ...] = ()) -> str:
+    """The text without comments, and with the file that each match of `include` names in its place.
+
+    `chain` has the files that include this one, from the main file on.
+    """
+    if path.resolve() in map(Path.resolve, chain):
+        raise FormatError("its files include each other")
+    chain = (*chain, path)
+
+    def included(match: re.Match) -> str:
+        name = re.sub(r"\s*\n\s*", "", match[1]).strip(" \t\"'").replace("\\", "/")
+        # Names count from the main file's folder, but some programs count from the including one.
+        files = [chain[0].parent / name, path.parent / name]
+        return with_includes(next(filter(Path.is_file, files), files[0]), include, comment, chain)
+
+    return re.sub(include, included, re.sub(comment, "", read_text(path)))
 
 
 def table(text: str, columns: int | None = None) -> NDArray:
@@ -92,9 +123,7 @@ def table(text: str, columns: int | None = None) -> NDArray:
         with warnings.catch_warnings(action="ignore"):  # of a text without rows
             rows = np.loadtxt(io.StringIO(text), ndmin=2, usecols=columns and range(columns))
     except ValueError as error:
-        raise FormatError(
-            f"a table in it is cut off or damaged: {str(error).split(';')[0]}"
-        ) from None
+        raise ValueError(str(error).split(";")[0]) from None  # the rest is advice on NumPy
     return rows
 
 

@@ -28,6 +28,8 @@ def read(path: Path) -> Content:
                 f"it has {len(names)} meshes ({', '.join(names)}). Export one of them"
             )
         mesh = file["ENS_MAA"][names[0]]
+        if mesh.attrs.get("REP", 0) in (1, 2):
+            raise FormatError("its coordinates are cylindrical or spherical. Export Cartesian ones")
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
         step = mesh if "NOE" in mesh else mesh[sorted(mesh)[0]]
         found = Content(_rows(step["NOE/COO"]), [])
@@ -49,7 +51,11 @@ def read(path: Path) -> Content:
                 f"MAI.{kind}": block for kind, block in zip(step["MAI"], found.blocks, strict=True)
             }
             for place, holder in places.items():
-                if values := last.get(f"{place}/MED_NO_PROFILE_INTERNAL"):
+                if not (values := last.get(f"{place}/MED_NO_PROFILE_INTERNAL")):
+                    continue
+                if values.attrs.get("NGA", 1) > 1:
+                    found.warnings.append(f"its field '{name}' is given at Gauss points; left out")
+                else:
                     holder.arrays[name] = dataset(values["CO"]).reshape(field.attrs["NCO"], -1).T
     return found
 
@@ -57,6 +63,12 @@ def read(path: Path) -> Content:
 def _rows(array: Any) -> NDArray:
     """MED stores one column after the other."""
     return dataset(array).reshape(-1, array.attrs["NBR"]).T
+
+
+def _names(array: Any) -> NDArray:
+    """Rows of 80 characters. MED 2 ends the last one with a further zero."""
+    characters = dataset(array).view(np.uint8).ravel()
+    return characters[: len(characters) // 80 * 80].reshape(-1, 80)
 
 
 def _groups(entities: Any, families: Any) -> dict[str, NDArray]:
@@ -67,6 +79,6 @@ def _groups(entities: Any, families: Any) -> dict[str, NDArray]:
         (word(name), numbered.get(str(family.attrs["NUM"]), np.empty(0, int)))
         for family in families.values()
         if "GRO" in family
-        for name in dataset(family["GRO/NOM"]).view(np.uint8).reshape(-1, 80)
+        for name in _names(family["GRO/NOM"])
     ]
     return united([*numbered.items(), *pairs])

@@ -21,7 +21,7 @@ def read(path: Path) -> Content:
     try:
         content = content_of(meshio.read(path))
     except SystemExit:  # meshio's way to say so
-        raise FormatError("its content does not fit its ending") from None
+        raise ValueError("for meshio, its content does not fit its ending") from None
     content.warnings.append(
         "this format is untested; check what was read with 'paper-problems info'"
     )

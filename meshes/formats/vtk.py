@@ -10,22 +10,24 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.formats.content import Block, Content, FormatError, require_count
+from meshes.formats.content import Block, Content, FormatError, require_count, unchained
 from meshes.formats.files import first_bytes, read_bytes, read_text, require_size
 
 #: VTK's numbers for the linear, quadratic and Lagrange cells of each shape.
 _TYPES = {
-    "vertex": (1, 2),
-    "line": (3, 4, 21, 35, 68),
+    "vertex": (1,),
+    "line": (3, 21, 35, 68),
     "triangle": (5, 22, 34, 69),
     "tetrahedron": (10, 24, 71),
     "quadrilateral": (8, 9, 23, 28, 70),
-    "polygon": (6, 7),
+    "polygon": (7,),
     "hexahedron": (11, 12, 25, 29, 72),
     "prism": (13, 26, 32, 73),
     "pyramid": (14, 27, 74),
 }
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
+#: Poly-vertices, polylines and triangle strips, each of which is a chain of simplices.
+_CHAINS = {2: "vertex", 4: "line", 6: "triangle"}
 
 
 def read(path: Path) -> Content:
@@ -80,7 +82,7 @@ def _grid(path: Path) -> tuple[Any, bool]:
         reader = importlib.import_module("vtkmodules.vtkIOLegacy").vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
-    elif b"</VTKFile>" in content[-100:]:
+    elif b"</VTKFile>" in content.rstrip()[-1000:]:
         reader = importlib.import_module("vtkmodules.vtkIOXML").vtkXMLGenericDataObjectReader()
     else:
         raise FormatError(f"{path.name} is cut off: it does not end with </VTKFile>")
@@ -105,7 +107,7 @@ def _content(found: tuple[Any, bool]) -> Content:
 
     def arrays(data: Any) -> dict[str, NDArray]:
         numeric = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-        return {array.GetName(): vtk_to_numpy(array).copy() for array in numeric if array.GetName()}
+        return _masked({a.GetName(): vtk_to_numpy(a).copy() for a in numeric if a.GetName()})
 
     grid, in_pieces = found
     if grid.GetNumberOfCells() == 0:
@@ -117,7 +119,7 @@ def _content(found: tuple[Any, bool]) -> Content:
         vtk_to_numpy(cells.GetConnectivityArray()),
         vtk_to_numpy(cells.GetOffsetsArray()),
     )
-    kinds, widths = vtk_to_numpy(grid.GetCellTypes()).astype(int), np.diff(starts)
+    kinds, widths = vtk_to_numpy(_cell_types(grid)).astype(int), np.diff(starts)
     require_count(len(kinds), len(widths), "cells")
     is_own, blocks = by_cell.get("vtkGhostType", 0 * kinds) & 1 == 0, []
     for kind, width in zip(*np.divmod(np.unique(kinds << 32 | widths), 1 << 32), strict=True):
@@ -126,7 +128,11 @@ def _content(found: tuple[Any, bool]) -> Content:
         if kind in (3, 5, 10) and width != {3: 2, 5: 3, 10: 4}[kind]:
             raise FormatError(f"it is damaged: it has a {shape} with {width} nodes")
         corners = nodes[starts[rows, None] + np.arange(width)]
-        blocks.append(Block(shape, corners, arrays={name: a[rows] for name, a in by_cell.items()}))
+        values = {name: array[rows] for name, array in by_cell.items()}
+        if kind in _CHAINS:
+            blocks.append(unchained(_CHAINS[kind], corners, values))
+        else:
+            blocks.append(Block(shape, corners, arrays=values))
     points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
     # A discontinuous field has its own points for each cell.
     return Content(
@@ -135,3 +141,22 @@ def _content(found: tuple[Any, bool]) -> Content:
         arrays(grid.GetPointData()),
         in_pieces=in_pieces or len(nodes) == len(points),
     )
+
+
+def _cell_types(grid: Any) -> Any:
+    try:
+        return grid.GetCellTypes()
+    except TypeError:  # before VTK 9.6, that name is another method's
+        return grid.GetCellTypesArray()
+
+
+def _masked(arrays: dict[str, NDArray]) -> dict[str, NDArray]:
+    """With NaN for the zeros that VTK's resampling writes where it has found no value."""
+    is_outside = arrays.get("vtkValidPointMask", np.ones(1)) == 0
+    if not is_outside.any():
+        return arrays
+    for name, values in arrays.items():
+        if not name.startswith("vtk") and not values[is_outside].any():
+            arrays[name] = values.astype(float)
+            arrays[name][is_outside] = np.nan
+    return arrays

@@ -8,18 +8,18 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.formats.content import Block, Content, FormatError, require_count, whole
-from meshes.formats.files import dataset, read_bytes, require_size
+from meshes.formats.content import Block, Content, FormatError, require_count, unchained, whole
+from meshes.formats.files import allow_time, dataset, read_bytes, require_size
 
 _SHAPES = {
-    "polyvertex": "vertex",
-    "polyline": "line",
     "edge": "line",
     "tri": "triangle",
     "tet": "tetrahedron",
 }
+#: A cell of these is a chain of simplices.
+_CHAINS = {"polyvertex": "vertex", "polyline": "line"}
 #: In a mixed topology: each code's shape and number of nodes. With 0, that number follows.
-_CODES = {1: ("vertex", 0), 2: ("line", 0), 4: ("triangle", 3), 5: ("quadrilateral", 4)}
+_CODES = {1: ("polyvertex", 0), 2: ("polyline", 0), 4: ("triangle", 3), 5: ("quadrilateral", 4)}
 _CODES |= {6: ("tetrahedron", 4), 7: ("pyramid", 5), 8: ("prism", 6), 9: ("hexahedron", 8)}
 _CODES |= {34: ("line", 3), 36: ("triangle", 6), 38: ("tetrahedron", 10)}
 
@@ -59,7 +59,10 @@ def read(path: Path) -> Content:
                 own = {
                     name: values[end - len(nodes) : end] for name, values in arrays["Cell"].items()
                 }
-                found.blocks.append(Block(shape, nodes + start, arrays=own))
+                if shape in _CHAINS:
+                    found.blocks.append(unchained(_CHAINS[shape], nodes + start, own))
+                else:
+                    found.blocks.append(Block(shape, nodes + start, arrays=own))
         found.arrays |= arrays["Node"]
     if geometries:
         found.points, found.in_pieces = np.concatenate(geometries), len(geometries) > 1
@@ -94,6 +97,7 @@ def _array(item: Element, path: Path) -> NDArray:
         )
     ):
         raise FormatError(f"the file {name}, which holds its arrays, is missing")
+    allow_time(file, file.stat().st_size)
     if inside:
         import h5py
 

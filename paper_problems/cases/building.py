@@ -131,6 +131,8 @@ def _interpolant(
         return datafiles.pixels(content, *box)
     if source.extent:
         raise InputError("extent: applies to pictures and voxel arrays, not to samples")
+    if content.left_out:
+        log.warning("%s: %d samples have no value; left out", source.file, content.left_out)
     _warn_if_misplaced(source.file, content.points, low, high)
     return (datafiles.on_surface if is_on_boundary else datafiles.in_volume)(content)
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # it loads its parts on first use, which most cases never reach
 from numpy.typing import NDArray
 
+from meshes import MeshError
 from meshes.reading import parse
 from meshes.tags import BOOKKEEPING
 from paper_problems.cases import pictures
@@ -43,7 +44,7 @@ def read_datafile(
     path: Path, dim: int, column: str | None = None, sheet: str | None = None
 ) -> Samples | NDArray:
     """Samples, or a grid of values with the axes x, y, z. Errors do not name the file."""
-    content = read_content(path, dim, sheet)
+    content = read_content(path, dim, sheet, column=column)
     if isinstance(content, Table):
         return content.samples(dim, column)
     if content.ndim != dim or content.size == 0:
@@ -54,9 +55,20 @@ def read_datafile(
 
 
 def read_content(
-    path: Path, dim: int, sheet: str | None = None, keys: Collection[str] = ("x",)
+    path: Path,
+    dim: int,
+    sheet: str | None = None,
+    keys: Collection[str] = ("x",),
+    column: str | None = None,
 ) -> Table | NDArray:
-    """A table whose header has one of `keys`, or a grid."""
+    """A table whose header has one of `keys`, or a grid. `column` is the one that is wanted."""
+    content = _read(path, dim, sheet, keys, column)
+    return content.valid() if isinstance(content, Table) else content
+
+
+def _read(
+    path: Path, dim: int, sheet: str | None, keys: Collection[str], column: str | None
+) -> Table | NDArray:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".ods", ".numbers"):
         raise InputError("is a spreadsheet of another kind than .xlsx; save it as that, or as CSV")
@@ -68,7 +80,7 @@ def read_content(
         if suffix in pictures.ENDINGS:
             return pictures.read_picture(path)
         if suffix in _FIELDS:
-            return _read_field(path)
+            return _read_field(path, column)
         return (
             _read_numpy(path, dim)
             if suffix in (".npy", ".npz")
@@ -76,7 +88,9 @@ def read_content(
         )
     except InputError:
         raise
-    except Exception as error:  # the libraries raise all kinds for a damaged file
+    except MeshError as error:
+        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    except Exception as error:  # the libraries raise all kinds for a file that they cannot read
         raise InputError(f"cannot be read: {str(error).split('. ')[0]}") from None
 
 
@@ -101,25 +115,29 @@ def _read_numpy(path: Path, dim: int) -> Table | NDArray:
     return Table(list(arrays), [np.ravel(array) for array in arrays.values()])
 
 
-def _read_field(path: Path) -> Table:
-    """The scalars of a mesh file as samples: at its nodes, or if it has none, at its cells."""
+def _read_field(path: Path, column: str | None) -> Table:
+    """The scalars of a mesh file as samples: at its nodes, unless only its cells have `column`."""
     content = parse(path)
-    points, arrays = (
-        content.points,
-        {n: a for n, a in content.arrays.items() if not BOOKKEEPING.match(n)},
-    )
-    if not arrays:
-        blocks = [
-            block for block in content.blocks if block.dim == max(b.dim for b in content.blocks)
-        ]
+    points = content.points
+    scalars = _scalars(content.arrays)
+    dim = max((block.dim for block in content.blocks), default=0)
+    blocks = [block for block in content.blocks if block.dim == dim]
+    on_cells = [_scalars(block.arrays) for block in blocks]
+    shared = [name for own in on_cells[:1] for name in own if all(name in o for o in on_cells)]
+    wanted = column_name(column or "")
+    is_on_cells = wanted in map(column_name, shared) and wanted not in map(column_name, scalars)
+    if shared and (is_on_cells or not scalars):
         points = np.concatenate([points[block.nodes].mean(axis=1) for block in blocks])
-        arrays = {
-            name: np.concatenate([b.arrays[name] for b in blocks]) for name in blocks[0].arrays
-        }
-    scalars = {
-        name: values.ravel() for name, values in arrays.items() if values.size == len(points)
-    }
+        scalars = {name: np.concatenate([own[name] for own in on_cells]) for name in shared}
     return Table([*"xyz"[: points.shape[1]], *scalars], [*points.T, *scalars.values()])
+
+
+def _scalars(arrays: dict[str, NDArray]) -> dict[str, NDArray]:
+    return {
+        name: values.ravel()
+        for name, values in arrays.items()
+        if values.size == len(values) and not BOOKKEEPING.match(name)
+    }
 
 
 def pixels(grid: NDArray, low: NDArray, high: NDArray) -> Interpolant:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ _COUNTERS = re.compile(
 )
 #: What ParaView adds to a user's arrays.
 _BOOKKEEPING = re.compile(r"vtk.*|points_magnitude|arc_length|block name")
+_MASK = "vtkvalidpointmask"
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "-")
 
 
@@ -24,6 +26,7 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "-")
 class Samples:
     points: NDArray  # sample, axis
     values: NDArray  # sample, and perhaps column
+    left_out: int = 0  # how many more the file has, whose value is NaN
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,44 @@ class Table:
         return list(map(column_name, self.headings))
 
     def samples(self, dim: int, column: str | None = None) -> Samples:
-        """The values are `column`, which is `value` or the only other one by default."""
-        found = self.numbers([*self.axes(dim), self.index(column or self.default_column())])
-        return Samples(self.positions(found[:, :-1], dim), found[:, -1])
+        """The values are `column`, which is `value` or the only other one by default.
+
+        Those that are NaN are left out: so programs mark the points of a grid outside their model.
+        """
+        axes = self.axes(dim)
+        index = self.index(column or self.default_column())
+        is_nan = self._holds(index, np.nan)
+        if (~is_nan).sum() <= dim:  # too few would be left to interpolate, so `numbers` refuses
+            is_nan[:] = False
+        found = self._without(is_nan).numbers([*axes, index])
+        return Samples(self.positions(found[:, :-1], dim), found[:, -1], int(is_nan.sum()))
+
+    def valid(self) -> Self:
+        """Without the rows for which ParaView's resampling has found no value, and written 0."""
+        if _MASK not in self.names:
+            return self
+        is_outside = self._holds(self.names.index(_MASK), 0)
+        if is_outside.all():
+            raise InputError("has no samples: vtkValidPointMask is 0 in all its rows")
+        return self._without(is_outside)
+
+    def _holds(self, index: int, value: float) -> NDArray:
+        """Whether each cell of a column is this number, which may be NaN."""
+        column = self.columns[index]
+        if not isinstance(column, np.ndarray):
+            column = np.array([_float(cell) for _, cell in column])
+        return np.isnan(column) if np.isnan(value) else column == value
+
+    def _without(self, is_dropped: NDArray) -> Self:
+        if not is_dropped.any():
+            return self
+        if any(len(column) != len(is_dropped) for column in self.columns):
+            raise InputError("its columns differ in length")
+        columns = [
+            c[~is_dropped] if isinstance(c, np.ndarray) else list(compress(c, ~is_dropped))
+            for c in self.columns
+        ]
+        return type(self)(self.headings, columns)
 
     def axes(self, dim: int) -> list[int]:
         if missing := [axis for axis in "xyz"[:dim] if axis not in self.names]:
@@ -96,6 +134,8 @@ class Table:
         """A heading may be given with its unit, or without."""
         exact = [n for n, heading in enumerate(self.headings) if heading.strip(' "%#') == column]
         found = exact or [n for n, name in enumerate(self.names) if name == column_name(column)]
+        if not found and np.isfinite(number := _float(column)):  # 632.8 is also 632.80
+            found = [n for n, name in enumerate(self.names) if _float(name) == number]
         if not found:
             others = [name for name in self.names if name not in ("", *"xyz")]
             hint = (
@@ -180,6 +220,14 @@ class Table:
         return f"(it has: {', '.join(filter(None, self.names[:12]))})"
 
 
+def _float(cell: str) -> float:
+    """Infinite for a cell that Python does not read as a number."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.inf
+
+
 def parse_table(text: str, dim: int, column: str | None = None) -> Samples:
     """The columns x, y, z and a value, from text."""
-    return Table.of_text(text, dim).samples(dim, column)
+    return Table.of_text(text, dim).valid().samples(dim, column)

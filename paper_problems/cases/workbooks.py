@@ -1,5 +1,6 @@
 """Excel workbooks, as the text that a table's reader takes."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Collection
@@ -59,6 +60,8 @@ def _text(sheet: Any) -> str:
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float):  # so that no decimal point can be taken for a mark of thousands
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() else repr(value)
+        # With a further zero, the decimal point cannot be taken for a mark of thousands.
+        return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
     return "" if value is None else " ".join(str(value).split())

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+from meshes.child import environment
 from paper_problems.report.figures import Figure
 
 log = logging.getLogger(__name__)
@@ -49,5 +50,5 @@ def _started(dim: int) -> subprocess.Popen:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=environment() | {"PYTHONPATH": os.pathsep.join(sys.path)},
     )

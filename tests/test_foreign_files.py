@@ -1,0 +1,371 @@
+"""What other programs write in their own ways. All sizes are worked out by hand."""
+
+import math
+import os
+import signal
+import time
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+from scipy.io import savemat
+from writers import Sample
+
+import meshes
+from meshes import child, formats, reading
+from meshes.assembling import assemble
+from meshes.formats.content import FormatError
+from paper_problems.cases.datafiles import read_datafile
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.fixture(autouse=True)
+def no_memory_limit(monkeypatch):
+    monkeypatch.setattr(formats, "limit_memory", lambda: None)
+
+
+def content(path, text=None):
+    """What the reader returns, without the time of a child's start."""
+    if text is not None:
+        path.write_text(text)
+    return formats.parse(path, formats.identify(path).module)
+
+
+def measure(found, dim, name=None):
+    """The length, area or volume of a group's simplices, or of all."""
+    listed = [
+        block.nodes[block.groups.get(name, []) if name else slice(None), : dim + 1]
+        for block in found.blocks
+        if block.dim == dim
+    ]
+    corners = found.points[np.unique(np.sort(np.concatenate(listed)), axis=0)]
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / math.factorial(dim)
+
+
+def exodus(path, kind, axes, side_sets):
+    """The rectangle 3 × 1. The first triangle's edges are the bottom, the diagonal and the left."""
+    with h5py.File(path, "w") as file:
+        file["coord"] = np.array([[0, 3, 3, 0], [0, 0, 1, 1], [0, 0, 0, 0.0]])[:axes]
+        file["connect1"] = [[1, 2, 4], [2, 3, 4]]
+        file["connect1"].attrs["elem_type"] = np.bytes_(kind)
+        file["ss_prop1"] = 1 + np.arange(len(side_sets))
+        for number, pairs in enumerate(side_sets, 1):
+            file[f"elem_ss{number}"], file[f"side_ss{number}"] = np.transpose(pairs)
+    return content(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "axes", "side_sets", "length"),
+    [
+        ("TRI3", 3, [[(1, 3)]], 3),
+        ("TRI3", 3, [[(1, 3)], [(2, 4)]], 3),
+        ("TRI3", 3, [[(1, 3)], [(1, 2), (2, 2)]], 3),  # beside the faces of the whole plate
+        ("TRISHELL3", 2, [[(1, 3)]], 3),
+        ("TRI3", 2, [[(1, 3)]], 1),
+        ("TRI3", 3, [[(1, 3)], [(1, 1), (2, 2)]], 1),  # counted as in a plane
+    ],
+)
+def test_an_exodus_side_has_one_meaning_in_its_block(tmp_path, kind, axes, side_sets, length):
+    assert measure(exodus(tmp_path / "a.e", kind, axes, side_sets), 1, "1") == pytest.approx(length)
+
+
+#: The rectangle 4 × 1, in four triangles of area 1.
+STRIP_NODES = "1, 0, 0\n2, 2, , \n3, 4, 0\n4, 0, 1\n5, 2, 1\n6, 4, 1\n"
+STRIP_CELLS = "*Element, type=DC2D3, elset=all\n1, 1, 2, 4\n2, 2, 5, 4\n3, 2, 3, 5\n4, 3, 6, 5\n"
+STRIP = f"*Node\n{STRIP_NODES}{STRIP_CELLS}"
+
+
+def test_an_abaqus_assembly_has_its_own_names(tmp_path):
+    found = content(
+        tmp_path / "a.inp",
+        f"*Part, name=P\n{STRIP}*Nset, nset=S, generate\n1, 6\n*Elset, elset=S\n1, 2, 3\n"
+        "*End Part\n*Assembly\n*Instance, name=I, part=P\n*End Instance\n"
+        "*Nset, nset=s, instance=I\n1, 4\n"
+        "*Elset, elset=S, instance=I\n4\n*Elset, elset=outer\nS\n*Elset, elset=inner\nI.S\n"
+        "*Elset, elset=P\nI.1, I.2\n*Nset, nset=corners, elset=S\n*End Assembly\n",
+    )
+    areas = [measure(found, 2, name) for name in ("S", "I.S", "outer", "inner", "P", "I", "all")]
+    assert areas == pytest.approx([1, 3, 1, 3, 2, 4, 4])
+    nodes = [found.node_groups[name].tolist() for name in ("S", "I.S", "corners")]
+    assert nodes == [[0, 3], [0, 1, 2, 3, 4, 5], [2, 4, 5]]
+
+
+def test_abaqus_surfaces_are_combined_and_free_ones_lie_on_the_boundary(tmp_path):
+    text = STRIP + "*Surface, name=bottom\n1, S1\n3, S1\n*Surface, name=corner\n1, S1\n1, S3\n"
+    text += "*Surface, name=free\nall,\n*Surface, name=middle\n2, S1\n"
+    operations = ("union", "intersection", "difference")
+    text += "".join(f"*Surface, name={o}, combine={o}\ncorner, bottom\n" for o in operations)
+    found = content(tmp_path / "a.inp", text)
+    lengths = [measure(found, 1, name) for name in (*operations, "free", "middle")]
+    assert lengths == pytest.approx([5, 2, 1, 10, 1])
+
+
+@pytest.mark.parametrize("name", ["mesh/nodes.inp", "nodes.inp"])
+def test_abaqus_includes_count_from_the_job_or_the_including_file(tmp_path, name):
+    (tmp_path / "mesh").mkdir()
+    (tmp_path / "mesh/all.inp").write_text(f"*Include, input={name}\n{STRIP_CELLS}")
+    (tmp_path / "mesh/nodes.inp").write_text("*Node, input=mesh/rows.txt\n")
+    (tmp_path / "mesh/rows.txt").write_text(f"** a comment\n{STRIP_NODES}")
+    assert measure(content(tmp_path / "a.inp", "*Include, input=mesh/all.inp\n"), 2) == 4
+    with pytest.raises(FormatError, match="include each other"):
+        content(tmp_path / "b.inp", "*Include, input=b.inp\n")
+
+
+def test_abaqus_takes_time_in_proportion_to_its_blocks(tmp_path):
+    def seconds(count):
+        text = "*Node\n" + "".join(f"{n + 1}, {n // 2}, {n % 2}\n" for n in range(count + 2))
+        for n in range(1, count + 1):
+            text += f"*Element, type=CPS3, elset=g{n}\n{n}, {n}, {n + 1}, {n + 2}\n"
+            text += f"*Elset, elset=h{n}, generate\n{n}, {n}\n*Surface, name=s{n}\ng{n}, S2\n"
+        start = time.process_time()
+        found = content(tmp_path / "a.inp", text)
+        assemble(found, None)
+        assert measure(found, 2, "h7") == 0.5
+        return time.process_time() - start
+
+    assert seconds(2000) < 25 * seconds(250)  # 8 times the blocks, and 64 times their square
+
+
+def test_each_file_of_a_mesh_extends_the_time_limit(tmp_path):
+    (tmp_path / "far.inp").write_text("**\n" * 2_000_000 + STRIP)
+    signal.setitimer(signal.ITIMER_PROF, 100)
+    try:
+        content(tmp_path / "a.inp", "*Include, input=far.inp\n")
+    finally:
+        remaining, _ = signal.setitimer(signal.ITIMER_PROF, 0)
+    assert remaining > 120  # 6 MB earn 30 s
+
+
+def test_a_reader_that_takes_too_long_is_ended(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_PATIENCE", 0.001)
+    (tmp_path / "a.inp").write_text(STRIP)
+    with pytest.raises(meshes.MeshError, match="did not end in time.*Export the mesh as"):
+        meshes.read(tmp_path / "a.inp")
+
+
+def test_children_are_not_told_that_they_are_ranks(tmp_path, monkeypatch):
+    from paper_problems.report import drawing
+
+    script = f"import os\nopen({str(tmp_path / 'seen')!r}, 'w').write(' '.join(os.environ))\n"
+    (tmp_path / "sitecustomize.py").write_text(script + "os._exit(1)")
+    launchers = {"PMI_FD", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "SLURM_PROCID", "HYDI_CONTROL_FD"}
+    monkeypatch.setattr(os, "environ", os.environ | dict.fromkeys([*launchers, "KEPT"], "1"))
+    os.environ["PYTHONPATH"] = str(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(child.ChildError, match="crashed"):
+        child.in_child("formats:parse")
+    by_reader = set((tmp_path / "seen").read_text().split())
+    (tmp_path / "seen").unlink()
+    drawing.draw({}, tmp_path)
+    for seen in (by_reader, set((tmp_path / "seen").read_text().split())):
+        assert "KEPT" in seen and not seen & launchers
+
+
+def cube(**more):
+    sample = Sample.of(3)
+    return {"node": sample.points, "elem": sample.cells + 1} | more
+
+
+def test_matlabs_unit_scales_the_mesh(tmp_path):
+    labelled = np.column_stack([cube()["elem"], Sample.of(3).regions])
+    savemat(tmp_path / "a.mat", cube(elem=labelled) | {"cfg": cube(unitinmm=10.0)})
+    found = content(tmp_path / "a.mat")
+    assert measure(found, 3) == pytest.approx(1000) and "unitinmm" in found.warnings[0]
+    assert measure(found, 3, "2") == pytest.approx(1000 * Sample.of(3).size(2))
+
+
+def test_matlab_never_mixes_two_structs(tmp_path):
+    larger = cube(node=2 * cube()["node"])
+    for variables, names in (
+        ({"cfg": cube(), "recon": larger}, "cfg, recon"),
+        ({"cfg": [cube(), larger]}, r"cfg\(1\), cfg\(2\)"),
+    ):
+        savemat(tmp_path / "a.mat", variables)
+        with pytest.raises(FormatError, match=f"2 meshes .{names}"):
+            content(tmp_path / "a.mat")
+    own, other = (np.full(len(cube()["node"]), value) for value in (0.01, 0.5))
+    savemat(tmp_path / "a.mat", {"cfg": cube(mua=own), "recon": {"mua": other, "unitinmm": 3}})
+    found = content(tmp_path / "a.mat")
+    assert found.arrays["mua"].max() == 0.01 and measure(found, 3) == pytest.approx(1)
+
+
+def test_toasts_elements_have_their_own_regions(tmp_path):
+    nodes = "".join(f"B[{x} {y}]R0\n" for y in (0, 1) for x in (0, 1, 4)) + "N[9 9]R0\n"
+    cells = "o 1 2 4 R0\no 2 5 4 R0\nh 2 3 5 7 7 7 R1\no 3 6 5 R1\n"
+    text = f"MeshData 5.0\nNodeList 7 1\n{nodes}\nElementList 4\n{cells}"
+    found = content(tmp_path / "a.msh", text + "[ParameterList]\nSize 0\nParam1 MUA\nData\n")
+    assert [measure(found, 2, name) for name in "01"] == pytest.approx([1, 3])
+
+
+def test_polylines_and_strips_are_taken_apart(tmp_path):
+    points = "0 0 0 0 1 0 1 0 0 1 1 0 3 0 0 3 1 0"
+    text = f"# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS 6 float\n{points}\n"
+    text += "LINES 2 7\n3 0 2 4\n2 4 5\nTRIANGLE_STRIPS 1 7\n6 0 1 2 3 4 5\n"
+    (tmp_path / "a.vtk").write_text(text + "CELL_DATA 3\nSCALARS tag int\nLOOKUP_TABLE t\n7 8 9\n")
+    found = reading.parse(tmp_path / "a.vtk")
+    assemble(found, None)
+    sizes = [measure(found, 1, "7"), measure(found, 1, "8"), measure(found, 2, "9")]
+    assert sizes == pytest.approx([3, 1, 3])
+
+    text = '<Xdmf><Domain><Grid><Topology TopologyType="Polyline" NumberOfElements="1">'
+    text += '<DataItem Dimensions="1 3">0 2 4</DataItem></Topology><Geometry>'
+    text += f'<DataItem Dimensions="6 3">{points}</DataItem></Geometry></Grid></Domain></Xdmf>'
+    assert measure(content(tmp_path / "a.xdmf", text), 1) == pytest.approx(3)
+
+
+def test_samples_outside_a_model_are_left_out(tmp_path):
+    points = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0.0]])
+    rows = "0,0,0\n2,1,0\n2,0,1\n"
+    (tmp_path / "a.csv").write_text(f"T,Points:0,Points:1\n{rows}NaN,1,1\n")
+    masked = rows.replace("\n", ",1\n")
+    (tmp_path / "b.csv").write_text(f"T,Points:0,Points:1,vtkValidPointMask\n{masked}0,1,1,0\n")
+    meshio.write_points_cells(
+        tmp_path / "c.vtu",
+        points,
+        [("triangle", [[0, 1, 2], [1, 3, 2]])],
+        point_data={"T": [0, 2, 2, 0], "vtkValidPointMask": np.int8([1, 1, 1, 0])},
+        cell_data={"k": [[5.0, 6.0]]},
+    )
+    for name in ("a.csv", "b.csv", "c.vtu"):
+        samples = read_datafile(tmp_path / name, 2)
+        assert samples.values.tolist() == [0, 2, 2] and (samples.points == points[:3, :2]).all()
+    on_cells = read_datafile(tmp_path / "c.vtu", 2, "k")
+    assert on_cells.values.tolist() == [5, 6] and on_cells.points[1] == pytest.approx(2 / 3)
+
+
+def test_a_workbooks_heading_may_be_a_decimal_number(tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["x", 632.8, 632.816])
+    book.active.append([0, 1.234, 7])
+    book.save(tmp_path / "a.xlsx")
+    found = [read_datafile(tmp_path / "a.xlsx", 1, name).values for name in ("632.8", "632.816")]
+    assert found == [1.234, 7]
+
+
+def small(*fields):
+    return "".join(f"{field:<8}" for field in fields) + "\n"
+
+
+#: Its origin is (1, 0, 0), and its axes x, y, z are the basic y, z, x.
+TURNED = "1.,0.,0.,2.,0.,0.\n,1.,1.,0.\n"
+
+
+@pytest.mark.parametrize(
+    ("cards", "expected"),
+    [
+        (small("GRID", 4, "", "1.5-1", "-.2+1", "3.D0"), [0.15, -2, 3]),
+        (f"GRID*   {4:<32}{1.0:<16}{2.0:<16}*A\n*A      3.\n", [1, 2, 3]),
+        (f"CORD2R,7,,{TURNED}GRID,4,7,2.,3.,4.\n", [5, 2, 3]),
+        (f"CORD2C,7,,{TURNED}GRID,4,7,2.,30.,4.\n", [5, 3**0.5, 1]),
+        (f"CORD2S,7,,{TURNED}GRID,4,7,2.,60.,90.\n", [2, 0, 3**0.5]),
+        (f"GRDSET,,7\nCORD2R,7,,{TURNED}GRID,4,,2.,3.,4.\n", [5, 2, 3]),
+        # System 8 is 7 with its origin at 7's (r, θ, z) = (1, 90°, 0), and x along that radius.
+        (
+            f"CORD2R,8,7,1.,90.,0.,1.,90.,1.\n+,2.,90.,0.\nCORD2C,7,,{TURNED}GRID,4,8,2.,3.,4.\n",
+            [5, -3, 3],
+        ),
+        ("CORD1R,7,1,2,3\nGRID,4,7,2.,3.,4.\n", [4, 2, 3]),
+    ],
+    ids=range(8),
+)
+def test_nastrans_nodes_are_brought_into_the_basic_system(tmp_path, cards, expected):
+    (tmp_path / "more.dat").write_text(cards)
+    text = "$ bulk data only\nGRID,1,0,0.,0.,0.\nGRID,2,0,1.,0.,0.\nGRID,3,0,0.,1.,0.\n"
+    text += "INCLUDE 'more.dat'\n" + small("CTETRA", 1, 9, 1, 2, 3, 4) + "ENDDATA\n"
+    found = content(tmp_path / "a.bdf", text)
+    assert found.points[3] == pytest.approx(expected, abs=1e-14)
+    assemble(found, None)
+    assert measure(found, 3, "9") == pytest.approx(abs(expected[2]) / 6)
+
+
+@pytest.mark.parametrize("fields", [0, 1, 2], ids=["free", "small", "large"])
+def test_nastran_as_gmsh_writes_it(tmp_path, fields):
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.model.occ.addBox(0, 0, 0, 1, 2, 3)
+    gmsh.model.occ.synchronize()
+    for name, value in {"BdfFieldFormat": fields, "ElementOrder": 2, "MeshSizeMin": 1}.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(tmp_path / "a.bdf"))
+    gmsh.finalize()
+    found = content(tmp_path / "a.bdf")
+    assert [measure(found, 3), measure(found, 2)] == pytest.approx([6, 22])
+
+
+def test_freefems_regions_and_labels(tmp_path):
+    text = "4 2 3\n0 0 4\n3 0 2\n3 4 3\n0 2 4\n1 2 3 0\n1 3 4 5\n1 2 1\n2 3 2\n1 3 9\n"
+    found = content(tmp_path / "a.msh", text)
+    assert [measure(found, 2, name) for name in "05"] == pytest.approx([6, 3])
+    assert [measure(found, 1, name) for name in "129"] == pytest.approx([3, 4, 5])
+    with pytest.raises(FormatError, match="cut off"):
+        content(tmp_path / "a.msh", text[:-6])
+
+
+def test_su2s_markers_keep_their_names(tmp_path):
+    text = "NDIME= 2\nNELEM= 1\n5 0 1 2 0\nNPOIN= 3\n0 0 0\n3 0 1\n0 4 2\nNMARK= 2\n"
+    text += "MARKER_TAG= hot\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= cold\nMARKER_ELEMS= 1\n3 1 2\n"
+    found = content(tmp_path / "a.su2", text)
+    assert [measure(found, 1, name) for name in ("hot", "cold", "2")] == pytest.approx([3, 5, 5])
+
+
+def test_an_empty_unv_group_is_passed_over(tmp_path):
+    nodes = "1 1 1 11\n0 0 0\n2 1 1 11\n3 0 0\n3 1 1 11\n0 4 0\n"
+    groups = "1 0 0 0 0 0 0 0\nunused\n\n2 0 0 0 0 0 0 1\nplate\n8 1 0 0\n"
+    sets = {2411: nodes, 2412: "1 41 2 1 7 3\n1 2 3\n", 2467: groups}
+    text = "".join(f"    -1\n  {kind}\n{rows}    -1\n" for kind, rows in sets.items())
+    assert measure(content(tmp_path / "a.unv", text), 2, "plate") == pytest.approx(6)
+
+
+def test_old_med_names_and_gauss_points_do_not_bar_the_mesh(tmp_path):
+    with h5py.File(tmp_path / "a.med", "w") as file:
+        mesh = file.create_group("ENS_MAA/m")
+        mesh.create_dataset("NOE/COO", data=[0, 3, 0, 0, 0, 4.0]).attrs["NBR"] = 3
+        mesh.create_dataset("MAI/TR3/NOD", data=[1, 2, 3]).attrs["NBR"] = 1
+        mesh["MAI/TR3/FAM"] = [-1]
+        mesh["FAS/ELEME/f/GRO/NOM"] = np.frombuffer(b"plate".ljust(80) + b"\0", "S1")
+        mesh["FAS/ELEME/f"].attrs["NUM"] = -1
+        values = file.create_group("CHA/stress/0/MAI.TR3/MED_NO_PROFILE_INTERNAL")
+        values["CO"] = [1.0, 2.0, 3.0]
+        values.attrs["NGA"] = 3
+        file["CHA/stress"].attrs["NCO"] = 1
+    found = content(tmp_path / "a.med")
+    assemble(found, None)
+    assert measure(found, 2, "plate") == pytest.approx(6) and "Gauss" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "title"),
+    [
+        ("a.msh", b'(0 "a grid")\n(2 2)\n', "Fluent"),
+        ("a.txt", b"(2 3)\n(10 (0 1 4 0))\n", "Fluent"),
+        ("a.mesh", b"MFEM mesh v1.0\n\ndimension\n2\n", "MFEM"),
+        ("a.msh", b"MFEM NC mesh v1.0\n", "MFEM"),
+        ("a.cgns", b"\xc0\xa8\xa3\xa9ADF Database Version A02011>", "CGNS"),
+        ("a.h5", None, "CGNS"),
+        ("a.msh", b"4 1 4\n0 0 0 1\n", "FreeFEM's 3D"),
+    ],
+)
+def test_formats_that_are_not_read_are_named(tmp_path, name, start, title):
+    if start:
+        (tmp_path / name).write_bytes(start)
+    else:
+        with h5py.File(tmp_path / name, "w") as file:
+            file["CGNSLibraryVersion/ data"] = [4.2]
+    with pytest.raises(meshes.MeshError, match=f"is in {title} format.*Export the mesh as"):
+        meshes.read(tmp_path / name)
+
+
+def test_a_readers_own_failure_does_not_blame_the_file(tmp_path):
+    (tmp_path / "a.xdmf").write_text(
+        "<Xdmf><Domain><Grid><Geometry><DataItem>a+b</DataItem></Geometry></Grid></Domain></Xdmf>"
+    )
+    with pytest.raises(meshes.MeshError, match="cannot read this file.*Export the mesh as") as info:
+        meshes.read(tmp_path / "a.xdmf")
+    assert "damaged" not in str(info.value) and "cut off" not in str(info.value)
