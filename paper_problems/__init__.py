@@ -94,5 +94,6 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for DOLFINx."""
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    importlib.import_module("mpi4py.MPI")  # must load before DOLFINx and PETSc
+    if _HOMES[name] != "errors":
+        importlib.import_module(f"{__name__}.startup").load_petsc()
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import regression
+from support import ROOT
 
 from paper_problems import PAPERS
 from paper_problems.paper_files import published
@@ -195,3 +196,35 @@ def test_the_example_script_runs():
     output = run(Path(__file__).parents[1] / "examples/phantom.py", ranks=2).stdout
     _, *centre = map(float, re.findall(r"-?[\d.]+", output))
     assert centre == pytest.approx([3, -2, 7.5], abs=0.5)
+
+
+@pytest.mark.parametrize("start", [LANGER, ["-c", "from paper_problems import Tracking"]])
+def test_complex_scalars_are_named(tmp_path, start):
+    (tmp_path / "dolfinx.py").write_text("default_scalar_type = complex")
+    result = run(*start, cwd=tmp_path, PYTHONPATH=os.pathsep.join([str(tmp_path), str(ROOT)]))
+    assert result.returncode == 1
+    assert "real scalars in double precision, but these have complex128" in result.stderr
+
+
+@pytest.mark.parametrize(("ranks", "step"), [(1, "run._solve"), (2, "results.write_fields")])
+def test_sigterm_ends_quietly_and_leaves_whole_results_or_none(tmp_path, ranks, step):
+    case = 'problem = "tracking"\nmesh = { shape = "square", cells = 4 }\ndata.target = 1'
+    (tmp_path / "case.toml").write_text(case)
+    script = f"""
+import signal
+from paper_problems.cases import run
+from paper_problems.cli import main
+from paper_problems.report import results
+def terminated(*arguments, step={step}):
+    signal.raise_signal(signal.SIGTERM)
+    return step(*arguments)
+{step} = terminated
+main()
+"""
+    out = tmp_path / "out"
+    arguments = ["solve", tmp_path / "case.toml", "--no-pictures", "--out", out]
+    result = run("-c", script, *arguments, ranks=ranks)
+    assert abs(result.returncode) == signal.SIGTERM
+    assert "PETSC ERROR" not in result.stderr + result.stdout
+    whole = {"fields", "summary.html", "summary.json"}
+    assert {path.name for path in out.iterdir()} == (set() if step == "run._solve" else whole)

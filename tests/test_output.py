@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import WORLD, irregular
+from support import WORLD, irregular, solve_text
 
+import meshes
 from paper_problems import ControlConstrained
 from paper_problems.model.data import evaluated
+from paper_problems.report.files import distinct_stems
 from paper_problems.report.paraview import write_fields
+from paper_problems.solvers.assembly import integrate
 
 
 @pytest.mark.parametrize(
@@ -45,9 +48,39 @@ def test_vtk_reads_the_fields(folder, dim, element):
     places = (grid if element[1] else grid.cell_centers()).points
     expected = np.pad(factors, [(0, 3 - size) for size in shape]) if shape else factors
     assert np.ravel(grid["f"]) == pytest.approx(np.outer(places[:, 0], expected).ravel())
-    assert np.abs(
-        grid.compute_cell_sizes()[("Length", "Area", "Volume")[dim - 1]]
-    ).sum() == pytest.approx(1)
+    # VTK's volumes have a sign.
+    sizes = grid.integrate_data()[("Length", "Area", "Volume")[dim - 1]]
+    assert sizes == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("dim", "element"), [(2, ("DG", 2)), (3, ("Lagrange", 1)), (3, ("DG", 1)), (3, ("DG", 0))]
+)
+def test_cells_are_turned_with_their_values(folder, dim, element):
+    import pyvista
+
+    domain = irregular(dim, 2)
+    space, x = fem.functionspace(domain.mesh, element), ufl.SpatialCoordinate(domain.mesh)
+    write_fields(domain, {"f": evaluated(1 + x[0] + 2 * x[1], domain, space, "f")}, folder)
+    WORLD.Barrier()
+    assert pyvista.read(folder / "f.pvd")[0].integrate_data()["f"] == pytest.approx(2.5)
+    again = meshes.read(folder / "f.pvd")
+    assert integrate(again.array("f") * ufl.dx) == pytest.approx(2.5)
+
+
+def test_names_that_would_share_a_file_get_their_own():
+    names = ["<600", ">600", "Red", "red", "580", "a-b", "_600_1"]
+    stems = ["_600_1_1", "_600_2", "Red_3", "red_4", "580", "a_b", "_600_1"]
+    assert distinct_stems(names) == stems
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_petscs_monitors_are_switched_by_true_and_false(folder, no_pictures, capfd, is_on):
+    text = 'problem = "control-constrained"\nmesh = { shape = "square", cells = 4 }\n'
+    text += "data = { target = 2, weight = 1, upper = 0 }\n"
+    summary = solve_text(folder, text + f"solver.petsc.snes_monitor = {str(is_on).lower()}")
+    assert ("SNES Function norm" in capfd.readouterr().out) == (is_on and WORLD.rank == 0)
+    assert not summary["warnings"]
 
 
 def test_a_script_saves_and_plots_its_solution(folder):

@@ -23,7 +23,7 @@ from paper_problems.model import coefficients
 from paper_problems.report import drawing, results, terminal
 from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import norm
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.options import as_petsc_takes, petsc_options
 
 log = logging.getLogger(__name__)
 _ERROR_DEGREE = 8
@@ -54,7 +54,7 @@ def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> in
                 name: norm(getattr(solution, name) - exact, _measure(solution, name))
                 for name, exact in _exact(case, solution.domain).items()
             }
-            for option in case.petsc_options():
+            for option in as_petsc_takes(case.petsc_options()):
                 if not PETSc.Options().used(option):
                     log.warning("solver.petsc: no solver has read the option '%s'", option)
         run = {"errors": errors, "seconds": time.perf_counter() - start}

@@ -4,8 +4,12 @@ import importlib
 import json
 import os
 import platform
+import re
+import signal
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,15 +20,49 @@ from paper_problems.errors import InputError
 FORMAT = 1
 
 
+def distinct_stems(names: Iterable[str]) -> list[str]:
+    """For each of a user's names, a part of a file name that is its own in any letter case.
+
+    Signs become underscores. Names that are then alike get their place in the list, from 1 on.
+    """
+    stems = [re.sub(r"\W", "_", name) for name in names]
+    counts = Counter(map(str.casefold, stems))
+    taken = set(counts)
+    for index, stem in enumerate(stems):
+        if counts[stem.casefold()] > 1:
+            while stems[index].casefold() in taken:
+                stems[index] += f"_{index + 1}"
+            taken.add(stems[index].casefold())
+    return stems
+
+
+@contextmanager
+def termination_deferred() -> Iterator[None]:
+    """Let SIGTERM take effect only after the block, so that it leaves no draft behind."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) is None:  # Python could not put it back
+        yield
+        return
+    received = []
+    handler = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+        if received:
+            signal.raise_signal(signal.SIGTERM)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft to write to, which takes the place of `path` if the block ends well."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with termination_deferred():
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def require_writable(folder: Path) -> None:

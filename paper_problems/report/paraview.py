@@ -14,7 +14,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
-from meshes.geometry import mapped_points
+from meshes.geometry import chunks, determinants, mapped_points
 from paper_problems.model.data import evaluated
 
 #: By dimension and degree: VTK's cell type, and Basix's number for each of its nodes.
@@ -24,6 +24,8 @@ _CELLS = {
     (3, 1): (10, [0, 1, 2, 3]),
     (2, 2): (22, [0, 1, 2, 5, 3, 4]),
 }
+#: By VTK's cell type, the order of the nodes that turns a cell round.
+_MIRRORED = {3: [1, 0], 5: [0, 2, 1], 10: [0, 2, 1, 3], 22: [0, 2, 1, 5, 4, 3]}
 _TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _PACKING = ' header_type="UInt64" compressor="vtkZLibDataCompressor"'
 _BLOCK = 1 << 20
@@ -68,6 +70,9 @@ class _Grid:
         points[cells] = mapped_points(
             domain, slice(None), space.element.interpolation_points[order]
         )
+        # DOLFINx takes cells in either orientation, but VTK gives a tetrahedron a signed volume.
+        is_inverted = _inverted(domain)
+        cells[is_inverted] = cells[is_inverted][:, _MIRRORED[kind]]
         arrays: dict[str, NDArray] = {
             "connectivity": cells.ravel(),
             "offsets": len(order) * np.arange(1, count + 1, dtype=np.int32),
@@ -78,6 +83,16 @@ class _Grid:
             _Array.of("points", points),
             [_Array.of(*item) for item in arrays.items()],
         )
+
+
+def _inverted(domain: Domain) -> NDArray:
+    """Whether each owned cell has a negative determinant."""
+    points, cells = np.ascontiguousarray(domain.points), domain.cell_nodes
+    is_inverted = np.empty(len(cells), bool)
+    for part in chunks(len(cells)):
+        corners = points.take(cells[part], axis=0)
+        is_inverted[part] = determinants(corners[:, 1:] - corners[:, :1]) < 0
+    return is_inverted
 
 
 def write_fields(domain: Domain, fields: Mapping[str, fem.Function], folder: Path) -> None:
@@ -132,11 +147,11 @@ def _write(domain: Domain, folder: Path, name: str, grid: _Grid, place: str, dat
         )
         text += "".join(f'<Piece Source="{piece}"/>\n' for piece in pieces.values())
         (folder / f"{name}000000.pvtu").write_text(
-            f"{_opening('PUnstructuredGrid')}{text}</PUnstructuredGrid></VTKFile>\n"
+            f"{_opening('PUnstructuredGrid')}{text}</PUnstructuredGrid></VTKFile>\n", "utf-8"
         )
         step = f'<DataSet timestep="0" part="0" file="{name}000000.pvtu"/>'
         (folder / f"{name}.pvd").write_text(
-            f"{_opening('Collection')}{step}</Collection></VTKFile>\n"
+            f"{_opening('Collection')}{step}</Collection></VTKFile>\n", "utf-8"
         )
 
 

@@ -67,6 +67,15 @@ def require_replaceable(out: Path) -> None:
 def save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
     """Write everything to a draft folder first, and then move it into `out`. Collective."""
     comm = solution.domain.comm
+    # Once one rank has ended, mpirun kills the others. So none ends while there is a draft.
+    with files.termination_deferred():
+        comm.Barrier()
+        _save(solution, summary, out, with_pictures)
+        comm.Barrier()
+
+
+def _save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
+    comm = solution.domain.comm
     draft = comm.bcast(on_root(comm, lambda: Path(tempfile.mkdtemp(prefix=".draft-", dir=out))))
     try:
         on_root(comm, (draft / "fields").mkdir)

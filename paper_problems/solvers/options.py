@@ -1,15 +1,22 @@
 """Scoped entries in PETSc's global options database."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
+from paper_problems.startup import load_petsc
+
+load_petsc()  # for a script that imports a class from its own module
+
 #: The preconditioners that solve a system by themselves.
 EXACT = ("lu", "cholesky", "qr", "svd", "redundant")
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200, "ksp_max_it": 2000}
 _KRYLOV |= {"ksp_gmres_cgs_refinement_type": "refine_always"}
+#: Options whose value says where to print. PETSc would take "true" or "false" for such a place.
+_VIEWER = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
 
 
 @contextmanager
@@ -19,7 +26,7 @@ def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[None
     So `PETSC_OPTIONS` overrides a problem's `petsc_options`, and those override our defaults.
     """
     database = PETSc.Options()
-    named = {prefix + key.lstrip("-"): value for key, value in options.items()}
+    named = {prefix + key.lstrip("-"): value for key, value in as_petsc_takes(options).items()}
     added = {key: value for key, value in named.items() if not database.hasName(key)}
     for key, value in added.items():
         database.setValue(key, value)
@@ -28,6 +35,16 @@ def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[None
     finally:
         for key in added:
             database.delValue(key)
+
+
+def as_petsc_takes(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A monitor or viewer is switched on by its name alone, and off by leaving it out."""
+    taken = {}
+    for key, value in options.items():
+        switch = str(value).lower() if _VIEWER.search(key.lstrip("-")) else ""
+        if switch not in ("false", "no", "off", "0"):
+            taken[key] = None if switch in ("true", "yes", "on", "1") else value
+    return taken
 
 
 def with_krylov(defaults: Mapping[str, Any], prefix: str) -> dict[str, Any]:
