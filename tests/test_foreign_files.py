@@ -347,6 +347,7 @@ def test_old_med_names_and_gauss_points_do_not_bar_the_mesh(tmp_path):
         ("a.txt", b"(2 3)\n(10 (0 1 4 0))\n", "Fluent"),
         ("a.mesh", b"MFEM mesh v1.0\n\ndimension\n2\n", "MFEM"),
         ("a.msh", b"MFEM NC mesh v1.0\n", "MFEM"),
+        ("a.msh.h5", 80 * b"#", "Fluent"),
         ("a.cgns", b"\xc0\xa8\xa3\xa9ADF Database Version A02011>", "CGNS"),
         ("a.h5", None, "CGNS"),
         ("a.msh", b"4 1 4\n0 0 0 1\n", "FreeFEM's 3D"),

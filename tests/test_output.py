@@ -89,7 +89,7 @@ def test_a_script_saves_and_plots_its_solution(folder):
     summary = json.loads((folder / "new/summary.json").read_text())
     assert summary["objective"] == solution.objective and summary["figures"] == []
     assert (folder / "new/fields/control.pvd").exists() and not list(folder.glob("new/*.png"))
-    assert f"{solution.objective:.6g}" in (folder / "new/summary.html").read_text()
+    assert f"{solution.objective:.6g}" in (folder / "new/summary.html").read_text("utf-8")
 
     pictures = solution.plot()
     assert list(pictures) == ["solution"] * (WORLD.rank == 0)

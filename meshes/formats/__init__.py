@@ -31,6 +31,8 @@ class Format:
         return bool(re.search(self.name, name) and re.search(self.start, start))
 
 
+#: Any comments at the start. It never backtracks, which would take for ever on a row of #.
+_COMMENTS = rb"\A(\s*#.*)*+\s*"
 #: A line of three counts, with which FreeFEM's files start.
 _COUNTS = rb"\A\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n\s*"
 #: The first that matches counts.
@@ -41,7 +43,7 @@ FORMATS = [
     Format("XDMF", "xdmf", start=rb"<Xdmf"),
     Format("DOLFIN XML", "dolfin_xml", start=rb"<dolfin"),
     Format("Netgen", "netgen", start=rb"(?m)^mesh3d"),
-    Format("Medit", "medit", start=rb"\A(\s*#.*)*\s*MeshVersionFormatted"),
+    Format("Medit", "medit", start=_COMMENTS + rb"MeshVersionFormatted"),
     Format("Exodus", "exodus", start=rb"\ACDF"),
     Format("Exodus", "exodus", name=r"\.(e|exo|ex2|exii|g|gen)$"),
     Format("MED", "med", name=r"\.r?med$"),
@@ -60,7 +62,7 @@ _UNTESTED = Format("one of meshio's other formats", "others")
 _UNREAD = [
     Format("Fluent", "", start=rb'\A\s*\((?!1 "meshio)\s*\d+\s'),
     Format("Fluent", "", name=r"\.(msh|cas)\.h5$"),
-    Format("MFEM", "", start=rb"\A(\s*#.*)*\s*MFEM [\w ]*mesh v"),
+    Format("MFEM", "", start=_COMMENTS + rb"MFEM [\w ]*mesh v"),
     Format("CGNS", "", start=rb"(?s)\A.{4}ADF Database|\A.HDF.*(CGNSLibrary|HDF5 MotherNode)"),
     Format(
         "FreeFEM's 3D",
