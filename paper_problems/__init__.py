@@ -95,5 +95,5 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     if _HOMES[name] != "errors":
-        importlib.import_module(f"{__name__}.startup").load_petsc()
+        importlib.import_module("meshes")  # loads MPI, PETSc and DOLFINx in their order
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -16,7 +16,6 @@ from paper_problems.errors import InputError, one_of
 from paper_problems.failure import guarded
 from paper_problems.paper_files import about, published
 from paper_problems.report.study import SIZES
-from paper_problems.startup import load_petsc
 
 
 class _Parser(argparse.ArgumentParser):
@@ -131,14 +130,12 @@ def _as_typed(program: str) -> str:
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
-    load_petsc()
     from paper_problems.report.runner import reproduce
 
     return reproduce(arguments.size, arguments.out, _as_typed("python -m paper_problems"))
 
 
 def _report(arguments: argparse.Namespace) -> int:
-    load_petsc()
     from meshes.parallel import on_root
     from paper_problems.report.pages import write_report
 
@@ -158,7 +155,6 @@ def _solve(arguments: argparse.Namespace) -> int:
 
     case = read_case(arguments.case)
 
-    load_petsc()
     from paper_problems.cases.run import solve_case
 
     return solve_case(case, arguments.out, arguments.resume, not arguments.no_pictures)
@@ -169,7 +165,6 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
     case = read_case(arguments.case, is_complete=False)
 
-    load_petsc()
     from paper_problems.cases.simulation import simulate_case
 
     options = {key: vars(arguments)[key] for key in ("source", "power", "noise", "seed")}
@@ -178,7 +173,6 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    load_petsc()
     import meshes.formats
     from paper_problems.report import mesh_info, terminal
 
@@ -205,7 +199,6 @@ def _run_paper(paper: str) -> int:
         _say("\n".join(f"{name:<22}{tables[name]['title']}" for name in names))
         return 0
 
-    load_petsc()
     from paper_problems.report.runner import run_studies
 
     return run_studies(paper, names, arguments.size, arguments.out, _as_typed(parser.prog))

@@ -200,7 +200,9 @@ def test_the_example_script_runs():
 
 @pytest.mark.parametrize("start", [LANGER, ["-c", "from paper_problems import Tracking"]])
 def test_complex_scalars_are_named(tmp_path, start):
-    (tmp_path / "dolfinx.py").write_text("default_scalar_type = complex")
+    (tmp_path / "dolfinx.py").write_text(
+        "__version__ = '0.11.0'\ndefault_scalar_type = complex\nfem = la = None"
+    )
     result = run(*start, cwd=tmp_path, PYTHONPATH=os.pathsep.join([str(tmp_path), str(ROOT)]))
     assert result.returncode == 1
     assert "real scalars in double precision, but these have complex128" in result.stderr

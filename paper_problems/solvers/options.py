@@ -7,10 +7,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from paper_problems.startup import load_petsc
-
-load_petsc()  # for a script that imports a class from its own module
-
 #: The preconditioners that solve a system by themselves.
 EXACT = ("lu", "cholesky", "qr", "svd", "redundant")
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 200, "ksp_max_it": 2000}
