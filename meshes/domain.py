@@ -21,6 +21,8 @@ type Selection = str | int | Iterable[str | int]
 
 #: The code of a cell's side inside the mesh, less its label if it has one.
 INTERIOR = -1
+#: In a tiny mesh, so many facets may be most of the inner ones, and still be meant as a part.
+_FEW_FACETS = 4
 
 
 class MeshError(ValueError):
@@ -129,6 +131,7 @@ class Domain:
         boundary, inner = facet_rows(mesh, comm, parts[sides])
         regions = regions[: len(sides)]
         domain = cls(mesh, comm, regions, boundary, region_names, boundary_names, inner=inner)
+        domain.drop_background()
         if mesh.geometry.x.dtype == np.float64:
             return domain
         from meshes.distribution import MeshArrays, distribute  # which imports this module
@@ -221,6 +224,22 @@ class Domain:
         function.x.array.reshape(-1, *values.shape[2:])[self.cell_dofs(space)] = values
         function.x.scatter_forward()
         return function
+
+    def drop_background(self) -> None:
+        """Take the inner facets out of the parts that only stand for "no tag". Collective.
+
+        Programs give all such facets one number: 0, or another that most inner facets then have.
+        """
+        if not self.comm.allreduce(len(self.inner)):
+            return
+        labels = self.inner[:, 2]
+        size = self.comm.allreduce(int(labels.max(initial=0)), MPI.MAX) + 1
+        counts = self.comm.allreduce(np.bincount(labels, minlength=size))
+        outer = self.comm.allreduce(len(self.boundary))
+        all_inner = (self.num_cells * (self.dim + 1) - outer) // 2
+        is_background = counts > max(all_inner / 2, _FEW_FACETS)
+        is_unmarked = np.isin(labels, self.boundary_names.get("0", ()))
+        self.inner = self.inner[~(is_background[labels] | is_unmarked)]
 
     def hierarchy(self) -> list[Domain]:
         """The kept coarser domains and this one, coarsest first."""

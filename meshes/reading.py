@@ -63,7 +63,9 @@ def read(
             log.warning("%s: %s", first.name, text)
         return found
 
-    return from_root(comm, arrays)
+    domain = from_root(comm, arrays)
+    domain.drop_background()
+    return domain
 
 
 def parse(path: Path, *more: Path) -> Content:

@@ -41,7 +41,7 @@ class Content:
 
     Attributes:
         arrays: Values for each point.
-        node_groups: The points of each name. The boundary facets among them become a part.
+        node_groups: The points of each name. The facets among them become a part.
         in_pieces: Whether points that coincide are one point, listed by several pieces.
         warnings: For the user.
     """

@@ -23,7 +23,8 @@ from meshes.parallel import extrema
 
 #: The relative error of a computed coordinate, after a mesher's arithmetic and ours.
 ROUNDING = 16 * np.finfo(float).eps
-#: The relative error of a coordinate that a file has with six digits.
+#: The relative errors of a coordinate that a file has in single precision, or with six digits.
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 _FILE_ROUNDING = 5e-6
 #: A distance below this share of an edge is no feature of the mesh.
 _UNRESOLVED = 1e-3
@@ -88,16 +89,25 @@ def _tolerant(comparison: Expr, left: Expr, right: Expr, gradient: Expr, domain:
 def _coordinate_errors(domain: Domain, is_strict: bool) -> NDArray:
     """How far a point may be off its wall, along each axis.
 
-    A strict comparison often has a small margin of its own, as in x < 1e-10. So only the others
-    allow for the few digits of a file.
+    A strict comparison often has a small margin of its own, as in x < 1e-10. So it allows only for
+    the rounding that is known, and the others also for the few digits that a file may have.
     """
     first, _ = domain.origin()
     sizes = np.abs(bounding_box(first)).max(axis=0)
+    corners = first.points[first.cell_nodes[first.boundary[:, 0]]]
+    rounding = _FILE_ROUNDING
     if is_strict:
-        return ROUNDING * sizes
-    edges = edge_lengths(first.points[first.cell_nodes[first.boundary[:, 0]]])
-    shortest, _ = extrema(first.comm, edges)
-    return ROUNDING * sizes + np.minimum(_FILE_ROUNDING * sizes, _UNRESOLVED * shortest)
+        rounding = _SINGLE_ROUNDING if _is_single_precision(first, corners) else 0
+    shortest, _ = extrema(first.comm, edge_lengths(corners))
+    return ROUNDING * sizes + np.minimum(rounding * sizes, _UNRESOLVED * shortest)
+
+
+def _is_single_precision(domain: Domain, coordinates: NDArray) -> bool:
+    """Whether all fit into 24 bits, but not into 16 as the exact ones of a regular grid do."""
+    mantissas, _ = np.frexp(coordinates)
+    longer = [np.count_nonzero(np.ldexp(mantissas, bits) % 1) for bits in (16, 24)]
+    beyond_16, beyond_24 = domain.comm.allreduce(np.array(longer))
+    return beyond_16 > 0 and beyond_24 == 0
 
 
 def _own_margin(number: float) -> float:

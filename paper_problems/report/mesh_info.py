@@ -73,7 +73,9 @@ def _parts(
         if inner_sizes is not None:
             inside = domain.comm.allreduce(inner_sizes[np.isin(domain.inner[:, 2], members)].sum())
         line = f"  {' = '.join(words)}: {_MEASURES[dim]} {size + inside:.6g}"
-        if inside:
+        if not size + inside:
+            line += ", since its facets lie inside the mesh and count as unmarked"
+        elif inside:
             line += f", of which {inside:.6g} inside the mesh" if size else ", inside the mesh"
         lines.append(line)
     is_named = np.isin(labels, [label for members in synonyms for label in members])
