@@ -1,13 +1,15 @@
 """How well the phantom's source is found, over placements and noise draws. Run it on one rank.
 
-usage: python light_accuracy.py [errors] [depth]
+usage: python light_accuracy.py [errors] [depth] [faults] [faults-region]
 """
 
 import logging
 import sys
+import time
+import warnings
 from pathlib import Path
 
-from paper_problems import SourceRecovery  # first, to set up MPI and BLAS
+from paper_problems import AccuracyWarning, SourceRecovery  # first, to set up MPI and BLAS
 
 import numpy as np  # isort: skip
 from paper_problems.cases.building import build_mesh, keywords_for  # isort: skip
@@ -61,9 +63,51 @@ def show(label, found):
     )
 
 
+def faults(name, count=20):
+    """Spoil one of an example's readings at a time, evenly by rank from dimmest to brightest."""
+    case = read_case(EXAMPLES / name)
+    domain = build_mesh(case)
+    keywords = keywords_for(SourceRecovery, case, domain)
+    table = SourceRecovery(domain, **keywords).detectors
+
+    def solve(rows):
+        start = time.process_time()
+        solution = SourceRecovery(domain, **keywords | {"detectors": rows}).solve()
+        return solution.power, solution.set_aside, time.process_time() - start
+
+    clean, set_aside, seconds = solve(table)
+    print(f"{name}: power {clean:.4f}, {len(set_aside)} set aside, {seconds:.1f} s", flush=True)
+    order = np.argsort(table[:, 3:], axis=None)
+    chosen = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
+    for label, factor, offset in (("0", 0, 0), ("-1", 0, -1), ("tenfold", 10, 0)):
+        changes, times = [], []
+        found = others = 0
+        for row, band in zip(*np.unravel_index(chosen, table[:, 3:].shape), strict=True):
+            rows = table.copy()
+            rows[row, 3 + band] = factor * table[row, 3 + band] + offset
+            power, set_aside, seconds = solve(rows)
+            is_found = any(outlier.reading == rows[row, 3 + band] for outlier in set_aside)
+            found += is_found
+            others += len(set_aside) - is_found
+            changes.append(power / clean - 1)
+            times.append(seconds)
+        print(
+            f"  {label:<8}power {min(changes):+.2%} to {max(changes):+.2%}; set aside {found} of "
+            f"{count}, and {others} sound ones; {np.median(times):.1f} s, at most {max(times):.1f}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    exact, parts = make_data.spectra(CENTRES), sys.argv[1:] or ["errors", "depth"]
+    warnings.simplefilter("ignore", AccuracyWarning)
+    parts = sys.argv[1:] or ["errors", "depth", "faults", "faults-region"]
+    if "faults" in parts:
+        faults("phantom.toml")
+    if "faults-region" in parts:
+        faults("phantom-region.toml")
+    if "errors" in parts or "depth" in parts:
+        exact = make_data.spectra(CENTRES)
     if "errors" in parts:
         show("four bands", errors(exact, 5))
         show("one band", errors(exact, 5, one_band=True))

@@ -1,7 +1,9 @@
 """The source recovery problem with all its bands, as one `BoundedProblem`."""
 
+import copy
 import logging
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +16,12 @@ from paper_problems import memory
 from paper_problems.errors import InputError
 from paper_problems.gong2008.equation import bands_of
 from paper_problems.gong2008.keywords import Arguments
-from paper_problems.gong2008.observation import Weighting, detector_readings
+from paper_problems.gong2008.observation import detector_readings
 from paper_problems.gong2008.weight import Trial
+from paper_problems.gong2008.weighting import Weighting
 from paper_problems.model.controls import Control
 from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Observation, Readings
+from paper_problems.model.observations import Observation
 from paper_problems.model.places import region_cells
 from paper_problems.solvers.blocks import (
     diagonal_blocks,
@@ -50,63 +53,98 @@ _SKETCH = 600
 class Discretisation:
     """The matrices of the state in each band, of the source, and of what is measured.
 
+    The constructor does what all weightings of the readings share. Only a `weighted` copy has a
+    `problem`.
+
     Attributes:
-        readings, weighting: For each band, if the measurement is by detectors.
+        positions, table: The detectors and their readings (detector, band), if there are any.
+        readings: Their misfit in each band.
         volumes: The integral of each of the source's basis functions.
     """
 
+    weighting: Weighting | None
+    observations: list[Observation]
+    problem: BoundedProblem
+
     def __init__(self, domain: Domain, data: Arguments) -> None:
-        self.domain, is_lumped = domain, data.bands is not None or data.weighs_depth
+        self.domain = domain
+        self._data = data
+        self._is_lumped = data.bands is not None or data.weighs_depth
         element = data.control_space or ("P0" if data.bands is None else "P1")
         self.control = Control.in_cells(
             domain, element, region_cells("region", data.region, domain)
         )
-        controls, self.bands = self.control.admissible(data), bands_of(domain, data)
-        self.unknowns, self.volumes = self.bands[0].states.unknowns, controls.lumped
-        self.readings, self.weighting = list[Readings](), None
+        self._controls = self.control.admissible(data)
+        self.volumes = self._controls.lumped
+        self.bands = bands_of(domain, data)
+        self.unknowns = self.bands[0].states.unknowns
+        self._detectors = []
         if data.detectors is not None:
-            table = np.asarray(data.detectors)
-            self.weighting = Weighting.of(table[:, domain.dim :], data)
-            self.readings = detector_readings(domain, self.bands, table, self.weighting.scales)
-        self.observations: list[Observation] = [
-            *self.readings,
-            *(b.distance for b in self.bands if b.distance),
-        ]
+            rows = np.asarray(data.detectors)
+            self.positions, self.table = np.hsplit(rows, [domain.dim])
+            self._detectors = detector_readings(domain, self.bands, rows)
+        self.readings = [make(scales=np.ones(len(self.table))) for make in self._detectors]
 
-        held = self._held_rows(data, is_lumped or element == "P0")
-        is_dual = held is not None and held == self._count
-        self.solver = BlockDiagonal([self._solver(b.states, bool(held)) for b in self.bands])
+        self._held = self._held_rows(data, self._is_lumped or element == "P0")
+        self.solver = BlockDiagonal([self._solver(b.states, bool(self._held)) for b in self.bands])
         self._coupling = self.control.coupling(self.unknowns)
-        sensitivity = None if held is None else self._sensitivity(None if is_dual else held)
-        if is_lumped:
-            costs = self._depth_weights(sensitivity) if data.weighs_depth else 1
+        self.is_dual = self._held == self._count
+        self._unscaled = self._sensitivity(None) if self.is_dual else None
+        if data.scheme == "clipped" and not self._is_lumped:
+            mass = self._controls.mass
+            self._controls.clipping = self.control.clipping(self.unknowns, mass, PREFIX)
+
+    def weighted(self, weighting: Weighting | None) -> "Discretisation":
+        """A copy with the problem for this weighting, which is None without detectors."""
+        parts = copy.copy(self)
+        parts.weighting = weighting
+        if weighting:
+            pairs = zip(self._detectors, weighting.scales.T, strict=True)
+            parts.readings = [make(scales=scales) for make, scales in pairs]
+        parts.observations = [*parts.readings, *(b.distance for b in self.bands if b.distance)]
+        parts.problem = parts._problem()
+        return parts
+
+    def without_sinks(self) -> "Discretisation":
+        """A copy whose source is not negative, as far as its bounds allow."""
+        parts = copy.copy(self)
+        controls = self._controls
+        parts._controls = replace(controls, lower=np.clip(0, controls.lower, controls.upper))
+        return parts
+
+    def _problem(self) -> BoundedProblem:
+        is_sketched = self._held is not None and not self.is_dual
+        sketch = self._sensitivity(self._held) if is_sketched else None
+        controls = self._controls
+        if self._is_lumped:
+            costs = self._depth_weights(sketch) if self._data.weighs_depth else 1
             own = np.arange(len(controls.lower))[:, None]
             controls = ControlSet(
                 diagonal_matrix(self.volumes * costs), controls.lower, controls.upper, own
             )
-        elif data.scheme == "clipped":
-            controls.clipping = self.control.clipping(self.unknowns, controls.mass, PREFIX)
         parts = (
             self.solver,
             join(*(band.states.load for band in self.bands)),
             self._coupling
-            if data.bands is None
+            if self._data.bands is None
             else merged([[scaled(b.share, self._coupling)] for b in self.bands]),
             diagonal_blocks([observation.matrix for observation in self.observations]),
             join(*(observation.vector for observation in self.observations)),
             controls,
         )
-        self.problem = (
-            DualProblem(*parts, sensitivity)
-            if is_dual and sensitivity is not None
-            else BoundedProblem(*parts, sketch=sensitivity)
-        )
-        if held is None and len(self.bands) == 1 and self.bands[0].share == 1:
+        if self._unscaled is not None:
+            return DualProblem(*parts, self._unscaled, self._scales)
+        problem = BoundedProblem(*parts, sketch=sketch)
+        if sketch is None and len(self.bands) == 1 and self.bands[0].share == 1:
             states = self.bands[0].states
-            self.problem.is_iterative, self.problem.coupled = (
-                not states.is_factorised,
-                states.coupled,
-            )
+            problem.is_iterative = not states.is_factorised
+            problem.coupled = states.coupled
+        return problem
+
+    def fitted(self, state: PETSc.Vec) -> NDArray:
+        """What the detectors would read from a state, in the layout of `table`."""
+        pairs = zip(self.readings, self.functions(state, "state"), strict=True)
+        return np.transpose([readings.fitted(function) for readings, function in pairs])
 
     def functions(self, vector: PETSc.Vec, name: str) -> list[fem.Function]:
         """A state or adjoint, in each band."""
@@ -156,6 +194,11 @@ class Discretisation:
     def _unexplained(self) -> NDArray:
         wanted = self._gathered([readings.wanted.array_r for readings in self.readings])
         return wanted - self.read(self.problem.idle_state)
+
+    @property
+    def _scales(self) -> NDArray:
+        """The readings' scales, in the order of the sensitivity's rows."""
+        return self._gathered([readings.scales[readings.held] for readings in self.readings])
 
     def _gathered(self, by_band: list[NDArray]) -> NDArray:
         return np.concatenate(self.domain.comm.allgather(np.array(by_band)), axis=1).ravel()
@@ -212,13 +255,17 @@ class Discretisation:
             )
         return found
 
-    def _depth_weights(self, sensitivity: NDArray | None) -> PETSc.Vec:
+    def _depth_weights(self, sketch: NDArray | None) -> PETSc.Vec:
         """Each place's cost, by the norm of the readings that a unit source there makes.
 
         Their mean is 1.
         """
-        rows = self._sensitivity(_PROBES) if sensitivity is None else sensitivity
-        norms = np.sqrt(np.einsum("ur,ur->u", rows, rows)) / self.volumes.array_r
+        if self._unscaled is not None:
+            squares = np.einsum("ur,ur,r->u", self._unscaled, self._unscaled, self._scales**2)
+        else:
+            rows = self._sensitivity(_PROBES) if sketch is None else sketch
+            squares = np.einsum("ur,ur->u", rows, rows)
+        norms = np.sqrt(squares) / self.volumes.array_r
         costs = like(self.volumes, norms**_DEPTH_POWER)
         costs.shift(1e-6 * costs.max()[1])  # so that a place that no detector sees is not free
         return costs * (self.volumes.sum() / costs.dot(self.volumes))

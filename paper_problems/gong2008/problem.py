@@ -1,8 +1,9 @@
 """`SourceRecovery`: find a light source inside a body from the light at its surface."""
 
 import logging
+import warnings
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -13,13 +14,13 @@ from petsc4py import PETSc
 from meshes import Domain, transfer
 from meshes.parallel import extrema
 from paper_problems.bounded_solution import outcome_of
-from paper_problems.errors import InputError
+from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.gong2008.discretisation import PREFIX, Discretisation
+from paper_problems.gong2008.fitting import ROUGH, Fitting
 from paper_problems.gong2008.keywords import Arguments
 from paper_problems.gong2008.simulation import Simulation, simulate
-from paper_problems.gong2008.solution import SourceSolution
+from paper_problems.gong2008.solution import Outlier, SourceSolution
 from paper_problems.gong2008.sources import separate
-from paper_problems.gong2008.weight import Trial, choose_weight
 from paper_problems.model.data import evaluated
 from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
@@ -31,8 +32,12 @@ from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_
 
 log = logging.getLogger(__name__)
 
-#: The tolerance for a first guess, or a trial weight.
-_ROUGH = 1e-3
+#: A fit is poor if its misfit is so many times the noise, or without a noise above this share.
+_POOR_FACTOR, _POOR_SHARE = 2, 0.1
+#: More outliers than this share of the readings are no longer a few faulty detectors.
+_FEW_OUTLIERS = 0.1
+#: The warning names so many outliers.
+_NAMED = 5
 
 
 class SourceRecovery(Arguments, Problem[SourceSolution]):
@@ -59,8 +64,12 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         super().__post_init__()
         if self.detectors is None:
             return
-        rows, dim, bands = self.detectors, self.domain.dim, self.bands and list(self.bands)
-        self.detectors = table = point_table("detectors", rows, dim, bands or None)
+        rows, dim = self.detectors, self.domain.dim
+        # A file finds its only column of readings itself. Named columns may have gaps.
+        with naming("detectors"):
+            has_one_column = hasattr(rows, "rows") and not self.bands
+            values = cast(Any, rows).rows(None) if has_one_column else rows
+        self.detectors = table = point_table("detectors", values, dim, list(self.bands or [""]))
         deviations: Any = self.deviations
         if deviations is not None:
             if hasattr(rows, "rows"):  # then they are names of the file's columns
@@ -71,13 +80,13 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
                 raise InputError("deviations: needs one number for each reading") from None
 
     def _solve(self) -> SourceSolution:
-        parts = Discretisation(self.domain, self)
-        problem, newton = parts.problem, self._started_newton(parts)
+        fit = Fitting(Discretisation(self.domain, self), self, self._started_newton).best()
+        parts, newton, choice = fit.parts, fit.newton, fit.choice
+        problem = parts.problem
+        weight = choice.weight
         noise = parts.weighting.noise if parts.weighting else self.noise
-        weight, rule, trials = self.weight, None, list[Trial]()
-        if weight == "auto":
-            attempt = partial(self._attempt, parts, newton)
-            weight, rule, trials = choose_weight(attempt, 10 * problem.typical_curvature, noise)
+        for remark in choice.remarks:
+            log.warning("%s", remark)
         optimum = newton.solve(weight, self.tolerance)
 
         states, misfit = (
@@ -93,7 +102,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         deviation = None
         if parts.readings and not optimum.failure:
             deviation = partial(_deviation, parts, newton, noise or misfit)
-        return SourceSolution(
+        solution = SourceSolution(
             domain=self.domain,
             state=parts.unknowns.function(sum(parts.solver.parts(optimum.state)), "state"),
             adjoint=parts.unknowns.function(sum(adjoints), "adjoint"),
@@ -103,25 +112,78 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             sources=separate(parts.control, optimum.control, deviation),
             misfit=misfit,
             weight=weight,
-            weight_rule=rule,
-            trials=trials,
-            **self._at_detectors(parts, states),
+            weight_rule=choice.rule,
+            trials=choice.trials,
+            **self._at_detectors(parts, optimum.state),
             **outcome,
         )
+        self._warn_of_outliers(solution)
+        if not optimum.failure:
+            self._warn_of_poor_fit(misfit, parts.weighting.counting_noise if parts.weighting else 0)
+        return solution
 
-    def _at_detectors(self, parts: Discretisation, states: list[fem.Function]) -> dict[str, Any]:
-        if self.detectors is None:
+    def _at_detectors(self, parts: Discretisation, state: PETSc.Vec) -> dict[str, Any]:
+        if parts.weighting is None:
             return {}
-        positions, readings = np.hsplit(np.asarray(self.detectors), [self.domain.dim])
-        fitted = np.transpose(
-            [each.fitted(y) for each, y in zip(parts.readings, states, strict=True)]
-        )
+        readings = parts.table
+        fitted = parts.fitted(state)
+        set_aside = [
+            Outlier(
+                detector=int(row) + 1,
+                band=parts.bands[column].name or None,
+                position=parts.positions[row].tolist(),
+                reading=float(readings[row, column]),
+                fitted=float(fitted[row, column]),
+            )
+            for row, column in np.argwhere(~parts.weighting.is_kept & ~np.isnan(readings))
+        ]
         columns = slice(None) if self.bands else 0
         return {
-            "positions": positions,
+            "positions": parts.positions,
             "readings": readings[:, columns],
             "fitted": fitted[:, columns],
+            "set_aside": set_aside,
         }
+
+    def _warn_of_outliers(self, solution: SourceSolution) -> None:
+        outliers = solution.set_aside
+        if solution.readings is None or not outliers:
+            return
+        count = np.sum(~np.isnan(solution.readings))
+        share = f"{len(outliers)} of {count} readings"
+        names = [str(outlier) for outlier in outliers[:_NAMED]]
+        if len(outliers) > _NAMED:
+            names.append(f"and {len(outliers) - _NAMED} more")
+        if self.domain.comm.rank == 0:
+            log.warning("set aside %s, which no source explains: %s", share, "; ".join(names))
+        if len(outliers) > max(_FEW_OUTLIERS * count, len(self.bands or "1")):
+            warnings.warn(
+                f"the fit is poor for {share}, which were set aside. Unless so many are faulty, "
+                "the positions, the bands or the tissues are wrong",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
+    def _warn_of_poor_fit(self, misfit: float, counting_noise: float) -> None:
+        noise = 1 if self.deviations is not None else self.noise
+        allowed = _POOR_FACTOR * noise if noise else _POOR_SHARE
+        if misfit <= np.hypot(allowed, _POOR_FACTOR * counting_noise):
+            return
+        if self.deviations is not None:
+            size = f"{misfit:.3g} times the deviations"
+        elif noise:
+            size = f"{misfit:.1%}, for a noise of {noise:.1%}"
+        else:
+            size = f"{misfit:.1%} of the measurements"
+        causes = "faulty or noisier measurements, a coarse mesh, or wrong bounds, region or tissues"
+        if self.weight != "auto":
+            causes = f"too large a weight, {causes}"
+        warnings.warn(
+            f"the fit is poor: the misfit is {size}, so the source may be far off. "
+            f"Look for {causes}",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
     def _warn_of_negative_light(self, states: list[fem.Function], control: fem.Function) -> None:
         comm = self.domain.comm
@@ -139,7 +201,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
                 least,
             )
 
-    def _started_newton(self, parts: Discretisation) -> Newton:
+    def _started_newton(self, parts: Discretisation, weight: float | None) -> Newton:
         if isinstance(parts.problem, DualProblem):
             return Newton(DualSystem(parts.problem), PREFIX)
         # With several bands, the whole optimality system is too large to factorise at each step.
@@ -147,14 +209,14 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         is_plain = not (self.bands or problem.is_iterative) and problem.sketch is None
         may_factorise = is_plain and not self._shortage("direct", None)
         system = InactiveSystem(problem, self.method, PREFIX, may_factorise)
-        newton, weight = Newton(system, PREFIX), self.weight
-        if weight == "auto":
+        newton = Newton(system, PREFIX)
+        if weight is None:
             return newton
 
         def rough_control(coarse: SourceRecovery) -> fem.Function:
-            coarse_parts = Discretisation(coarse.domain, coarse)
-            rough = coarse._started_newton(coarse_parts)
-            control, _ = rough.approach(weight, _ROUGH)
+            coarse_parts = Discretisation(coarse.domain, coarse).weighted(parts.weighting)
+            rough = coarse._started_newton(coarse_parts, weight)
+            control, _ = rough.approach(weight, ROUGH)
             if rough.system.method in ("direct", "multigrid"):  # CG that is slow there is slow here
                 system.give_up_cg()
             return coarse_parts.control.unknowns.function(control, "guess")
@@ -164,14 +226,6 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             fine = evaluated(transfer(guess, self.domain), self.domain, unknowns.space, "guess")
             newton.start_at(unknowns.restrict(fine.x.array), weight)
         return newton
-
-    def _attempt(self, parts: Discretisation, newton: Newton, weight: float) -> Trial:
-        control, failure = newton.approach(weight, max(self.tolerance, _ROUGH))
-        if failure:
-            log.warning("at the trial weight %.3g, %s", weight, failure)
-        trial = parts.trial(weight, control)
-        log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
-        return trial
 
     @staticmethod
     def _simulated(

@@ -66,11 +66,11 @@ def simulate(mesh: Mesh | Domain, **keywords: Any) -> NDArray:
     log.info("the source has the power %.6g", data.power or power)
     bands = bands_of(domain, data)
     blank = np.ones((len(positions), len(bands)))
-    detectors = detector_readings(domain, bands, np.hstack([positions, blank]), blank)
+    detectors = detector_readings(domain, bands, np.hstack([positions, blank]))
     readings = np.empty(blank.shape)
     for column, band in enumerate(bands):
         light = band.states.solver(PREFIX + "state_")(band.states.load)
-        readings[:, column] = detectors[column].fitted(
+        readings[:, column] = detectors[column]().fitted(
             band.states.unknowns.function(light, "state")
         )
     errors = data.noise * np.random.default_rng(data.seed).standard_normal(readings.shape)

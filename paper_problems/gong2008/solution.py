@@ -1,7 +1,7 @@
 """A recovered source, and what it has to show."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +13,26 @@ from paper_problems.gong2008.sources import Source
 from paper_problems.gong2008.weight import Trial
 from paper_problems.report.fields import cuts
 from paper_problems.report.figures import Curve, Dots, Figure, Plot, on_one_scale
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """A reading that was set aside, since no source explains it together with the others.
+
+    Attributes:
+        detector: Its row in `detectors`, counted from 1.
+        fitted: What the recovered source would make it read.
+    """
+
+    detector: int
+    band: str | None
+    position: list[float]
+    reading: float
+    fitted: float
+
+    def __str__(self) -> str:
+        band = f" at {self.band}" if self.band else ""
+        return f"detector {self.detector}{band} reads {self.reading:.3g} for {self.fitted:.3g}"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -27,6 +47,7 @@ class SourceSolution(BoundedSolution):
             in multiples of those.
         positions, readings, fitted: Where each detector is, what it has read and what it would
             read, if there are any. With `bands`, the last two have a column for each.
+        set_aside: The readings that have no part in the result, nor in `misfit`.
         weight_rule, trials: For `weight="auto"`, what chose `weight`, and all that was tried.
     """
 
@@ -38,6 +59,7 @@ class SourceSolution(BoundedSolution):
     positions: NDArray | None = None
     readings: NDArray | None = None
     fitted: NDArray | None = None
+    set_aside: list[Outlier] = field(default_factory=list)
     weight: float
     weight_rule: str | None
     trials: list[Trial]
@@ -52,6 +74,7 @@ class SourceSolution(BoundedSolution):
                 "readings": self.readings.tolist(),
                 "fitted": self.fitted.tolist(),
             }
+            details["set_aside"] = list(map(asdict, self.set_aside))
         return details
 
     def figures(self) -> dict[str, Figure]:

@@ -1,13 +1,10 @@
 """Choose the weight from the data: by the discrepancy principle, or at the L-curve's corner."""
 
-import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-
-log = logging.getLogger(__name__)
 
 #: Morozov's safety factor: the noise of one data set is only about its stated level.
 _SAFETY = 1.1
@@ -23,10 +20,18 @@ class Trial:
     norm: float
 
 
-def choose_weight(
-    attempt: Callable[[float], Trial], largest: float, noise: float | None
-) -> tuple[float, str, list[Trial]]:
-    """The weight, the rule that gave it, and all trials by falling weight."""
+@dataclass(frozen=True)
+class Choice:
+    """A weight, the rule that gave it, all trials by falling weight, and what to warn of."""
+
+    weight: float
+    rule: str | None = None
+    trials: list[Trial] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+
+def choose_weight(attempt: Callable[[float], Trial], largest: float, noise: float | None) -> Choice:
+    """Lower the weight from `largest` until the misfit is down to `noise`, or past the corner."""
     trials: list[Trial] = []
     for step in range(_STEPS_PER_DECADE * _DECADES + 1):
         trials.append(attempt(largest * 10 ** (-step / _STEPS_PER_DECADE)))
@@ -36,29 +41,30 @@ def choose_weight(
         corner = _corner(trials)
         if corner < step - 2 and trials[-1].misfit > 0.99 * trials[-2].misfit:
             break
+    remarks = []
     if noise is not None:
-        log.warning(
-            "no source fits the data to the noise level %g (the best misfit is %.3g), so the "
-            "L-curve decides. The mesh may be too coarse, or the region or the tissues wrong",
-            *(noise, trials[-1].misfit),
+        remarks.append(
+            f"no source fits the data to the noise level {noise:g} (the best misfit is "
+            f"{trials[-1].misfit:.3g}), so the L-curve decides. The mesh may be too coarse, or the "
+            "region or the tissues wrong"
         )
     if corner == len(trials) - 1:
-        log.warning("the L-curve has no corner, as for exact data; using the smallest weight tried")
-    return trials[corner].weight, "L-curve", trials
+        remarks.append(
+            "the L-curve has no corner, as for exact data; using the smallest weight tried"
+        )
+    return Choice(trials[corner].weight, "L-curve", trials, remarks)
 
 
-def _by_discrepancy(
-    attempt: Callable[[float], Trial], trials: list[Trial], level: float
-) -> tuple[float, str, list[Trial]]:
+def _by_discrepancy(attempt: Callable[[float], Trial], trials: list[Trial], level: float) -> Choice:
     """The largest weight whose misfit is at most `level`, to within 16%."""
     if len(trials) == 1:  # the largest weight fits already
-        return trials[0].weight, "discrepancy", trials
+        return Choice(trials[0].weight, "discrepancy", trials)
     large, small = (trial.weight for trial in trials[-2:])
     for _ in range(_BISECTIONS):
         middle = math.sqrt(small * large)
         trials.append(attempt(middle))
         small, large = (middle, large) if trials[-1].misfit <= level else (small, middle)
-    return small, "discrepancy", sorted(trials, key=lambda trial: -trial.weight)
+    return Choice(small, "discrepancy", sorted(trials, key=lambda trial: -trial.weight))
 
 
 def _corner(trials: list[Trial]) -> int:

@@ -44,9 +44,15 @@ def transposed_rows(
 
 @dataclass
 class DualProblem(BoundedProblem):
-    """The control's mass matrix must be diagonal."""
+    """The control's mass matrix must be diagonal.
 
-    transposed: NDArray  # Sᵀ
+    Attributes:
+        transposed, scales: Sᵀ is `transposed` with each column times its scale. They are kept
+            apart so that the terms can be weighted anew without a solve or a copy.
+    """
+
+    transposed: NDArray
+    scales: NDArray
 
     @cached_property
     def comm(self) -> MPI.Intracomm:
@@ -54,10 +60,10 @@ class DualProblem(BoundedProblem):
 
     def response(self, control: PETSc.Vec) -> NDArray:
         """S u, on all ranks."""
-        return self.comm.allreduce(control.array_r @ self.transposed)
+        return self.scales * self.comm.allreduce(control.array_r @ self.transposed)
 
     def curvature(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
-        return like(direction, self.transposed @ self.response(direction))
+        return like(direction, self.transposed @ (self.scales * self.response(direction)))
 
 
 class DualSystem:
@@ -77,6 +83,7 @@ class DualSystem:
         """
         problem = self.problem
         inverse = inactive / (weight * problem.controls.lumped)
-        curvature = LowRank(problem.transposed, inverse).image(given + inverse * load)
+        low_rank = LowRank(problem.transposed, inverse, problem.scales)
+        curvature = low_rank.image(given + inverse * load)
         self.iterations.append(1)
         return given + inverse * (load - curvature), curvature

@@ -1,0 +1,137 @@
+"""Fit the measurements: choose the weight, and set aside the readings that no source explains."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from paper_problems.gong2008.discretisation import Discretisation
+from paper_problems.gong2008.keywords import Arguments
+from paper_problems.gong2008.weight import Choice, Trial, choose_weight
+from paper_problems.gong2008.weighting import Weighting, has_shot_noise
+from paper_problems.solvers.active_set import Newton
+from paper_problems.solvers.outliers import Prediction, find_outliers, has_doubts, suspects
+
+log = logging.getLogger(__name__)
+
+#: The tolerance for a first guess, or a trial weight.
+ROUGH = 1e-3
+#: A reading is explained if a weight so many times smaller fits it. A source right below one
+#: detector can cost that much more than the faint one that would do for the others.
+_STRETCHES = (1e2, 1e4, 1e6)
+
+#: Newton's method for a discretisation, with a first guess if the weight is known.
+type Starter = Callable[[Discretisation, float | None], Newton]
+
+
+@dataclass
+class Fit:
+    """One weighting of the measurements, with its weight and the solver that has got there."""
+
+    parts: Discretisation
+    newton: Newton
+    choice: Choice
+    tolerance: float
+
+    @cached_property
+    def fitted(self) -> NDArray:
+        """What the detectors would read."""
+        control, _ = self.newton.approach(self.choice.weight, self.tolerance)
+        return self.parts.fitted(self.parts.problem.state(control))
+
+
+class Fitting:
+    """The fits of one problem, which share its factors and its sensitivity."""
+
+    def __init__(self, parts: Discretisation, data: Arguments, start: Starter) -> None:
+        self._parts = parts
+        self._data = data
+        self._start = start
+        self._tolerance = max(data.tolerance, ROUGH)
+        self._fits: dict[tuple[bytes, float | None], Fit] = {}
+
+    def best(self) -> Fit:
+        """The fit that the keywords ask for, without the outliers."""
+        weight = None if self._data.weight == "auto" else self._data.weight
+        if self._data.detectors is None:
+            return self._fit(self._parts, None, weight)
+        positions, readings = self._parts.positions, self._parts.table
+        is_there = ~np.isnan(readings)
+        is_suspect = suspects(positions, readings)
+        # A given weight may be too large to tell an outlier by, so a search chooses its own.
+        may_skip = weight is not None and not is_suspect.any()
+        if may_skip and not has_doubts(readings, self._predict(is_there, weight)):
+            return self._fit_of(is_there, weight)
+        is_outlier, is_alone = find_outliers(readings, is_suspect, self._predict)
+        if self._parts.domain.comm.rank == 0:
+            for row in np.flatnonzero(is_alone.any(axis=1)):
+                log.warning(
+                    "detector %d reads far from what the others predict. It is kept, since some "
+                    "source explains it, but the result depends on its being sound",
+                    row + 1,
+                )
+        return self._fit_of(is_there & ~is_outlier, weight)
+
+    def _predict(self, is_kept: NDArray, weight: float | None = None) -> Prediction:
+        fit = self._fit_of(is_kept, weight)
+        weighting = fit.parts.weighting
+        assert weighting is not None
+        stretched = partial(self._stretched, weighting, fit.choice.weight)
+        return Prediction(fit.fitted, weighting.deviations, stretched)
+
+    def _stretched(
+        self, weighting: Weighting, weight: float, is_kept: NDArray
+    ) -> Iterator[NDArray]:
+        # With sinks beside them, sources could explain any reading.
+        parts = self._parts.without_sinks().weighted(replace(weighting, is_kept=is_kept))
+        newton = self._start(parts, None)
+        for factor in _STRETCHES:
+            control, failure = newton.approach(weight / factor, self._tolerance)
+            if failure:
+                return
+            yield parts.fitted(parts.problem.state(control))
+
+    def _fit_of(self, is_kept: NDArray, weight: float | None) -> Fit:
+        """Fits are remembered, since the search has usually made the one that is wanted."""
+        key = (is_kept.tobytes(), weight)
+        if key in self._fits:
+            return self._fits[key]
+        if not self._parts.is_dual:  # then each fit holds large matrices of its own
+            self._fits.clear()
+        readings = self._parts.table
+        if left_out := np.sum(~is_kept & ~np.isnan(readings)):
+            log.info("fitting without %d of the readings", left_out)
+        weighting = Weighting.of(readings, is_kept, self._data)
+        if has_shot_noise(readings, is_kept, self._data):
+            log.info("estimating the noise of readings near zero")
+            first = self._fit(self._parts, replace(weighting, noise=None), None)
+            weighting = weighting.with_shot_noise(readings, first.fitted, self._data)
+        self._fits[key] = self._fit(self._parts, weighting, weight)
+        return self._fits[key]
+
+    def _fit(
+        self, shared: Discretisation, weighting: Weighting | None, weight: float | None
+    ) -> Fit:
+        PETSc.garbage_cleanup(self._parts.domain.comm)
+        parts = shared.weighted(weighting)
+        newton = self._start(parts, weight)
+        if weight:
+            return Fit(parts, newton, Choice(weight), self._tolerance)
+        failures = []
+
+        def attempt(weight: float) -> Trial:
+            control, failure = newton.approach(weight, self._tolerance)
+            if failure:
+                failures.append(f"at the trial weight {weight:.3g}, {failure}")
+            trial = parts.trial(weight, control)
+            log.info("weight %.3g: misfit %.3g", weight, trial.misfit)
+            return trial
+
+        noise = weighting.noise if weighting else self._data.noise
+        choice = choose_weight(attempt, 10 * parts.problem.typical_curvature, noise)
+        choice = replace(choice, remarks=[*failures, *choice.remarks])
+        return Fit(parts, newton, choice, self._tolerance)

@@ -1,0 +1,203 @@
+"""Find the few readings that no fit of the others comes near, such as those of a dead detector.
+
+Readings are an array (detector, channel), with NaN for a gap. The model is known only through a
+`Fitter`. A least-squares fit may follow a wild reading and miss the sound ones, so the search
+starts without the `suspects`, which their neighbours give away. If no reading is in doubt, it costs
+one fit, that of all readings. Given the same arrays, all ranks decide alike.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+#: An outlier is off by so many standard deviations, a wide margin since those are estimates. It is
+#: also off by this share of its value, since a coarse mesh can cause less.
+_GROSS = (6, 0.25)
+#: A failed detector is a far likelier cause of an exact zero than noise is, so less will do.
+_DEAD = (4, 0.25)
+#: A fit leans towards its own readings, so this much is reason to try it without one.
+_DOUBTFUL = (3, 0.1)
+#: A suspect differs by this factor from nearly all of so many neighbours.
+_FACTOR, _NEIGHBOURS = 3, 6
+#: The scatter at a reading is the median error of so many readings of about its size. Where those
+#: span decades, the largest error of the nearest few is the better bound.
+_PEERS, _NEAREST_PEERS = 25, 9
+#: The median of |x| for a standard normal x.
+_MEDIAN_ERROR = 0.6745
+#: So many different negative values are noise or signal, and not a mark for a failed reading.
+_MANY_NEGATIVE = 5
+#: Fewer readings cannot outvote one of them.
+_FEWEST_READINGS = 8
+#: If a larger share of the readings disagrees with the model, the model is at fault.
+_MOST_OUTLIERS = 1 / 3
+#: These bound the cost, since each round and each second chance is a fit.
+_ROUNDS, _SECOND_CHANCES = 8, 6
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a fit of some readings says about all of them.
+
+    Attributes:
+        deviations: The least standard deviation that each reading is taken to have.
+        stretched: The values of fits to the readings of another mask, with less and less
+            regularisation. They show what the model can explain at all.
+    """
+
+    values: NDArray
+    deviations: NDArray
+    stretched: Callable[[NDArray], Iterator[NDArray]]
+
+
+#: Fits the readings where a mask is true.
+type Fitter = Callable[[NDArray], Prediction]
+
+
+def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[NDArray, NDArray]:
+    """The masks of the readings to set aside, and of those that stand alone but can be fitted."""
+    is_there = ~np.isnan(readings)
+    nothing = np.zeros_like(is_there)
+    if is_there.sum() < _FEWEST_READINGS:
+        return nothing, nothing
+    is_out = is_suspect
+    tried = []
+    for _ in range(_ROUNDS):
+        tried.append(is_out)
+        is_kept = is_there & ~is_out
+        prediction = fit(is_kept)
+        scatter = _scatter(readings, is_kept, prediction.values)
+        deviations = np.maximum(scatter, prediction.deviations)
+        is_gross = _excess(readings, prediction.values, deviations, _GROSS) > 1
+        is_outlier = is_out & (is_gross | _is_dead(readings, prediction.values, scatter))
+        # The worst readings drag the fit away from others, which must wait for the next round.
+        doubts = _doubts(readings, is_kept, prediction)
+        is_out = is_outlier | (doubts > max(1, doubts.max() / 2))
+        if any(np.array_equal(is_out, earlier) for earlier in tried):
+            break
+    if is_outlier.sum() > _MOST_OUTLIERS * is_there.sum():
+        return nothing, nothing
+    is_explained = _explained(readings, is_kept, is_outlier, prediction, deviations)
+    return is_outlier & ~is_explained, is_explained
+
+
+def has_doubts(readings: NDArray, prediction: Prediction) -> bool:
+    """Whether a fit of all the readings misses some of them by far more than the others."""
+    return bool(_doubts(readings, ~np.isnan(readings), prediction).max() > 1)
+
+
+def suspects(positions: NDArray, readings: NDArray) -> NDArray:
+    """The mask of the readings that stand out from their neighbours, if those vary smoothly."""
+    is_suspect = np.zeros(readings.shape, bool)
+    negative = np.unique(readings[readings < 0])
+    is_signed = len(negative) >= _MANY_NEGATIVE
+    noise = -np.median(negative) / _MEDIAN_ERROR if is_signed else 0
+    for channel, column in enumerate(readings.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        if len(rows) <= _NEIGHBOURS:
+            continue
+        values = column[rows]
+        _, nearest = KDTree(positions[rows]).query(positions[rows], _NEIGHBOURS + 1)
+        around = values[nearest[:, 1:]]
+        # The most extreme neighbour may be spoiled too.
+        low = np.sort(around)[:, 1]
+        high = np.sort(np.abs(around))[:, -2]
+        is_low = values < low / _FACTOR - _FACTOR * noise
+        is_high = np.abs(values) > _FACTOR * (high + noise)
+        is_suspect[rows, channel] = (is_low & (low > 0)) | is_high
+    if not is_signed:
+        is_suspect |= readings <= 0
+    is_left = ~is_suspect & (readings != 0) & ~np.isnan(readings)
+    return is_suspect if is_left.sum() >= _FEWEST_READINGS - 2 else np.zeros_like(is_suspect)
+
+
+def resolution(readings: NDArray) -> float:
+    """The least difference between two readings: 1 for counts, and next to 0 for real numbers."""
+    steps = np.diff(np.unique(readings[~np.isnan(readings)]))
+    return float(steps.min()) if len(steps) > 2 else 0.0
+
+
+def _doubts(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
+    """Above 1 for the kept readings that are worth a fit without them.
+
+    An outlier spoils the fit of its peers, so it is also measured against all readings.
+    """
+    values, expected = prediction.values, prediction.deviations
+    level = np.median((np.abs(readings - values) / expected)[is_kept]) / _MEDIAN_ERROR
+    scatter = np.minimum(_scatter(readings, is_kept, values), level * expected)
+    return is_kept * _excess(readings, values, np.maximum(scatter, expected), _DOUBTFUL)
+
+
+def _is_dead(readings: NDArray, values: NDArray, scatter: NDArray) -> NDArray:
+    """The zeros where a signal is due, and the same detectors' other zeros."""
+    is_zero = readings == 0
+    is_missing = is_zero & (_excess(readings, values, scatter, _DEAD) > 1)
+    is_silent = (is_zero | np.isnan(readings)).all(axis=1) & is_missing.any(axis=1)
+    return is_missing | (is_zero & is_silent[:, None])
+
+
+def _scatter(readings: NDArray, is_kept: NDArray, values: NDArray) -> NDArray:
+    """Each reading's standard deviation, from the errors of the kept ones of about its size.
+
+    That covers dark noise, shot noise and relative noise alike, and the model's own error.
+    """
+    typical = np.median(_peer_errors(readings, is_kept, values, _PEERS), axis=-1)
+    largest = np.max(_peer_errors(readings, is_kept, values, _NEAREST_PEERS), axis=-1)
+    return np.maximum(np.minimum(typical / _MEDIAN_ERROR, largest), resolution(readings))
+
+
+def _peer_errors(readings: NDArray, is_kept: NDArray, values: NDArray, count: int) -> NDArray:
+    """For each reading, the errors of the `count` kept ones that are next to it by fitted size."""
+    order = np.argsort(np.abs(values[is_kept]))
+    sizes = np.abs(values[is_kept])[order]
+    errors = np.abs(readings - values)[is_kept][order]
+    count = min(count, len(order))
+    first = np.searchsorted(sizes, np.abs(values)) - count // 2
+    peers = np.clip(first, 0, len(order) - count)[..., None] + np.arange(count)
+    # The noise may grow in proportion to the size, so the errors of smaller peers are scaled up.
+    reference = np.maximum(sizes, errors)[peers]
+    own = np.abs(values)[..., None]
+    growth = np.divide(own, reference, out=np.ones(peers.shape), where=reference > 0)
+    return errors[peers] * np.maximum(growth, 1)
+
+
+def _excess(
+    readings: NDArray, values: NDArray, deviations: NDArray, limits: tuple[float, float]
+) -> NDArray:
+    """Each error, in multiples of what the limits allow. It is 0 in a gap."""
+    multiple, share = limits
+    allowed = np.maximum(multiple * deviations, share * np.abs(values))
+    errors = np.nan_to_num(np.abs(readings - values))
+    return np.divide(errors, allowed, out=np.zeros_like(errors), where=allowed > 0)
+
+
+def _explained(
+    readings: NDArray,
+    is_kept: NDArray,
+    is_outlier: NDArray,
+    prediction: Prediction,
+    deviations: NDArray,
+) -> NDArray:
+    """The outliers that the model can fit together with the kept readings, after all.
+
+    The others cannot predict a detector that alone sees a source right below it.
+    """
+    is_explained = np.zeros_like(is_outlier)
+    excess = _excess(readings, prediction.values, deviations, _GROSS)
+    # No stretch turns light into none.
+    is_hopeless = (readings == 0) | ((readings < 0) & (prediction.values >= 0).all())
+    is_candidate = is_outlier & ~is_hopeless
+    worst = np.max(excess * is_candidate, axis=1)
+    detectors = np.flatnonzero(worst)
+    for detector in detectors[np.argsort(worst[detectors])][:_SECOND_CHANCES]:
+        is_tried = np.zeros_like(is_outlier)
+        is_tried[detector] = is_candidate[detector]
+        must_fit = is_tried | (is_kept & (excess <= 1))
+        for values in prediction.stretched(is_kept | is_tried):
+            miss = _excess(readings, values, deviations, _GROSS)[must_fit].max()
+            if miss <= 1:
+                is_explained |= is_tried
+                break
+    return is_explained
