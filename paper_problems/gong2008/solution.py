@@ -86,19 +86,21 @@ class SourceSolution(BoundedSolution):
             readings, fitted = (
                 np.reshape(a, (-1, len(names))).T for a in (self.readings, self.fitted)
             )
-            figures["detectors"] = (
-                _fit(names[0], readings[0], fitted[0])
-                if len(names) == 1
-                else list(map(_fit, names, readings, fitted))
-            )
+            is_aside = np.zeros(readings.shape, bool)
+            for outlier in self.set_aside:
+                band = list(self.band_states).index(outlier.band) if outlier.band else 0
+                is_aside[band, outlier.detector - 1] = True
+            fits = list(map(_fit, names, readings, fitted, is_aside))
+            figures["detectors"] = fits[0] if len(fits) == 1 else fits
             figures["readings"] = [
                 Dots(
                     title=f"Readings{name}",
-                    positions=self.positions,
-                    values=values,
-                    is_logarithmic=not (values <= 0).any(),
+                    positions=self.positions[~aside],
+                    values=values[~aside],
+                    is_logarithmic=not (values[~aside] <= 0).any(),
+                    crosses=self.positions[aside],
                 )
-                for name, values in zip(names, readings, strict=True)
+                for name, values, aside in zip(names, readings, is_aside, strict=True)
             ]
         for number, source in enumerate(self.sources if self.domain.dim == 3 else [], 1):
             planes = cuts(f"Source {number}", self.domain, self.control, source.centre)
@@ -129,9 +131,12 @@ class SourceSolution(BoundedSolution):
         return Plot("L-curve", "relative misfit", "norm of the source", curves)
 
 
-def _fit(band: str, readings: NDArray, fitted: NDArray) -> Plot:
-    x, y = (values[~np.isnan(readings)].tolist() for values in (readings, fitted))
+def _fit(band: str, readings: NDArray, fitted: NDArray, is_aside: NDArray) -> Plot:
+    """Those set aside are only counted, since a wild one would leave no room for the others."""
+    is_kept = ~np.isnan(readings) & ~is_aside
+    x, y = (values[is_kept].tolist() for values in (readings, fitted))
+    label = f"detectors, without {is_aside.sum()} set aside" if is_aside.any() else "detectors"
     ends = [min(x, default=1), max(x, default=1)]
-    curves = [Curve("exact fit", ends, ends), Curve("detectors", x, y, marks_only=True)]
+    curves = [Curve("exact fit", ends, ends), Curve(label, x, y, marks_only=True)]
     scale: Literal["log", "linear"] = "log" if min([*x, *y], default=0) > 0 else "linear"
     return Plot(f"Fit at the detectors{band}", "reading", "fitted", curves, scale, scale)

@@ -74,6 +74,7 @@ class Dots(Coloured):
     """A picture of values at scattered points, such as detectors."""
 
     positions: NDArray
+    crosses: NDArray | None = None  # the positions of values that were set aside
 
 
 type Panel = Plot | Cells | Map | Dots

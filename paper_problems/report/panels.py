@@ -204,8 +204,12 @@ def _dots(axes: Any, panel: Dots) -> None:
     scale, dim = _scale(panel), panel.positions.shape[1]
     positions = np.pad(panel.positions, ((0, 0), (0, dim == 1)))
     style = {"depthshade": False} if dim == 3 else {}
-    size = np.clip(6000 / len(positions), 2, 30)
+    size = np.clip(6000 / max(len(positions), 1), 2, 30)
     axes.scatter(*positions.T, c=scale.to_rgba(panel.values), s=size, lw=0, **style)
+    if panel.crosses is not None and len(panel.crosses):
+        crosses = np.pad(panel.crosses, ((0, 0), (0, dim == 1)))
+        axes.scatter(*crosses.T, c=_COLOURS[1], s=50, marker="x", label="set aside", **style)
+        axes.legend(fontsize="small")
     axes.set(**{f"{axis}label": axis for axis in "xyz"[:dim]})
     axes.set_aspect("equal", adjustable="datalim" if dim < 3 else "box")
     axes.locator_params(nbins=4, steps=[1, 2, 5, 10])

@@ -41,15 +41,16 @@ def summary_facts(summary: dict[str, Any]) -> dict[str, str]:
         "time": f"{summary['seconds']:.1f} s",
     }
     for key, value in summary.items():
+        label = key.replace("_", " ")
         if key in summary_tables(summary):
             rows = (
-                {f"{key} {n}": row for n, row in enumerate(value, 1)}
+                {f"{label} {n}": row for n, row in enumerate(value, 1)}
                 if len(value) < 4
-                else {key: len(value)}
+                else {label: len(value)}
             )
-            facts |= {label: in_words(row) for label, row in rows.items()}
+            facts |= {name: in_words(row) for name, row in rows.items()}
         elif key not in _COMMON:
-            facts[key.replace("_", " ")] = in_words(value)
+            facts[label] = in_words(value)
     facts["L2 errors"] = in_words(summary.get("errors"))
     return {label: text for label, text in facts.items() if text}
 

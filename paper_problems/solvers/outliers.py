@@ -30,7 +30,7 @@ _MEDIAN_ERROR = 0.6745
 #: So many different negative values are noise or signal, and not a mark for a failed reading.
 _MANY_NEGATIVE = 5
 #: Fewer readings cannot outvote one of them.
-_FEWEST_READINGS = 8
+_FEWEST_READINGS = 6
 #: If a larger share of the readings disagrees with the model, the model is at fault.
 _MOST_OUTLIERS = 1 / 3
 #: These bound the cost, since each round and each second chance is a fit.
@@ -60,7 +60,7 @@ def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[
     """The masks of the readings to set aside, and of those that stand alone but can be fitted."""
     is_there = ~np.isnan(readings)
     nothing = np.zeros_like(is_there)
-    if is_there.sum() < _FEWEST_READINGS:
+    if not _are_enough(readings, is_there):
         return nothing, nothing
     is_out = is_suspect
     tried = []
@@ -74,18 +74,22 @@ def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[
         is_outlier = is_out & (is_gross | _is_dead(readings, prediction.values, scatter))
         # The worst readings drag the fit away from others, which must wait for the next round.
         doubts = _doubts(readings, is_kept, prediction)
-        is_out = is_outlier | (doubts > max(1, doubts.max() / 2))
-        if any(np.array_equal(is_out, earlier) for earlier in tried):
+        is_worst = doubts > max(1, doubts.max() / 2)
+        # A detector's channels tend to fail together, and would vouch for each other.
+        is_out = is_outlier | (is_there & is_worst.any(axis=1, keepdims=True))
+        is_repeated = any(np.array_equal(is_out, earlier) for earlier in tried)
+        if is_repeated or not _are_enough(readings, ~is_out):
             break
     if is_outlier.sum() > _MOST_OUTLIERS * is_there.sum():
         return nothing, nothing
-    is_explained = _explained(readings, is_kept, is_outlier, prediction, deviations)
+    is_explained = _explained(readings, is_kept, is_outlier, prediction)
     return is_outlier & ~is_explained, is_explained
 
 
 def has_doubts(readings: NDArray, prediction: Prediction) -> bool:
     """Whether a fit of all the readings misses some of them by far more than the others."""
-    return bool(_doubts(readings, ~np.isnan(readings), prediction).max() > 1)
+    is_there = ~np.isnan(readings)
+    return _are_enough(readings, is_there) and _doubts(readings, is_there, prediction).max() > 1
 
 
 def suspects(positions: NDArray, readings: NDArray) -> NDArray:
@@ -109,8 +113,7 @@ def suspects(positions: NDArray, readings: NDArray) -> NDArray:
         is_suspect[rows, channel] = (is_low & (low > 0)) | is_high
     if not is_signed:
         is_suspect |= readings <= 0
-    is_left = ~is_suspect & (readings != 0) & ~np.isnan(readings)
-    return is_suspect if is_left.sum() >= _FEWEST_READINGS - 2 else np.zeros_like(is_suspect)
+    return is_suspect if _are_enough(readings, ~is_suspect) else np.zeros_like(is_suspect)
 
 
 def resolution(readings: NDArray) -> float:
@@ -119,15 +122,23 @@ def resolution(readings: NDArray) -> float:
     return float(steps.min()) if len(steps) > 2 else 0.0
 
 
-def _doubts(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
-    """Above 1 for the kept readings that are worth a fit without them.
+def _are_enough(readings: NDArray, is_kept: NDArray) -> bool:
+    return bool(np.count_nonzero(np.nan_to_num(readings)[is_kept]) >= _FEWEST_READINGS)
 
-    An outlier spoils the fit of its peers, so it is also measured against all readings.
-    """
+
+def _doubts(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
+    """Above 1 for the kept readings that are worth a fit without them."""
+    deviations = _strict_deviations(readings, is_kept, prediction)
+    return is_kept * _excess(readings, prediction.values, deviations, _DOUBTFUL)
+
+
+def _strict_deviations(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
+    """The scatter, but no more than all readings show: an outlier spoils the fit of its peers."""
     values, expected = prediction.values, prediction.deviations
-    level = np.median((np.abs(readings - values) / expected)[is_kept]) / _MEDIAN_ERROR
+    is_peer = is_kept & (readings != 0)
+    level = np.median((np.abs(readings - values) / expected)[is_peer]) / _MEDIAN_ERROR
     scatter = np.minimum(_scatter(readings, is_kept, values), level * expected)
-    return is_kept * _excess(readings, values, np.maximum(scatter, expected), _DOUBTFUL)
+    return np.maximum(scatter, expected)
 
 
 def _is_dead(readings: NDArray, values: NDArray, scatter: NDArray) -> NDArray:
@@ -143,16 +154,18 @@ def _scatter(readings: NDArray, is_kept: NDArray, values: NDArray) -> NDArray:
 
     That covers dark noise, shot noise and relative noise alike, and the model's own error.
     """
-    typical = np.median(_peer_errors(readings, is_kept, values, _PEERS), axis=-1)
-    largest = np.max(_peer_errors(readings, is_kept, values, _NEAREST_PEERS), axis=-1)
+    # Zeros may be negative noise that was cut off, and then understate the errors.
+    is_peer = is_kept & (readings != 0)
+    typical = np.median(_peer_errors(readings, is_peer, values, _PEERS), axis=-1)
+    largest = np.max(_peer_errors(readings, is_peer, values, _NEAREST_PEERS), axis=-1)
     return np.maximum(np.minimum(typical / _MEDIAN_ERROR, largest), resolution(readings))
 
 
-def _peer_errors(readings: NDArray, is_kept: NDArray, values: NDArray, count: int) -> NDArray:
-    """For each reading, the errors of the `count` kept ones that are next to it by fitted size."""
-    order = np.argsort(np.abs(values[is_kept]))
-    sizes = np.abs(values[is_kept])[order]
-    errors = np.abs(readings - values)[is_kept][order]
+def _peer_errors(readings: NDArray, is_peer: NDArray, values: NDArray, count: int) -> NDArray:
+    """For each reading, the errors of the `count` peers that are next to it by fitted size."""
+    order = np.argsort(np.abs(values[is_peer]))
+    sizes = np.abs(values[is_peer])[order]
+    errors = np.abs(readings - values)[is_peer][order]
     count = min(count, len(order))
     first = np.searchsorted(sizes, np.abs(values)) - count // 2
     peers = np.clip(first, 0, len(order) - count)[..., None] + np.arange(count)
@@ -174,17 +187,14 @@ def _excess(
 
 
 def _explained(
-    readings: NDArray,
-    is_kept: NDArray,
-    is_outlier: NDArray,
-    prediction: Prediction,
-    deviations: NDArray,
+    readings: NDArray, is_kept: NDArray, is_outlier: NDArray, prediction: Prediction
 ) -> NDArray:
     """The outliers that the model can fit together with the kept readings, after all.
 
     The others cannot predict a detector that alone sees a source right below it.
     """
     is_explained = np.zeros_like(is_outlier)
+    deviations = _strict_deviations(readings, is_kept, prediction)
     excess = _excess(readings, prediction.values, deviations, _GROSS)
     # No stretch turns light into none.
     is_hopeless = (readings == 0) | ((readings < 0) & (prediction.values >= 0).all())
