@@ -23,6 +23,8 @@ ROUGH = 1e-3
 #: A reading is explained if a weight so many times smaller fits it. A source right below one
 #: detector can cost that much more than the faint one that would do for the others.
 _STRETCHES = (1e2, 1e4, 1e6)
+#: Among so many detectors, none sees a source alone, and the further stretches are only slow.
+_DENSE = 1000
 
 #: Newton's method for a discretisation, with a first guess if the weight is known.
 type Starter = Callable[[Discretisation, float | None], Newton]
@@ -89,7 +91,8 @@ class Fitting:
         # With sinks beside them, sources could explain any reading.
         parts = self._parts.without_sinks().weighted(replace(weighting, is_kept=is_kept))
         newton = self._start(parts, None)
-        for factor in _STRETCHES:
+        stretches = _STRETCHES if len(parts.table) < _DENSE else _STRETCHES[:1]
+        for factor in stretches:
             control, failure = newton.approach(weight / factor, self._tolerance)
             if failure:
                 return

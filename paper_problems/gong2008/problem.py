@@ -18,6 +18,7 @@ from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.gong2008.discretisation import PREFIX, Discretisation
 from paper_problems.gong2008.fitting import ROUGH, Fitting
 from paper_problems.gong2008.keywords import Arguments
+from paper_problems.gong2008.quality import poor_fit
 from paper_problems.gong2008.simulation import Simulation, simulate
 from paper_problems.gong2008.solution import Outlier, SourceSolution
 from paper_problems.gong2008.sources import separate
@@ -32,10 +33,6 @@ from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_
 
 log = logging.getLogger(__name__)
 
-#: A fit is poor if its misfit is so many times the noise, or without a noise above this share.
-_POOR_FACTOR, _POOR_SHARE = 2, 0.1
-#: More outliers than this share of the readings are no longer a few faulty detectors.
-_FEW_OUTLIERS = 0.1
 #: The warning names so many outliers.
 _NAMED = 5
 
@@ -117,9 +114,9 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             **self._at_detectors(parts, optimum.state),
             **outcome,
         )
-        self._warn_of_outliers(solution)
-        if not optimum.failure:
-            self._warn_of_poor_fit(misfit, parts.weighting.counting_noise if parts.weighting else 0)
+        self._warn_of_outliers(solution.set_aside)
+        if not optimum.failure and (words := poor_fit(parts, self, optimum.state, misfit)):
+            warnings.warn(words, AccuracyWarning, stacklevel=3)
         return solution
 
     def _at_detectors(self, parts: Discretisation, state: PETSc.Vec) -> dict[str, Any]:
@@ -145,45 +142,12 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
             "set_aside": set_aside,
         }
 
-    def _warn_of_outliers(self, solution: SourceSolution) -> None:
-        outliers = solution.set_aside
-        if solution.readings is None or not outliers:
-            return
-        count = np.sum(~np.isnan(solution.readings))
-        share = f"{len(outliers)} of {count} readings"
+    def _warn_of_outliers(self, outliers: list[Outlier]) -> None:
         names = [str(outlier) for outlier in outliers[:_NAMED]]
         if len(outliers) > _NAMED:
             names.append(f"and {len(outliers) - _NAMED} more")
-        if self.domain.comm.rank == 0:
-            log.warning("set aside %s, which no source explains: %s", share, "; ".join(names))
-        if len(outliers) > max(_FEW_OUTLIERS * count, len(self.bands or "1")):
-            warnings.warn(
-                f"the fit is poor for {share}, which were set aside. Unless so many are faulty, "
-                "the positions, the bands or the tissues are wrong",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-
-    def _warn_of_poor_fit(self, misfit: float, counting_noise: float) -> None:
-        noise = 1 if self.deviations is not None else self.noise
-        allowed = _POOR_FACTOR * noise if noise else _POOR_SHARE
-        if misfit <= np.hypot(allowed, _POOR_FACTOR * counting_noise):
-            return
-        if self.deviations is not None:
-            size = f"{misfit:.3g} times the deviations"
-        elif noise:
-            size = f"{misfit:.1%}, for a noise of {noise:.1%}"
-        else:
-            size = f"{misfit:.1%} of the measurements"
-        causes = "faulty or noisier measurements, a coarse mesh, or wrong bounds, region or tissues"
-        if self.weight != "auto":
-            causes = f"too large a weight, {causes}"
-        warnings.warn(
-            f"the fit is poor: the misfit is {size}, so the source may be far off. "
-            f"Look for {causes}",
-            AccuracyWarning,
-            stacklevel=4,
-        )
+        if names and self.domain.comm.rank == 0:
+            log.warning("readings set aside, since no source explains them: %s", "; ".join(names))
 
     def _warn_of_negative_light(self, states: list[fem.Function], control: fem.Function) -> None:
         comm = self.domain.comm

@@ -18,6 +18,8 @@ _TYPICAL_NOISE = 0.03
 _LEAST_NOISE = 0.01
 #: Whole numbers below this are counts with so much shot noise that dividing by them is biased.
 _FEW_COUNTS = 10
+#: Noise around zero gives many negative readings; a fault gives at most this many for each zero.
+_STRAY = 0.2
 #: Three terms of the variance cannot be estimated from fewer readings.
 _FEWEST_ERRORS = 16
 #: A squared error counts as at most so many variances, so that an outlier does not pass for noise.
@@ -114,7 +116,8 @@ class Weighting:
 def has_shot_noise(readings: NDArray, is_kept: NDArray, data: Arguments) -> bool:
     """Whether the errors would be divided by zeros or small counts, for want of a floor."""
     known = readings[is_kept]
-    if known.min() < 0 or not known.any():
+    # Negative readings give a floor, unless they are stray ones among the zeros of counts.
+    if np.sum(known < 0) > _STRAY * np.sum(known == 0) or not known.any():
         return False
     if data.deviations is not None:
         # Deviations that were computed from the readings are least at the zeros.
@@ -124,7 +127,7 @@ def has_shot_noise(readings: NDArray, is_kept: NDArray, data: Arguments) -> bool
     if not data.is_relative or data.floor:
         return False
     are_counts = len(known) >= _FEWEST_ERRORS and resolution(known) == 1
-    return bool(known.min() == 0 or (are_counts and known.min() < _FEW_COUNTS))
+    return bool((known == 0).any() or (are_counts and known.min() < _FEW_COUNTS))
 
 
 def _checked_deviations(readings: NDArray, deviations: NDArray) -> NDArray:

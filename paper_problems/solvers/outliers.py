@@ -16,8 +16,8 @@ from scipy.spatial import KDTree
 #: An outlier is off by so many standard deviations, a wide margin since those are estimates. It is
 #: also off by this share of its value, since a coarse mesh can cause less.
 _GROSS = (6, 0.25)
-#: A failed detector is a far likelier cause of an exact zero than noise is, so less will do.
-_DEAD = (4, 0.25)
+#: If most of the signal is missing, a failed detector is likelier than noise, so fewer will do.
+_FAINT = (4, 0.75)
 #: A fit leans towards its own readings, so this much is reason to try it without one.
 _DOUBTFUL = (3, 0.1)
 #: A suspect differs by this factor from nearly all of so many neighbours.
@@ -27,7 +27,7 @@ _FACTOR, _NEIGHBOURS = 3, 6
 _PEERS, _NEAREST_PEERS = 25, 9
 #: The median of |x| for a standard normal x.
 _MEDIAN_ERROR = 0.6745
-#: So many different negative values are noise or signal, and not a mark for a failed reading.
+#: So many different negative values with negative neighbours are noise or signal, and no faults.
 _MANY_NEGATIVE = 5
 #: Fewer readings cannot outvote one of them.
 _FEWEST_READINGS = 6
@@ -69,9 +69,8 @@ def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[
         is_kept = is_there & ~is_out
         prediction = fit(is_kept)
         scatter = _scatter(readings, is_kept, prediction.values)
-        deviations = np.maximum(scatter, prediction.deviations)
-        is_gross = _excess(readings, prediction.values, deviations, _GROSS) > 1
-        is_outlier = is_out & (is_gross | _is_dead(readings, prediction.values, scatter))
+        excess = _grossness(readings, prediction.values, np.maximum(scatter, prediction.deviations))
+        is_outlier = is_out & ((excess > 1) | _is_dead(readings, prediction.values, scatter))
         # The worst readings drag the fit away from others, which must wait for the next round.
         doubts = _doubts(readings, is_kept, prediction)
         is_worst = doubts > max(1, doubts.max() / 2)
@@ -94,23 +93,16 @@ def has_doubts(readings: NDArray, prediction: Prediction) -> bool:
 
 def suspects(positions: NDArray, readings: NDArray) -> NDArray:
     """The mask of the readings that stand out from their neighbours, if those vary smoothly."""
-    is_suspect = np.zeros(readings.shape, bool)
-    negative = np.unique(readings[readings < 0])
+    around = np.stack([_neighbours(positions, column) for column in readings.T], axis=1)
+    # The most extreme neighbour may be spoiled too.
+    low = np.sort(around)[..., 1]
+    high = np.sort(np.abs(around))[..., -2]
+    negative = np.unique(readings[(readings < 0) & (around < 0).any(axis=-1)])
     is_signed = len(negative) >= _MANY_NEGATIVE
     noise = -np.median(negative) / _MEDIAN_ERROR if is_signed else 0
-    for channel, column in enumerate(readings.T):
-        rows = np.flatnonzero(~np.isnan(column))
-        if len(rows) <= _NEIGHBOURS:
-            continue
-        values = column[rows]
-        _, nearest = KDTree(positions[rows]).query(positions[rows], _NEIGHBOURS + 1)
-        around = values[nearest[:, 1:]]
-        # The most extreme neighbour may be spoiled too.
-        low = np.sort(around)[:, 1]
-        high = np.sort(np.abs(around))[:, -2]
-        is_low = values < low / _FACTOR - _FACTOR * noise
-        is_high = np.abs(values) > _FACTOR * (high + noise)
-        is_suspect[rows, channel] = (is_low & (low > 0)) | is_high
+    is_low = (low > 0) & (readings < low / _FACTOR - _FACTOR * noise)
+    is_high = np.abs(readings) > _FACTOR * (high + noise)
+    is_suspect = is_low | is_high
     if not is_signed:
         is_suspect |= readings <= 0
     return is_suspect if _are_enough(readings, ~is_suspect) else np.zeros_like(is_suspect)
@@ -120,6 +112,16 @@ def resolution(readings: NDArray) -> float:
     """The least difference between two readings: 1 for counts, and next to 0 for real numbers."""
     steps = np.diff(np.unique(readings[~np.isnan(readings)]))
     return float(steps.min()) if len(steps) > 2 else 0.0
+
+
+def _neighbours(positions: NDArray, values: NDArray) -> NDArray:
+    """For each detector, the values of the nearest others that have one, or else NaN."""
+    around = np.full((len(values), _NEIGHBOURS), np.nan)
+    rows = np.flatnonzero(~np.isnan(values))
+    if len(rows) > _NEIGHBOURS:
+        _, nearest = KDTree(positions[rows]).query(positions[rows], _NEIGHBOURS + 1)
+        around[rows] = values[rows][nearest[:, 1:]]
+    return around
 
 
 def _are_enough(readings: NDArray, is_kept: NDArray) -> bool:
@@ -144,7 +146,7 @@ def _strict_deviations(readings: NDArray, is_kept: NDArray, prediction: Predicti
 def _is_dead(readings: NDArray, values: NDArray, scatter: NDArray) -> NDArray:
     """The zeros where a signal is due, and the same detectors' other zeros."""
     is_zero = readings == 0
-    is_missing = is_zero & (_excess(readings, values, scatter, _DEAD) > 1)
+    is_missing = is_zero & (_excess(readings, values, scatter, _FAINT) > 1)
     is_silent = (is_zero | np.isnan(readings)).all(axis=1) & is_missing.any(axis=1)
     return is_missing | (is_zero & is_silent[:, None])
 
@@ -176,6 +178,12 @@ def _peer_errors(readings: NDArray, is_peer: NDArray, values: NDArray, count: in
     return errors[peers] * np.maximum(growth, 1)
 
 
+def _grossness(readings: NDArray, values: NDArray, deviations: NDArray) -> NDArray:
+    """Above 1 for the readings that are too far from these values."""
+    faintness = (readings < values) * _excess(readings, values, deviations, _FAINT)
+    return np.maximum(faintness, _excess(readings, values, deviations, _GROSS))
+
+
 def _excess(
     readings: NDArray, values: NDArray, deviations: NDArray, limits: tuple[float, float]
 ) -> NDArray:
@@ -195,7 +203,7 @@ def _explained(
     """
     is_explained = np.zeros_like(is_outlier)
     deviations = _strict_deviations(readings, is_kept, prediction)
-    excess = _excess(readings, prediction.values, deviations, _GROSS)
+    excess = _grossness(readings, prediction.values, deviations)
     # No stretch turns light into none.
     is_hopeless = (readings == 0) | ((readings < 0) & (prediction.values >= 0).all())
     is_candidate = is_outlier & ~is_hopeless
@@ -206,8 +214,7 @@ def _explained(
         is_tried[detector] = is_candidate[detector]
         must_fit = is_tried | (is_kept & (excess <= 1))
         for values in prediction.stretched(is_kept | is_tried):
-            miss = _excess(readings, values, deviations, _GROSS)[must_fit].max()
-            if miss <= 1:
+            if _grossness(readings, values, deviations)[must_fit].max() <= 1:
                 is_explained |= is_tried
                 break
     return is_explained
