@@ -42,7 +42,8 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
 
     Minimise ½‖y − measured‖² on the boundary + (weight/2)‖u‖² over lower ≤ u ≤ upper, subject to
     −div(diffusion ∇y) + absorption y = source + u and (diffusion ∇y)·n = flux. For light, give
-    `detectors` or `outgoing` instead, perhaps in several `bands`.
+    `detectors` or `outgoing` instead, perhaps in several `bands`. A detector's reading that no
+    source explains is set aside, and a fit that stays poor gives an `AccuracyWarning`.
 
     Args: ...
 

@@ -160,7 +160,10 @@ def _scatter(readings: NDArray, is_kept: NDArray, values: NDArray) -> NDArray:
     is_peer = is_kept & (readings != 0)
     typical = np.median(_peer_errors(readings, is_peer, values, _PEERS), axis=-1)
     largest = np.max(_peer_errors(readings, is_peer, values, _NEAREST_PEERS), axis=-1)
-    return np.maximum(np.minimum(typical / _MEDIAN_ERROR, largest), resolution(readings))
+    # All the negative readings together give a steadier estimate of the dark noise.
+    below_zero = np.abs(readings - values)[is_kept & (readings < 0)]
+    dark = np.median(below_zero) / _MEDIAN_ERROR if len(below_zero) >= _MANY_NEGATIVE else 0
+    return np.maximum(np.minimum(typical / _MEDIAN_ERROR, largest), max(dark, resolution(readings)))
 
 
 def _peer_errors(readings: NDArray, is_peer: NDArray, values: NDArray, count: int) -> NDArray:
@@ -180,7 +183,9 @@ def _peer_errors(readings: NDArray, is_peer: NDArray, values: NDArray, count: in
 
 def _grossness(readings: NDArray, values: NDArray, deviations: NDArray) -> NDArray:
     """Above 1 for the readings that are too far from these values."""
-    faintness = (readings < values) * _excess(readings, values, deviations, _FAINT)
+    # Only what is missing of the signal counts as faint, and not noise below zero.
+    signal = np.clip(readings, 0, np.maximum(values, 0))
+    faintness = _excess(signal, np.maximum(values, 0), deviations, _FAINT)
     return np.maximum(faintness, _excess(readings, values, deviations, _GROSS))
 
 
