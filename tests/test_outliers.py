@@ -113,7 +113,7 @@ def test_the_brightest_detector_fails_in_all_bands(disc, light, optics, keywords
         assert found.power == pytest.approx(with_gap.power, rel=1e-3)
 
 
-@pytest.mark.parametrize("is_sketched", [False, True])
+@pytest.mark.parametrize("is_sketched", [False, pytest.param(True, marks=pytest.mark.serial)])
 def test_several_faults_count_as_gaps(disc, light, monkeypatch, is_sketched):
     if is_sketched:
         monkeypatch.setattr("paper_problems.gong2008.discretisation._MOST_READINGS", 10)
