@@ -93,4 +93,5 @@ def _peak(parts: Discretisation, values: PETSc.Vec) -> str:
     points = parts.unknowns.space.tabulate_dof_coordinates()[:, : parts.domain.dim]
     own = [(heights.max(), points[heights.argmax()].tolist())] if len(heights) else []
     _, point = max(parts.domain.comm.allreduce(own))
-    return ", ".join(f"{coordinate:.3g}" for coordinate in point)
+    rounding = 1e-9 * np.linalg.norm(point)
+    return ", ".join(f"{x:.3g}" if abs(x) > rounding else "0" for x in point)
