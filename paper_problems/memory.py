@@ -65,16 +65,27 @@ def shortage(comm: MPI.Intracomm, cells: float, total_bytes: float) -> str | Non
     """Why a problem of this size would not fit, or None if it would. Collective."""
     if cells / comm.size > MAX_CELLS_PER_RANK or cells > np.iinfo(PETSc.IntType).max:
         return f"{cells:.3g} cells on {comm.size} ranks exceed 32-bit indices"
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = total_bytes * machine.size / comm.size
     # What the ranks hold now is mostly the previous level, and is part of the estimate.
-    offered = available_bytes() + machine.allreduce(max(resident_bytes() - _AT_START, 0))
-    machine.Free()
-    needed, offered = max(comm.allgather((needed, offered)), key=lambda pair: pair[0] - pair[1])
+    needed, offered = _tightest(comm, total_bytes, max(resident_bytes() - _AT_START, 0))
     if needed <= offered:
         return None
     needed, offered = needed / 2**30, offered / 2**30
     return f"about {cells:.3g} cells need {needed:.1f} GiB, and {offered:.1f} GiB are free"
+
+
+def has_room(comm: MPI.Intracomm, more_bytes: float) -> bool:
+    """Whether the ranks together can take this much beyond what they hold. Collective."""
+    needed, offered = _tightest(comm, more_bytes, 0)
+    return needed <= offered
+
+
+def _tightest(comm: MPI.Intracomm, total_bytes: float, reusable: int) -> tuple[float, float]:
+    """The bytes needed and offered on the machine that has the least to spare."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = total_bytes * machine.size / comm.size
+    offered = available_bytes() + machine.allreduce(reusable)
+    machine.Free()
+    return max(comm.allgather((needed, offered)), key=lambda pair: pair[0] - pair[1])
 
 
 _AT_START = resident_bytes()

@@ -15,7 +15,8 @@ from scipy import sparse
 
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import like
-from paper_problems.solvers.linear import LinearSolver, Options
+from paper_problems.solvers.fallback import Fallback, MultigridFirst
+from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Options
 from paper_problems.solvers.multigrid import Hierarchy
 
 #: A matrix on all levels, coarsest first.
@@ -37,9 +38,10 @@ _OPTIONS: Options = {
 
 
 class CoupledMultigrid:
-    """The levels of A, which serve any Q and C."""
+    """The levels of A, which serve any Q and C. Once it has given way, all are factorised."""
 
     def __init__(self, operator: PETSc.Mat, hierarchy: Hierarchy) -> None:
+        self._fallback = Fallback(CHOLESKY)  # the whole matrix is symmetric, even if A is not
         self._steps = hierarchy.completed(operator).prolongations
         self._operators = [_rows(matrix) for matrix in self.levels(operator)]
         is_symmetric = operator.isSymmetricKnown()[1]
@@ -58,8 +60,10 @@ class CoupledMultigrid:
         ]
 
     def levels(self, matrix: PETSc.Mat) -> Levels:
-        """Its Galerkin matrices, and itself."""
+        """Its Galerkin matrices while they are needed, and itself."""
         found = [matrix]
+        if self._fallback.is_taken:
+            return found
         for step in reversed(self._steps):
             found.insert(0, found[0].ptap(step))
         return found
@@ -76,7 +80,10 @@ class CoupledMultigrid:
 
         Without an `accuracy`, the caller must check its results.
         """
-        parts = zip(first, self._transposes, self._operators, second, strict=True)
+        used = slice(-1 if self._fallback.is_taken else 0, None)
+        parts = zip(
+            first[used], self._transposes[used], self._operators[used], second[used], strict=True
+        )
         matrices = [
             _interleaved(q, [_rows(q), factor * at, factor * a, -_rows(c)]) for q, at, a, c in parts
         ]
@@ -90,7 +97,9 @@ class CoupledMultigrid:
 
         options = {**_OPTIONS, "pc_mg_levels": len(matrices)}
         return CoupledSolver(
-            LinearSolver(matrices[-1], prefix, options, prepare=prepare, accuracy=accuracy)
+            MultigridFirst(
+                matrices[-1], prefix, options, self._fallback, prepare=prepare, accuracy=accuracy
+            )
         )
 
 

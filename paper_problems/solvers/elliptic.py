@@ -11,11 +11,14 @@ from meshes.parallel import fetch
 from paper_problems import memory
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_blocks, join, split
+from paper_problems.solvers.fallback import Fallback, MultigridFirst
 from paper_problems.solvers.linear import LinearSolver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
 
 #: A factorisation of more unknowns costs more than it saves: in 3D, and in the plane.
 _FACTORISED, _FACTORISED_IN_PLANE = 12_000, 3_000_000
+#: An optimiser solves the state or the adjoint equation at least about so often.
+_SOLVES = 10
 
 
 def is_factorised(dim: int, unknowns: float) -> bool:
@@ -60,17 +63,19 @@ def elliptic_solver(
     is_symmetric = matrix.isSymmetricKnown()[1]
     matrix = _without_zeros(matrix)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+    direct = factorisation(dim, symmetric=is_symmetric)
     if levels is None:
-        return LinearSolver(matrix, prefix, factorisation(dim, symmetric=is_symmetric))
+        return LinearSolver(matrix, prefix, direct)
     symmetric = matrix
     if not is_symmetric:  # one cycle then serves the transpose too
         symmetric = matrix.copy().transpose()
         symmetric.axpy(1, matrix)
     options = {"ksp_type": "cg" if is_symmetric else "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
-    return LinearSolver(
+    return MultigridFirst(
         matrix,
         prefix,
         {**levels.options(matrix.size[0]), **options},
+        Fallback(direct, _SOLVES),
         preconditioner=symmetric,
         prepare=lambda ksp: levels.attach(ksp.pc),
     )

@@ -29,12 +29,14 @@ from paper_problems.solvers.blocks import (
 )
 from paper_problems.solvers.bounded import BoundedProblem, ControlSet
 from paper_problems.solvers.coupled import CoupledMultigrid, Levels
+from paper_problems.solvers.fallback import MultigridFirst
 from paper_problems.solvers.linear import LU, LinearSolver
 from paper_problems.solvers.low_rank import LowRank
 
 #: CG needs more iterations as ν falls. Beyond this many, it is faster to solve the whole system:
 #: by a factorisation, or by multigrid.
 _PATIENCE, _PATIENCE_BEFORE_MULTIGRID = 100, 12
+_PATIENCE_WITHOUT_FALLBACK = 20_000
 #: Beyond this ‖H‖/ν, as for a nearly singular A, eliminating y and p loses all digits.
 _SINGULAR = 1e13
 #: Of so many iterations, H times the step is put together from their products.
@@ -89,6 +91,17 @@ class InactiveSystem:
         """If there is another way, and the user has left the choice open."""
         self.method = self._fallback or self.method
 
+    def _patience(self) -> int:
+        """The iterations that CG may take in one step."""
+        if self._fallback is None:
+            return _PATIENCE_WITHOUT_FALLBACK
+        state = self.problem.solver
+        # Multigrid that does not suit the state alone is no faster for state and adjoint.
+        is_unsuited = isinstance(state, MultigridFirst) and state.fallback.is_taken
+        if self._fallback == "direct" or is_unsuited:
+            return _PATIENCE
+        return _PATIENCE_BEFORE_MULTIGRID
+
     def _mass(self, inactive: PETSc.Vec, weight: float) -> PETSc.Mat:
         """The system's last diagonal block, νχMχ."""
         controls = self.problem.controls
@@ -112,11 +125,10 @@ class InactiveSystem:
             _ReducedHessian(problem, inactive, mass, rtol),
             problem.curvature(given, rtol),
         )
-        patience = {"direct": _PATIENCE, "multigrid": _PATIENCE_BEFORE_MULTIGRID, None: 20_000}
         options: dict[str, Any] = {
             "ksp_rtol": 1e-10,
             "ksp_divtol": 1e100,  # CG's residual may rise by that root too
-            "ksp_max_it": patience[self._fallback],
+            "ksp_max_it": self._patience(),
             "pc_type": "bjacobi",
             "sub_pc_factor_zeropivot": 0,
         }

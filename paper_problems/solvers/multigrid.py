@@ -18,6 +18,9 @@ from paper_problems.solvers.options import nested
 _COARSEST = 500
 #: A larger coarsest mesh, such as a user's own fine one, gets algebraic multigrid.
 _FACTORISED = 10_000
+#: Beyond this `complexity`, as on thin cells, smoothed aggregates have filled the levels in. Their
+#: Galerkin matrices then take longer than any solve, and plain aggregates take their place.
+_FILLED_IN = 3
 #: PETSc's thresholds for a zero pivot have units, so they are switched off.
 _EXACT: Options = {
     "pc_type": "redundant",
@@ -34,6 +37,20 @@ _ALGEBRAIC: Options = {
     "mg_coarse_sub_pc_factor_zeropivot": 0,
     "mg_coarse_sub_pc_factor_shift_type": "none",
 }
+
+
+def entries(matrix: PETSc.Mat) -> float:
+    """How many the matrix stores, on all ranks together."""
+    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+
+
+def complexity(pc: PETSc.PC) -> float:
+    """The matrix entries of all levels, over those of the finest."""
+    if pc.getType() not in ("mg", "gamg"):
+        return 1
+    smoothers = map(pc.getMGSmoother, range(pc.getMGLevels()))
+    counts = [entries(smoother.getOperators()[1]) for smoother in smoothers]
+    return sum(counts) / counts[-1]
 
 
 def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc.Mat:
@@ -95,9 +112,12 @@ class Hierarchy:
             coarsest = coarsest.ptap(step)
         if coarsest.size[0] <= 4 * _COARSEST:
             return self
-        solver = LinearSolver(coarsest, "coarsening_", _ALGEBRAIC)
-        solver.preconditioned(coarsest.getDiagonal())
-        pc = solver.ksp.pc
+        for options in (_ALGEBRAIC, {**_ALGEBRAIC, "pc_gamg_agg_nsmooths": 0}):
+            solver = LinearSolver(coarsest, "coarsening_", options)
+            solver.preconditioned(coarsest.getDiagonal())
+            pc = solver.ksp.pc
+            if complexity(pc) <= _FILLED_IN:
+                break
         return Hierarchy(
             (*map(pc.getMGInterpolation, range(1, pc.getMGLevels())), *self.prolongations)
         )
