@@ -1,26 +1,35 @@
 """The shape of a domain's boundary."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from meshes.domain import Domain
 from meshes.geometry import bounding_box, facet_points
 
-#: A boundary that turns by less at a vertex is taken for a curve. An octagon's turns by 45°.
-_SMALLEST_CORNER = np.radians(40)
+#: A boundary that turns by fewer degrees at a vertex is taken for a curve.
+_SMALLEST_CORNER = 40
+#: The rounding of a file's coordinates bends straight sides by fewer degrees than this, in all.
+_STRAIGHT = 0.06
 
 
-def is_convex_polygon(domain: Domain) -> bool:
-    """Whether the domain is plane and convex, with real corners only. Collective."""
+def convex_corners(domain: Domain) -> NDArray | None:
+    """The inner angles in degrees, or None unless the domain is a convex polygon. Collective."""
     from scipy.spatial import ConvexHull  # slow to load
 
     if domain.dim != 2:
-        return False
+        return None
     ends = facet_points(domain, domain.facets_in(None)) - bounding_box(domain)[0]
     hull = ConvexHull(np.concatenate(domain.comm.allgather(ends.reshape(-1, 2))))
     corners = hull.points[hull.vertices] @ [1, 1j]
     edges = np.roll(corners, -1) - corners
-    turns = np.abs(np.angle(edges / np.roll(edges, 1)))
+    turns = np.abs(np.angle(edges / np.roll(edges, 1), deg=True))
+    is_corner = turns >= _SMALLEST_CORNER
     # A notch, a hole or a slit makes the boundary longer than the hull's, which is `hull.area`.
     length = domain.comm.allreduce(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum())
     is_convex = length < (1 + 1e-7) * hull.area
-    return bool(is_convex and turns[turns < _SMALLEST_CORNER].sum() < 1e-3)
+    return 180 - turns[is_corner] if is_convex and turns[~is_corner].sum() < _STRAIGHT else None
+
+
+def is_convex_polygon(domain: Domain) -> bool:
+    """Whether the domain is plane and convex, with real corners only. Collective."""
+    return convex_corners(domain) is not None

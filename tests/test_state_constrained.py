@@ -58,7 +58,7 @@ def test_the_default_is_right_on_a_disc():
     assert not is_convex_polygon(meshes.l_shape(4))
     if WORLD.size == 1:
         with pytest.warns(UserWarning, match="wrong state"):
-            StateConstrained(disc, target, weight=0.1, method="morley")
+            StateConstrained(disc, target, weight=0.1, method="morley").solve()
 
 
 def test_both_methods_converge_to_one_state():

@@ -1,6 +1,8 @@
 """`ControlConstrained`: track a state and its flux with a bounded control."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 from dolfinx import fem
 
@@ -9,6 +11,7 @@ from paper_problems.bounded_solution import BoundedSolution, outcome_of
 from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
+from paper_problems.hou2014.soundness import objection_after, objection_before, too_costly
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
@@ -53,8 +56,19 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             self.sensors = point_table("sensors", self.sensors, self.domain.dim)
 
     def _solve(self) -> ControlSolution:
-        choice = self._choose()
-        parts = (MixedMethod if choice.name == "mixed" else LagrangeMethod)(self.domain, self)
+        domain = self.domain
+        lagrange = cache(lambda: LagrangeMethod(domain, self))
+        choice = self._choose(lagrange)
+        if choice.name == "lagrange":
+            return self._solve_by(choice, lagrange())
+        mixed = MixedMethod(domain, self)
+        solution = self._solve_by(choice, mixed)
+        if solution.converged:
+            objection = objection_after(mixed, solution.state, solution.adjoint, solution.control)
+            choice = choice.despite(domain, objection)
+        return solution if choice.name == "mixed" else self._solve_by(choice, lagrange())
+
+    def _solve_by(self, choice: Choice, parts: MixedMethod | LagrangeMethod) -> ControlSolution:
         problem = parts.problem
         if self.method == "projected-gradient":
             optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, PREFIX)
@@ -70,21 +84,24 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             **outcome_of(parts.control, problem, optimum, self.weight, parts.squared_misfit),
         )
 
-    def _choose(self) -> Choice:
+    def _choose(self, lagrange: Callable[[], LagrangeMethod]) -> Choice:
+        domain = self.domain
         foreign = [
             key for key in ("sensors", "control_boundary", "control_space") if key in self.given()
         ]
         unfit = f"does not take {foreign[0]}" if foreign else None
         if self.method == "multigrid":
             unfit = "does not take the method 'multigrid'"
-        if self.domain.dim == 1:
+        if domain.dim == 1:
             unfit = "needs triangles or tetrahedra"
-
-        def too_large() -> str | None:
-            shortage = self._shortage(self.method, "mixed")
-            return shortage and f"would not fit in memory: {shortage}"
-
-        return choose(self.domain, "mixed", self.discretisation, unfit, too_large)
+        choice = choose(domain, "mixed", self.discretisation, unfit, lambda: objection_before(self))
+        if self.discretisation or choice.name == "lagrange":
+            return choice
+        # The size alone decides first. The curvature takes a P1 solve.
+        objection = too_costly(domain, self) or too_costly(
+            domain, self, lagrange().problem.typical_curvature
+        )
+        return choice.despite(domain, objection)
 
     @staticmethod
     def _bytes_per_cell(

@@ -8,15 +8,17 @@ from functools import cached_property
 import basix.ufl
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
-from paper_problems.jeon2013.iterations import System
+from paper_problems.jeon2013.iterations import PREFIX, System
 from paper_problems.model.data import cell_means, evaluated
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.solvers.assembly import Unknowns, integrate
+from paper_problems.solvers.blocks import join
 
 
 @dataclass
@@ -50,6 +52,16 @@ class Data:
                 abs(ufl.JacobianDeterminant(mesh)) * ufl.inner(shares, shares) * self.dx(degree=1)
             )
         )
+
+
+def where_finite(term: Expr) -> Expr:
+    """The term, or zero where it has no value.
+
+    log(u) has none in a corner cell whose vertices are all held at 0. No equation sees that cell.
+    """
+    if not isinstance(term, Expr):
+        return term
+    return ufl.conditional(abs(term) < 1e300, term, 0)
 
 
 class CellBoundaryMethod:
@@ -99,6 +111,7 @@ class LagrangeMethod:
 
     def __init__(self, data: Data) -> None:
         self.data, states = data, StateEquation(data.equation)
+        self._states = states
         unknowns, a, delta = states.unknowns, data.equation.diffusion, data.weight
         self._w = w = unknowns.function(unknowns.zeros(), "potential", lifted=True)
         self.control = p = fem.Function(states.space, name="control")
@@ -124,6 +137,12 @@ class LagrangeMethod:
             None if states.is_factorised else states.hierarchy,
         )
 
+    def extended_boundary_values(self) -> PETSc.Vec:
+        """No control, and the state that the Dirichlet values alone give. It lies between them."""
+        states = self._states
+        load = states.unknowns.vector([], states.equation.bilinear(states.space))
+        return join(states.solver(PREFIX + "start_")(load), states.unknowns.zeros())
+
     def fields(self) -> dict[str, fem.Function]:
         data, domain, state = (
             self.data,
@@ -131,9 +150,8 @@ class LagrangeMethod:
             fem.Function(self._w.function_space, name="state"),
         )
         state.x.array[:] = self._w.x.array - data.weight.value * self.control.x.array
-        source = (
-            -ufl.div(data.target_flux) - data.weight * data.nonlinearity(state)[1] * self.control
-        )
+        derivative = where_finite(data.nonlinearity(state)[1])
+        source = -ufl.div(data.target_flux) - data.weight * derivative * self.control
         return {
             "state": state,
             "potential": self._w,

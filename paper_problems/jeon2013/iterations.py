@@ -5,6 +5,7 @@ matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
 """
 
 import logging
+import math
 from collections.abc import Sequence
 
 import ufl
@@ -23,6 +24,8 @@ log = logging.getLogger(__name__)
 PREFIX = "flux_control_"
 _REASON = PETSc.SNES.ConvergedReason
 _NAMES = ("source", "potential", "control")
+#: A step that still leaves the domain of F at a billionth of its length starts on its edge.
+_HALVINGS = 30
 
 
 class System:
@@ -44,17 +47,31 @@ class System:
         self.residuals, self.linear_parts = residuals, linear_parts
         self._compiled = [compile_form(form) for form in residuals]
         self.hierarchy, self.dim = hierarchy, unknowns[0].space.mesh.topology.dim
-        self._load = join(*(loads or (each.zeros() for each in unknowns)))
+        self._load = join(*loads) if loads else self.zeros()
+        #: The latest point and its residual. SNES asks again for the one that `shorten` accepts.
+        self._latest: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
-    def solve(self, method: str, tolerance: float, load_size: float) -> Outcome:
-        """Solve from zero, by `sweep` or `newton`.
+    def zeros(self) -> PETSc.Vec:
+        return join(*(unknowns.zeros() for unknowns in self.unknowns))
+
+    def iterate(self) -> PETSc.Vec:
+        """The unknowns that the functions hold."""
+        pairs = zip(self.unknowns, self.functions, strict=True)
+        return join(*(unknowns.restrict(function.x.array) for unknowns, function in pairs))
+
+    def is_defined_at(self, x: PETSc.Vec) -> bool:
+        """Whether F and F′ have values at this state."""
+        return math.isfinite(self._residual(x).norm())
+
+    def solve(self, method: str, tolerance: float, load_size: float, start: PETSc.Vec) -> Outcome:
+        """Solve by `sweep` or `newton`, with steps that stay where F is defined.
 
         The functions hold the last iterate afterwards.
 
         The residual must fall by `tolerance`, or to the rounding of its terms, of which those that
         do not depend on the unknowns have the size `load_size`.
         """
-        x = join(*(unknowns.zeros() for unknowns in self.unknowns))
+        x = start.copy()
         self._assign(x)
         is_sweep = method == "sweep"
         matrix = self._jacobian(self.linear_parts if is_sweep else self.residuals)
@@ -65,6 +82,7 @@ class System:
                 structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
                 self._jacobian(self.residuals).copy(jacobian, structure)
 
+        is_cut = False  # whether the latest step was shortened
         block, residuals = factorisation(self.dim, symmetric=True), list[float]()
         if self.hierarchy is not None:  # each sweep then gains about three digits
             block = {
@@ -72,6 +90,15 @@ class System:
                 "ksp_type": "cg",
                 "ksp_rtol": 1e-3 if is_sweep else 1e-1,
             }
+
+        def shorten(x: PETSc.Vec, step: PETSc.Vec) -> bool:
+            nonlocal is_cut
+            halvings = 0
+            while halvings < _HALVINGS and not self.is_defined_at(x - step):
+                step.scale(0.5)
+                halvings += 1
+            is_cut = halvings > 0
+            return is_cut
 
         def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
             log.debug("%s, step %d", method, step + 1)
@@ -99,7 +126,8 @@ class System:
         }
         snes = PETSc.SNES().create(x.comm)
         snes.setOptionsPrefix(PREFIX)
-        snes.setFunction(self._residual, x.duplicate())
+        snes.setFunction(lambda _, x, result: self._residual(x).copy(result), x.duplicate())
+        snes.setLineSearchPreCheck(shorten)
         snes.setJacobian(update, matrix)
         with petsc_options(with_krylov(options, PREFIX), PREFIX):
             snes.setFromOptions()
@@ -116,7 +144,10 @@ class System:
                     self.hierarchy.attach(inner.pc)
             snes.solve(None, x)
         self._assign(x)
-        return snes_outcome(snes)
+        steps, failure = snes_outcome(snes)
+        if failure and is_cut:
+            failure += ", at the edge of the states for which the nonlinearity has a value"
+        return steps, failure
 
     def _assign(self, x: PETSc.Vec) -> None:
         parts = [unknowns.zeros() for unknowns in self.unknowns]
@@ -124,9 +155,12 @@ class System:
         for function, unknowns, part in zip(self.functions, self.unknowns, parts, strict=True):
             unknowns.assign(function, part)
 
-    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._assign(x)
-        result.waxpy(-1, self._load, join(*map(Unknowns.vector, self.unknowns, self._compiled)))
+    def _residual(self, x: PETSc.Vec) -> PETSc.Vec:
+        if self._latest is None or not self._latest[0].equal(x):
+            self._assign(x)
+            terms = join(*map(Unknowns.vector, self.unknowns, self._compiled))
+            self._latest = x.copy(), terms - self._load
+        return self._latest[1]
 
     def _jacobian(self, forms: Sequence[ufl.Form]) -> PETSc.Mat:
         def block(

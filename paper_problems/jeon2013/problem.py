@@ -1,11 +1,13 @@
 """`FluxControl`: steer the flux of a semilinear elliptic equation towards a target's."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from forms import jeon2013 as forms
@@ -13,10 +15,15 @@ from forms.common import square
 from meshes import Domain
 from paper_problems import memory
 from paper_problems.errors import AccuracyWarning, InputError, naming
-from paper_problems.jeon2013.discretisations import CellBoundaryMethod, Data, LagrangeMethod
+from paper_problems.jeon2013.discretisations import (
+    CellBoundaryMethod,
+    Data,
+    LagrangeMethod,
+    where_finite,
+)
 from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.jeon2013.solution import FluxSolution
-from paper_problems.jeon2013.soundness import may_have_kinks, objection_after, objection_before
+from paper_problems.jeon2013.soundness import objection_after, objection_before
 from paper_problems.model import coefficients
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.data import evaluated, shaped
@@ -25,8 +32,13 @@ from paper_problems.model.formulas import Formula, parse
 from paper_problems.problem import Problem
 from paper_problems.solvers import elliptic
 from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers.linear import Outcome
 
 _DEGREE = {1: 8, 2: 8, 3: 4}
+_NO_START = (
+    "the nonlinearity or its derivative has no finite value at any first state: neither between "
+    "the boundary values, nor at zero, nor at the optimum without it"
+)
 
 
 class FluxControl(Arguments, Problem[FluxSolution]):
@@ -45,19 +57,21 @@ class FluxControl(Arguments, Problem[FluxSolution]):
     """
 
     def _solve(self) -> FluxSolution:
-        data, has_kinks = self._data()
-        choice = self._choose(data, has_kinks)
+        domain = self.domain
+        data = self._data()
+        choice = self._choose(data)
         solution = self._solve_by(choice, data)
-        if choice.name == "cell-boundary" and solution.converged:
-            choice = choice.despite(self.domain, objection_after(self.domain, solution.state))
-        return solution if choice.name == solution.discretisation else self._solve_by(choice, data)
+        if choice.name == "lagrange":
+            return solution
+        if solution.converged:
+            choice = choice.despite(domain, objection_after(domain, solution.state, data.target))
+        elif not self.discretisation:  # its state may dip below zero, where sqrt(u) has no value
+            choice = choice.despite(domain, "does not converge here")
+        return solution if choice.name == "cell-boundary" else self._solve_by(choice, data)
 
     def _solve_by(self, choice: Choice, data: Data) -> FluxSolution:
         parts = (LagrangeMethod if choice.name == "lagrange" else CellBoundaryMethod)(data)
-        for method in [self.method] if self.method else ["sweep", "newton"]:
-            iterations, failure = parts.system.solve(method, self.tolerance, data.load_size)
-            if failure is None:
-                break
+        method, (iterations, failure) = self._iterate(parts, data)
         equation, fields = data.equation, parts.fields()
 
         def cost(state: Expr, control: Expr) -> float:
@@ -79,13 +93,43 @@ class FluxControl(Arguments, Problem[FluxSolution]):
             method=method,
             iterations=iterations,
             failure=failure,
-            _divergence=data.nonlinearity(fields["state"])[0] - parts.control,
+            _divergence=where_finite(data.nonlinearity(fields["state"])[0]) - parts.control,
             _idle_objective=cost(zero, data.nonlinearity(zero)[0]) if is_admissible else None,
             **fields,
         )
 
-    def _data(self) -> tuple[Data, bool]:
-        """The checked data, and whether the target may have kinks."""
+    def _iterate(
+        self, parts: LagrangeMethod | CellBoundaryMethod, data: Data
+    ) -> tuple[str, Outcome]:
+        """Try each method from each start, until one converges. Returns the last that ran."""
+        system = parts.system
+        methods = [self.method] if self.method else ["sweep", "newton"]
+        result: tuple[str, Outcome] = methods[0], (0, _NO_START)
+        for start in self._starts(parts, data):
+            if not system.is_defined_at(start):
+                continue
+            for method in methods:
+                iterations, failure = system.solve(method, self.tolerance, data.load_size, start)
+                result = method, (iterations, failure)
+                if failure is None:
+                    return result
+        return result
+
+    def _starts(
+        self, parts: LagrangeMethod | CellBoundaryMethod, data: Data
+    ) -> Iterator[PETSc.Vec]:
+        """First guesses. A nonlinearity such as log(u) has a value at some of them only."""
+        if self.nonlinearity is None:
+            yield parts.system.zeros()
+            return
+        if isinstance(parts, LagrangeMethod) and data.equation.has_boundary_values:
+            yield parts.extended_boundary_values()
+        yield parts.system.zeros()
+        linear = type(parts)(replace(data, nonlinearity=lambda _: (0, 0))).system
+        linear.solve("sweep", self.tolerance, data.load_size, linear.zeros())
+        yield linear.iterate()
+
+    def _data(self) -> Data:
         domain, dim = self.domain, self.domain.dim
         equation = Equation.of(domain, self.given(), 1)  # the rule of degree 1 is the midpoint
         matrices = fem.functionspace(domain.mesh, ("DG", 0, (dim, dim)))
@@ -94,19 +138,18 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         )
         dx = ufl.dx(domain.mesh, degree=_DEGREE[dim])
         target = shaped("target", self.target, domain, ("DG", 3 if dim < 3 else 2))
-        has_kinks = may_have_kinks(coefficients.finite("target", target, dx))
-        if has_kinks or ufl.algorithms.extract_coefficients(target):
-            _warn_of_jumps(domain, target, dx)
+        coefficients.finite("target", target, dx)
+        _warn_of_jumps(domain, target, dx)
         weight = fem.Constant(domain.mesh, self.weight)
-        return Data(equation, target, weight, self._nonlinearity_at, dx), has_kinks
+        return Data(equation, target, weight, self._nonlinearity_at, dx)
 
-    def _choose(self, data: Data, has_kinks: bool) -> Choice:
+    def _choose(self, data: Data) -> Choice:
         domain, equation, unfit = self.domain, data.equation, None
         if domain.dim != 2:
             unfit = "needs triangles"
         elif equation.fluxes or equation.has_boundary_values:
             unfit = f"does not take {'neumann' if equation.fluxes else 'dirichlet'}"
-        objection = partial(objection_before, domain, equation.diffusion, has_kinks)
+        objection = partial(objection_before, self, data)
         return choose(domain, "cell-boundary", self.discretisation, unfit, objection)
 
     def _nonlinearity_at(self, u: Expr) -> tuple[Expr, Expr]:

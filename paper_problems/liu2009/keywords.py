@@ -43,4 +43,3 @@ class Arguments(
         super().__post_init__()
         if self.method and self.discretisation and self.method != self.discretisation:
             raise InputError("method: is another name for discretisation, and contradicts it")
-        self.discretisation = self.discretisation or self.method

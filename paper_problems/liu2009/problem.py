@@ -23,7 +23,7 @@ from paper_problems.liu2009.keywords import Arguments
 from paper_problems.liu2009.soundness import objection_after, objection_before
 from paper_problems.model import coefficients
 from paper_problems.model.bounds import nodal_bounds, require_feasible
-from paper_problems.model.choice import ASKED, Choice, choose
+from paper_problems.model.choice import Choice, choose
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.places import cell_measure, region_cells
@@ -94,11 +94,12 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._choice = self._choose()
-        self._guess: tuple[fem.Function, ...] | None = None
+        #: Under `adapt`: the coarser level's solution on this mesh, by its discretisation.
+        self._guesses: dict[str, tuple[fem.Function, ...]] = {}
 
     def _choose(self) -> Choice:
-        domain, asked = self.domain, self.discretisation
+        domain = self.domain
+        asked = self.discretisation or self.method
         foreign = [key for key in _NOT_FOR_MORLEY if not self._is_default(key)]
         unfit = f"does not take {foreign[0]}" if foreign else None
         if domain.dim != 2:
@@ -110,12 +111,14 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
         return choose(domain, "morley", asked, unfit, lambda: objection_before(domain, self))
 
     def _solve(self) -> StateConstrainedSolution:
-        domain, choice = self.domain, self._choice
-        method, (iterations, failure) = self._optimise(choice.name, self._guess)
+        domain = self.domain
+        choice = self._choose()
+        method, (iterations, failure) = self._optimise(choice.name, self._guesses.get(choice.name))
         if choice.name == "morley" and not failure:
             choice = choice.despite(domain, objection_after(domain, self, method.parts()[0]))
             if choice.name == "lagrange":
-                method, (iterations, failure) = self._optimise(choice.name, None)
+                guess = self._guesses.get("lagrange")
+                method, (iterations, failure) = self._optimise("lagrange", guess)
         fields, problem = method.fields(), method.inequality
         if (
             not failure
@@ -221,16 +224,15 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
 
     def _continued(self, fine: Domain, solution: StateConstrainedSolution) -> Self:
         problem = self._on(fine)
-        if self._choice.reason != ASKED:  # so that each level is what `solve` gives on its mesh
-            problem._choice = problem._choose()
-        is_usable = problem._choice.name == solution.discretisation
-        problem._guess = tuple(transfer(f, fine) for f in solution._carried) if is_usable else None
+        guess = tuple(transfer(function, fine) for function in solution._carried)
+        problem._guesses = {solution.discretisation: guess}
         return problem
 
     @staticmethod
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
-        if discretisation != "morley" and cells / math.factorial(dim) > _FACTORISED[dim]:
+        is_morley = "morley" in (method, discretisation)
+        if not is_morley and cells / math.factorial(dim) > _FACTORISED[dim]:
             return 1500
-        return memory.factorised(dim, cells, 410 if discretisation == "morley" else 180, 300)
+        return memory.factorised(dim, cells, 410 if is_morley else 180, 300)

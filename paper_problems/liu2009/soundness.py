@@ -5,23 +5,32 @@ from dolfinx import fem
 
 from meshes import Domain
 from meshes.geometry import diameters
-from meshes.outline import is_convex_polygon
+from meshes.outline import convex_corners
 from meshes.parallel import extrema
 from paper_problems.liu2009.keywords import Arguments
 from paper_problems.model.bounds import given_bounds
-from paper_problems.model.choice import stretched
-from paper_problems.model.data import is_number, sampler
+from paper_problems.model.choice import ROUNDING, stretched, untested
+from paper_problems.model.data import sampler
 
+#: The keywords that the method has been tested with. `control_target` is not among them, since
+#: the terms of the cost then cancel only up to O(h²).
+_TESTED = ("target", "lower", "upper", "algorithm", "stopping")
+#: In degrees, with room for rounded coordinates. At a wider corner the state is not in H³: the
+#: method loses its order, and the control there stays 5% to 12% off however fine the mesh.
+_WIDEST_CORNER = 90.5
 #: The share of the state's size by which it may bulge past a bound between the vertices.
 _BULGE = 0.01
 
 
 def objection_before(domain: Domain, data: Arguments) -> str | None:
-    if not is_convex_polygon(domain):
+    corners = convex_corners(domain)
+    if corners is None:
         return "finds the wrong state on a curved or non-convex domain"
-    if not is_number(data.control_target, 0):
-        return "is inaccurate in the cost with a control_target"
-    if data.weight < extrema(domain.comm, diameters(domain))[1] ** 4:
+    if corners.max() > _WIDEST_CORNER:
+        return f"is inaccurate at a corner of {corners.max():.0f}°"
+    if objection := untested(data, _TESTED):
+        return objection
+    if ROUNDING * data.weight < extrema(domain.comm, diameters(domain))[1] ** 4:
         return "oscillates between the vertices with a weight below h⁴, for the longest edge h"
     return stretched(domain)
 

@@ -1,17 +1,34 @@
-"""Choose between a paper's own discretisation and the shared one."""
+"""Choose between a paper's own discretisation and the shared one.
+
+The paper's is the default only in settings where tests have shown it to be sound. The choice
+depends on the problem alone, and neither on the machine nor on the number of ranks.
+"""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from ufl.core.expr import Expr
 
 from meshes import Domain
 from meshes.geometry import aspect_ratios
 from meshes.parallel import extrema
+from paper_problems import keywords as kinds
 from paper_problems.errors import AccuracyWarning, InputError
+from paper_problems.keywords import Keywords
+from paper_problems.model.formulas import Formula
 
 ASKED = "it was asked for"
 #: Up to this aspect ratio, the nonconforming methods err by a few percent more at most.
 _STRETCH = 4
+#: A mesh that lies exactly on a limit must not fall to one side by the order of its vertices.
+ROUNDING = 1 + 1e-9
+#: The keywords that every discretisation takes.
+_COMMON = ("mesh", "weight", "discretisation", "method", "tolerance", "petsc_options")
+_WITH_DATA = (kinds.DATUM, kinds.BOUND, kinds.BY_PART, kinds.ROBIN)
 
 
 @dataclass(frozen=True)
@@ -44,7 +61,7 @@ def choose(
     Args:
         asked: The user's choice, if any.
         unfit: Why `own` cannot run at all, as in "needs triangles".
-        unsound: Says why it would give a wrong result, or None. Collective.
+        unsound: Says why it is not known to be accurate, or None. Collective.
     """
     if asked == "lagrange":
         return Choice(asked, ASKED)
@@ -55,7 +72,30 @@ def choose(
     )
 
 
+def untested(problem: Keywords, tested: Collection[str]) -> str | None:
+    """The objection to a keyword that is not among the `tested`, or to a new kind of datum."""
+    for key, value in problem.given().items():
+        declared = problem.declared()[key]
+        if isinstance(value, str | Real) and value == declared.default:
+            continue
+        if key not in (*_COMMON, *tested):
+            return f"is not known to be accurate with {key}"
+        if declared.kind in _WITH_DATA and not _is_known_datum(value):
+            return f"is not known to be accurate with this kind of {key}"
+    return None
+
+
+def _is_known_datum(datum: Any) -> bool:
+    if isinstance(datum, Mapping):
+        return all(map(_is_known_datum, datum.values()))
+    if isinstance(datum, list | tuple):
+        return all(map(_is_known_datum, datum))
+    return isinstance(datum, Real | str | Formula | Expr | np.ndarray) or callable(datum)
+
+
 def stretched(domain: Domain) -> str | None:
     """The objection to nonconforming elements, whose error goes with the longest edge."""
     worst = extrema(domain.comm, aspect_ratios(domain))[1]
-    return f"is inaccurate on cells {worst:.3g} times as long as high" if worst > _STRETCH else None
+    if worst <= _STRETCH * ROUNDING:
+        return None
+    return f"is inaccurate on cells {worst:.3g} times as long as high"
