@@ -67,9 +67,12 @@ def release():
         ("mixed, 500,000 triangles", "control-constrained", 2, 500, 0.4, 0.5),
         ("StateConstrained, 196,608 tetrahedra", "state-constrained", 3, 32, 0.33, None),
     ):
-        for is_old in (False, True):
-            solved(case(problem, dim, 4), once=True, released=is_old)
-        run, old = (solved(case(problem, dim, cells), released=is_old) for is_old in (False, True))
+        # That release has the mixed method alone, and no key to ask for it.
+        own = solver(discretisation="mixed") if problem == "control-constrained" else ""
+        solved(case(problem, dim, 4, more=own), once=True)
+        solved(case(problem, dim, 4), once=True, released=True)
+        run = solved(case(problem, dim, cells, more=own))
+        old = solved(case(problem, dim, cells), released=True)
         require_same_objective(run, old, 1e-6)
         show(label, run)
         show("the last release", old)

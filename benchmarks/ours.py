@@ -73,6 +73,7 @@ def control_constrained(cells, method=None, weight=1e-3):
         weight=float(weight),
         lower=0,
         upper=2,
+        discretisation="mixed",
         method=method,
     ).solve()
 

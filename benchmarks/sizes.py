@@ -14,6 +14,7 @@ from comparisons import LEVEL_7
 from measure import SCRATCH, judge, ours, show, solved
 
 LAGRANGE = solver(discretisation="lagrange")
+MIXED = solver(discretisation="mixed")
 
 
 def start():
@@ -32,9 +33,7 @@ def start():
 
 
 def _from_file(problem, cells, **options):
-    # Below a million cells the mixed method may fit, and be chosen.
-    more = LAGRANGE * (problem == "control-constrained" and cells < 56)
-    return solved(case(problem, 3, cells, from_file=True, more=more), **options)
+    return solved(case(problem, 3, cells, from_file=True), **options)
 
 
 def _judge_growth(small, large):
@@ -102,8 +101,8 @@ def memory():
         ("tracking", 3, 40, {"more": solver(method="one-field")}),
         ("tracking", 3, 40, {"regularization": '"l2"'}),
         ("source-recovery", 2, 500, {}),
-        ("control-constrained", 2, 250, {}),
-        ("control-constrained", 3, 16, {}),
+        ("control-constrained", 2, 250, {"more": MIXED}),
+        ("control-constrained", 3, 16, {"more": MIXED}),
         ("control-constrained", 2, 500, {"more": LAGRANGE}),
         ("control-constrained", 2, 250, {"more": direct}),
         ("control-constrained", 3, 20, {"more": direct}),

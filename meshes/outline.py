@@ -1,7 +1,8 @@
 """The shape of a domain's boundary."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from numpy.typing import NDArray
 
 from meshes.domain import Domain
 from meshes.geometry import bounding_box, facet_points
@@ -12,8 +13,16 @@ _SMALLEST_CORNER = 40
 _STRAIGHT = 0.06
 
 
-def convex_corners(domain: Domain) -> NDArray | None:
-    """The inner angles in degrees, or None unless the domain is a convex polygon. Collective."""
+@dataclass(frozen=True)
+class Polygon:
+    """The largest inner angle in degrees, and the width of the narrowest strip that holds it."""
+
+    widest_corner: float
+    width: float
+
+
+def convex_polygon(domain: Domain) -> Polygon | None:
+    """None unless the domain is plane and convex, with real corners only. Collective."""
     from scipy.spatial import ConvexHull  # slow to load
 
     if domain.dim != 2:
@@ -27,9 +36,13 @@ def convex_corners(domain: Domain) -> NDArray | None:
     # A notch, a hole or a slit makes the boundary longer than the hull's, which is `hull.area`.
     length = domain.comm.allreduce(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum())
     is_convex = length < (1 + 1e-7) * hull.area
-    return 180 - turns[is_corner] if is_convex and turns[~is_corner].sum() < _STRAIGHT else None
+    if not is_convex or turns[~is_corner].sum() >= _STRAIGHT:
+        return None
+    corners = corners[is_corner]
+    sides = np.roll(corners, -1) - corners
+    heights = np.abs(((corners[:, None] - corners) * np.abs(sides) / sides).imag)
+    return Polygon(180 - turns[is_corner].min(), heights.max(axis=0).min())
 
 
 def is_convex_polygon(domain: Domain) -> bool:
-    """Whether the domain is plane and convex, with real corners only. Collective."""
-    return convex_corners(domain) is not None
+    return convex_polygon(domain) is not None

@@ -22,6 +22,9 @@ from paper_problems.report.verdicts import Printed
 from paper_problems.solvers import inactive_system
 from paper_problems.solvers.assembly import assemble_array, integrate
 
+# These tests ask for the mixed method on coarse meshes. test_defaults.py has its warnings.
+pytestmark = pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
+
 GONG = ROOT / "tests/fixtures/gong2008-reference.toml"
 
 
@@ -51,6 +54,7 @@ def heater(domain, **changes):
         "weight": 1e-2,
         "lower": -1 - x[0],
         "upper": 0.5,
+        "discretisation": None if "control_space" in changes else "mixed",
     }
     return ControlConstrained(domain, **data | changes)
 

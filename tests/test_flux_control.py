@@ -3,13 +3,18 @@ import pytest
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from scipy.integrate import solve_bvp
 from support import WORLD, irregular, norm, sines
 
+import meshes
 from paper_problems import ConvergenceError, FluxControl, InputError
 from paper_problems.jeon2013.example import example
 from paper_problems.jeon2013.literal import literal_errors
 from paper_problems.jeon2013.solution import boundary_flux
 from paper_problems.solvers.assembly import integrate
+
+# These tests ask for the paper's method on coarse meshes. test_defaults.py has its warnings.
+pytestmark = pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
 
 #: L2, H1, p and flux from an independent implementation, by weight, cells and c.
 LITERAL = {
@@ -45,7 +50,6 @@ def layered(x):
     return ufl.conditional(x[0] < 0.5, 1000.0, 1.0) * ufl.as_matrix([[2, 0.5], [0.5, 1]])
 
 
-@pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyWarning")
 def test_the_flux_of_w_is_conservative():
     domain = irregular(2, 8)
     solution = FluxControl(
@@ -65,7 +69,10 @@ def test_w_tends_to_a_target_whose_flux_jumps():
     for cells in (8, 16):
         domain = irregular(2, cells)
         jump = lambda x: ufl.conditional(x[0] < 0.25, 10.0, 1.0)  # noqa: E731
-        potential = FluxControl(domain, sines, weight=1e-3, diffusion=jump).solve().potential
+        problem = FluxControl(
+            domain, sines, weight=1e-3, diffusion=jump, discretisation="cell-boundary"
+        )
+        potential = problem.solve().potential
         errors.append(norm(potential - sines(ufl.SpatialCoordinate(domain.mesh)), domain))
     assert 1.7 < np.log2(errors[0] / errors[1]) < 2.3
 
@@ -95,3 +102,58 @@ def test_newton_takes_over_where_the_sweep_fails():
 def test_the_papers_method_needs_triangles():
     with pytest.raises(InputError, match="triangles"):
         FluxControl(irregular(3, 2), 1, weight=1, discretisation="cell-boundary").solve()
+
+
+#: The formula, F and F′ for SciPy, the value at x = 0, the target's slope, and the weight.
+LAWS = {
+    "sqrt(u)": (np.sqrt, lambda u: 0.5 / np.sqrt(u), 300, 20, 1e-3),
+    "1e6 * exp(-3000 / u)": (
+        lambda u: 1e6 * np.exp(-3000 / u),
+        lambda u: 3e9 * np.exp(-3000 / u) / u**2,
+        300,
+        20,
+        1e-3,
+    ),
+    # The first full step from u = 1 ends below zero.
+    "30 * (log(u) + 3)": (lambda u: 30 * (np.log(u) + 3), lambda u: 30 / u, 1, 0, 1e-2),
+}
+
+
+@pytest.mark.parametrize("formula", LAWS)
+def test_a_nonlinearity_without_a_value_at_zero(formula):
+    law, derivative, value, slope, weight = LAWS[formula]
+
+    def equations(_, unknowns):
+        """u″ = F(u) − p, and (u + δp)″ = δ F′(u) p."""
+        u, du, p, dp = unknowns
+        u = np.maximum(u, 1e-3)
+        bend = law(u) - p
+        return [du, bend, dp, derivative(u) * p - bend / weight]
+
+    def conditions(left, right):
+        return [left[0] - value, left[2], right[1], weight * right[3] - slope]
+
+    x = np.linspace(0, 1, 401)
+    guess = np.outer([value, 0, 0, 0], np.ones_like(x))
+    reference = solve_bvp(equations, conditions, x, guess, tol=1e-5, max_nodes=20_000)
+    assert reference.success
+    data = {"dirichlet": {"xmin": value}, "neumann": 0, "nonlinearity": formula}
+    found = FluxControl(meshes.interval(400), f"{slope} * x", weight=weight, **data).solve()
+    expected = reference.sol(found.state.function_space.tabulate_dof_coordinates()[:, 0])[0]
+    assert found.state.x.array == pytest.approx(expected, abs=1e-3 * np.ptp(reference.y[0]))
+
+
+def test_a_logarithm_between_boundary_values_of_zero():
+    """With a tiny weight the state is the target, whose flux is −8."""
+    found = FluxControl(meshes.square(32), sines, weight=1e-6, nonlinearity="log(u)").solve()
+    assert found.details()["state"]["max"] == pytest.approx(1, abs=0.005)
+    assert found.flux() == pytest.approx(-8, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [({}, "no finite value at any first state"), ({"dirichlet": 0.1}, "at the edge of the states")],
+)
+def test_an_optimum_outside_the_domain_of_the_nonlinearity_is_named(data, words):
+    with pytest.raises(ConvergenceError, match=words):
+        FluxControl(meshes.square(8), "x^2", weight=1e-3, nonlinearity="sqrt(u)", **data).solve()

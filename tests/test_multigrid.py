@@ -7,6 +7,7 @@ from support import irregular
 import meshes
 from paper_problems import (
     ControlConstrained,
+    ConvergenceError,
     FluxControl,
     SourceRecovery,
     StateConstrained,
@@ -14,7 +15,7 @@ from paper_problems import (
     memory,
 )
 from paper_problems.liu2009 import problem as state_constrained
-from paper_problems.solvers import elliptic, multigrid
+from paper_problems.solvers import elliptic, fallback, multigrid
 
 CONTRAST = "1 + 999999 * ((x - 0.5)^2 + (y - 0.4)^2 < 0.06)"
 MIXED = {"dirichlet": {"xmin": 0.05}, "neumann": {"ymax": 0}, "discretisation": "lagrange"}
@@ -38,7 +39,9 @@ def mesh(request):
     return irregular(2, 32)
 
 
-def as_if_large(monkeypatch):
+def as_if_large(monkeypatch, may_factorise=False):
+    if not may_factorise:
+        monkeypatch.setattr(fallback, "_LARGEST", 0)
     monkeypatch.setattr(elliptic, "_FACTORISED_IN_PLANE", 0)
     monkeypatch.setattr(multigrid, "_COARSEST", 50)
     monkeypatch.setattr(multigrid, "_FACTORISED", 200)
@@ -68,13 +71,39 @@ def test_inexact_inner_solves_still_meet_the_tolerance(mesh, monkeypatch):
     assert found.control.x.array == pytest.approx(factorised.control.x.array, rel=1e-6, abs=1e-7)
 
 
-def test_lagrange_runs_where_the_mixed_method_would_not_fit(monkeypatch):
-    mesh = irregular(2, 8)
-    needs = [
-        ControlConstrained.estimate_memory(2, mesh.num_cells, discretisation=name)
-        for name in ("lagrange", "mixed")
-    ]
-    monkeypatch.setattr(memory, "available_bytes", lambda: np.mean(needs))
-    monkeypatch.setattr(memory, "resident_bytes", lambda: 0)
-    solution = ControlConstrained(mesh, "x - y", weight=1e-3).solve()
-    assert solution.discretisation == "lagrange" and "would not fit in memory" in solution.reason
+GRAPHITE = {"diffusion": [[1500, 0, 0], [0, 1500, 0], [0, 0, 5]], "dirichlet": {"zmin": 20}}
+
+
+@pytest.mark.serial
+def test_state_constrained_solves_graphite_just_above_its_threshold():
+    data = {"upper": 70, "weight": 1e-6, "neumann": 0, **GRAPHITE}
+    found = StateConstrained(meshes.cube(17), "60 + 20 * x", **data).solve()
+    assert found.objective == pytest.approx(82.343, rel=1e-5)  # by the direct method
+
+
+def plate():
+    """Its cells are a thousand times as long as high, and its levels keep that shape."""
+    domain = meshes.square(8)
+    domain.points[:, 1] /= 1000
+    return meshes.refine(meshes.refine(domain))
+
+
+ON_A_PLATE = {"dirichlet": {"xmin": 20}, "neumann": 0, "weight": 1e-6, "discretisation": "lagrange"}
+
+
+@pytest.mark.parametrize(("cls", "upper"), [(StateConstrained, 70), (ControlConstrained, 5e3)])
+def test_multigrid_gives_way_on_thin_cells(cls, upper, monkeypatch, caplog):
+    problem = cls(plate(), "60 + 20 * x", upper=upper, **ON_A_PLATE)
+    factorised = problem.solve()
+    as_if_large(monkeypatch, may_factorise=True)
+    with caplog.at_level("DEBUG", fallback.__name__):
+        found = problem.solve()
+    assert "factorising instead" in caplog.text
+    assert found.objective == pytest.approx(factorised.objective, rel=1e-6)
+
+
+def test_multigrid_fails_plainly_where_no_factors_fit(monkeypatch):
+    as_if_large(monkeypatch, may_factorise=True)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 0)
+    with pytest.raises(ConvergenceError, match="would not fit in memory"):
+        StateConstrained(plate(), "60 + 20 * x", upper=70, **ON_A_PLATE).solve()

@@ -106,7 +106,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         methods = [self.method] if self.method else ["sweep", "newton"]
         result: tuple[str, Outcome] = methods[0], (0, _NO_START)
         for start in self._starts(parts, data):
-            if not system.is_defined_at(start):
+            if self.nonlinearity is not None and not system.is_defined_at(start):
                 continue
             for method in methods:
                 iterations, failure = system.solve(method, self.tolerance, data.load_size, start)
@@ -141,7 +141,9 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         coefficients.finite("target", target, dx)
         _warn_of_jumps(domain, target, dx)
         weight = fem.Constant(domain.mesh, self.weight)
-        return Data(equation, target, weight, self._nonlinearity_at, dx)
+        data = Data(equation, target, weight, self._nonlinearity_at, dx)
+        coefficients.finite("the target's gradient", data.target_flux, dx)
+        return data
 
     def _choose(self, data: Data) -> Choice:
         domain, equation, unfit = self.domain, data.equation, None

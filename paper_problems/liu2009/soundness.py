@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from meshes import Domain
 from meshes.geometry import diameters
-from meshes.outline import convex_corners
+from meshes.outline import convex_polygon
 from meshes.parallel import extrema
 from paper_problems.liu2009.keywords import Arguments
 from paper_problems.model.bounds import given_bounds
@@ -18,21 +18,28 @@ _TESTED = ("target", "lower", "upper", "algorithm", "stopping")
 #: In degrees, with room for rounded coordinates. At a wider corner the state is not in H³: the
 #: method loses its order, and the control there stays 5% to 12% off however fine the mesh.
 _WIDEST_CORNER = 90.5
+#: Over the domain's width. The state errs by up to twice its square; 8 × 8 squares have 0.177.
+_LONGEST_EDGE = 0.18
 #: The share of the state's size by which it may bulge past a bound between the vertices.
 _BULGE = 0.01
 
 
 def objection_before(domain: Domain, data: Arguments) -> str | None:
-    corners = convex_corners(domain)
-    if corners is None:
+    polygon = convex_polygon(domain)
+    if polygon is None:
         return "finds the wrong state on a curved or non-convex domain"
-    if corners.max() > _WIDEST_CORNER:
-        return f"is inaccurate at a corner of {corners.max():.0f}°"
+    if polygon.widest_corner > _WIDEST_CORNER:
+        return f"is inaccurate at a corner of {polygon.widest_corner:.0f}°"
     if objection := untested(data, _TESTED):
         return objection
-    if ROUNDING * data.weight < extrema(domain.comm, diameters(domain))[1] ** 4:
+    longest = extrema(domain.comm, diameters(domain))[1]
+    if ROUNDING * data.weight < longest**4:
         return "oscillates between the vertices with a weight below h⁴, for the longest edge h"
-    return stretched(domain)
+    if objection := stretched(domain):
+        return objection
+    if longest > _LONGEST_EDGE * polygon.width:
+        return f"is inaccurate with an edge of {longest / polygon.width:.0%} of the domain's width"
+    return None
 
 
 def objection_after(domain: Domain, data: Arguments, state: fem.Function) -> str | None:
