@@ -93,6 +93,7 @@ def flux_control(cells):
         lambda x: sin(pi * x[0]) * sin(pi * x[1]),
         weight=1e-4,
         nonlinearity=lambda u: 10 * u**2,
+        discretisation="cell-boundary",
     ).solve()
 
 

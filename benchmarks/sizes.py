@@ -108,7 +108,7 @@ def memory():
         ("control-constrained", 3, 20, {"more": direct}),
         ("state-constrained", 2, 200, {}),
         ("state-constrained", 2, 200, {"more": LAGRANGE}),
-        ("flux-control", 2, 400, {}),
+        ("flux-control", 2, 400, {"more": solver(discretisation="cell-boundary")}),
         ("flux-control", 2, 400, {"more": LAGRANGE}),
     ):
         run = solved(case(problem, dim, cells, **keys), "--no-pictures", once=True)

@@ -16,7 +16,8 @@ import meshes
 from meshes.distribution import MeshArrays, from_root
 from paper_problems import ControlConstrained, FluxControl, StateConstrained, memory
 from paper_problems import keywords as kinds
-from paper_problems.hou2014 import soundness
+from paper_problems.hou2014 import soundness as mixed_soundness
+from paper_problems.jeon2013 import soundness as flux_soundness
 
 pytestmark = pytest.mark.filterwarnings("error::paper_problems.errors.AccuracyWarning")
 serial = pytest.mark.serial
@@ -266,10 +267,23 @@ def test_lagrange_runs_where_the_mixed_method_would_take_long(dim, cells, data, 
 
 
 @serial
-def test_cost_alone_gives_no_warning(monkeypatch):
-    monkeypatch.setitem(soundness._AFFORDABLE, 2, 0)
-    problem = ControlConstrained(meshes.square(16), discretisation="mixed", **FREE)
-    assert problem.solve().discretisation == "mixed"
+@pytest.mark.parametrize("cls", [ControlConstrained, FluxControl])
+def test_cost_changes_the_default_but_gives_no_warning(cls, monkeypatch):
+    monkeypatch.setitem(mixed_soundness._AFFORDABLE, 2, 500)
+    monkeypatch.setattr(flux_soundness, "_AFFORDABLE", 500)
+    data = {"target": sines, "weight": 1e-3}
+    assert "longer on 512 triangles" in cls(meshes.square(16), **data).solve().reason
+    asked = cls(meshes.square(16), discretisation=OWN[cls], **data).solve()
+    assert asked.discretisation == OWN[cls]
+
+
+@pytest.mark.parametrize("cls", OWN)
+def test_the_choice_with_more_ranks_than_cells(cls):
+    alone, together = (
+        cls(meshes.square(1, comm), "x^2", weight=1).solve() for comm in (MPI.COMM_SELF, WORLD)
+    )
+    assert together.reason == alone.reason
+    assert together.objective == pytest.approx(alone.objective)
 
 
 def test_state_constrained_chooses_at_each_solve():

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import ufl
 from dolfinx import fem
@@ -23,7 +22,7 @@ from paper_problems.jeon2013.discretisations import (
 )
 from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.jeon2013.solution import FluxSolution
-from paper_problems.jeon2013.soundness import objection_after, objection_before
+from paper_problems.jeon2013.soundness import objection_after, objection_before, too_costly
 from paper_problems.model import coefficients
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.data import evaluated, shaped
@@ -151,7 +150,11 @@ class FluxControl(Arguments, Problem[FluxSolution]):
             unfit = "needs triangles"
         elif equation.fluxes or equation.has_boundary_values:
             unfit = f"does not take {'neumann' if equation.fluxes else 'dirichlet'}"
-        objection = partial(objection_before, self, data)
+
+        def objection() -> str | None:
+            cost = None if self.discretisation else too_costly(domain)
+            return cost or objection_before(self, data)
+
         return choose(domain, "cell-boundary", self.discretisation, unfit, objection)
 
     def _nonlinearity_at(self, u: Expr) -> tuple[Expr, Expr]:

@@ -44,6 +44,15 @@ _JUMPS = 0.35
 _OVERSHOOT = 0.05
 #: Below this share of the target's size, a state is rounding.
 _NOISE = 1e-10
+#: The method takes three times as long as P1, which may have to follow it. On more triangles than
+#: this, that adds more than a few seconds.
+_AFFORDABLE = 300_000
+
+
+def too_costly(domain: Domain) -> str | None:
+    if domain.num_cells <= _AFFORDABLE:
+        return None
+    return f"would take far longer on {domain.num_cells} {domain.cell_word}"
 
 
 def objection_before(arguments: Arguments, data: Data) -> str | None:
