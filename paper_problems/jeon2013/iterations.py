@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 PREFIX = "flux_control_"
 _REASON = PETSc.SNES.ConvergedReason
 _NAMES = ("source", "potential", "control")
-#: A step that still leaves the domain of F at a billionth of its length starts on its edge.
-_HALVINGS = 30
+#: A step that still leaves the domain of F at 10⁻⁴ of its length starts on its edge.
+_HALVINGS = 13
 
 
 class System:

@@ -9,11 +9,11 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from petsc4py import PETSc
 
 from paper_problems import memory
-from paper_problems.errors import ConvergenceError
 from paper_problems.solvers.linear import LinearSolver, Options
 from paper_problems.solvers.multigrid import complexity, entries
 from paper_problems.solvers.options import petsc_options
@@ -77,18 +77,7 @@ class MultigridFirst(LinearSolver):
         )
 
     def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
-        once = super().attempt
-        return self._with_fallback(lambda: once(load, solution, transpose))
-
-    def several(self, loads: PETSc.Mat) -> PETSc.Mat:
-        # One load shows sooner than all of them whether multigrid suits.
-        if self.fallback.work is None and not self._used:
-            load = loads.getColumnVector(0)
-            if failure := self.attempt(load, 0 * load):
-                raise ConvergenceError(failure)
-        return super().several(loads)
-
-    def _with_fallback(self, solve: Callable[[], str | None]) -> str | None:
+        solve = partial(super().attempt, load, solution, transpose)
         fallback = self.fallback
         if fallback.is_taken or any(map(PETSc.Options(self.prefix).hasName, _OWN_CHOICES)):
             return solve()
