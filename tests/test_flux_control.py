@@ -150,6 +150,7 @@ def test_a_logarithm_between_boundary_values_of_zero():
     assert found.flux() == pytest.approx(-8, rel=0.1)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("data", "words"),
     [({}, "no finite value at any first state"), ({"dirichlet": 0.1}, "at the edge of the states")],
