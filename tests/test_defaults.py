@@ -206,6 +206,13 @@ def test_lagrange_runs_where_the_papers_method_is_off(name):
     assert errors(found, reference)[key] < SOUND[key] < errors(own, reference)[key]
 
 
+@serial
+def test_a_layer_far_thinner_than_the_cells_keeps_its_boundary_value():
+    found = ControlConstrained(box(1), reaction=1e6, source=1e6, **FREE).solve().details()
+    assert "misses the boundary values" in found["reason"]
+    assert found["state"]["min"] == 0
+
+
 def pyramid(x):
     return (0.5 - np.abs(x[0] - 0.5)) * np.sin(np.pi * x[1])
 
@@ -259,6 +266,8 @@ def test_the_choice_depends_on_neither_memory_nor_ranks(monkeypatch, bounds, nam
     [
         (3, 14, {"weight": 1}, "16464 tetrahedra"),
         (2, 48, {"weight": 1e-7, "upper": 100}, "4608 triangles with this weight"),
+        # Many modes are about as stiff as the first, and CG must find them all.
+        (2, 56, {"weight": 1e-8, "upper": 1e3, "reaction": 300}, "6272 triangles with this weight"),
     ],
 )
 def test_lagrange_runs_where_the_mixed_method_would_take_long(dim, cells, data, words):

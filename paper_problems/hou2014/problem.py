@@ -11,7 +11,12 @@ from paper_problems.bounded_solution import BoundedSolution, outcome_of
 from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
-from paper_problems.hou2014.soundness import objection_after, objection_before, too_costly
+from paper_problems.hou2014.soundness import (
+    objection_after,
+    objection_before,
+    too_costly,
+    total_curvature,
+)
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.observations import point_table
 from paper_problems.problem import Problem
@@ -97,9 +102,9 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
         choice = choose(domain, "mixed", self.discretisation, unfit, lambda: objection_before(self))
         if self.discretisation or choice.name == "lagrange":
             return choice
-        # The size alone decides first. The curvature takes a P1 solve.
+        # The size alone decides first. The curvature takes P1 solves.
         objection = too_costly(domain, self) or too_costly(
-            domain, self, lagrange().problem.typical_curvature
+            domain, self, total_curvature(lagrange())
         )
         return choice.despite(domain, objection)
 

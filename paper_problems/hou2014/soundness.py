@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from meshes import Domain
-from paper_problems.hou2014.discretisations import PREFIX, MixedMethod
+from meshes.geometry import bounding_box, midpoints
+from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.model.bounds import given_bounds
 from paper_problems.model.choice import untested
-from paper_problems.model.data import sampler
+from paper_problems.model.data import cellwise, sampler
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.overshoot import Overshoot, by_cell, continuous, largest, nodal_means
+from paper_problems.solvers.blocks import like, product
 
 _TESTED = (
     *("target", "flux_target", "target_region", "control_region", "lower", "upper", "scheme"),
@@ -24,6 +26,10 @@ _TESTED = (
 _AFFORDABLE = {2: 80_000, 3: 12_000}
 #: How many times longer than the default's these methods can take.
 _SLOWER = {"direct": 15, "projected-gradient": 10, "fieldsplit": 2}
+#: So many probes give the trace to about 30%, and its cube root to 10%.
+_PROBES = 8
+#: Large and incommensurate, so that neighbouring cells get unrelated signs.
+_FREQUENCIES = np.sqrt([20_011.0, 30_013.0, 50_021.0])
 #: The share of its range by which the state may overshoot, or differ from its mean at a vertex.
 #: Smooth states on 16 × 16 squares stay below it.
 _STATE_OVERSHOOT = 0.025
@@ -34,10 +40,10 @@ _NOISE = 1e-7
 
 
 def too_costly(domain: Domain, data: Arguments, curvature: float = 0) -> str | None:
-    """The objection to a long solve, where `lagrange` takes a fifth to a fortieth of the time.
+    """The objection to a long solve, where `lagrange` takes a fifth of the time or less.
 
-    `curvature` is the misfit's. The measured times grow like the cube root of the condition number
-    curvature / weight, or without bounds like its fourth root.
+    The measured times grow like the cube root of `total_curvature` / weight, or without bounds
+    like its fourth root.
     """
     is_direct = PETSc.Options(PREFIX).getString("pc_type", "fieldsplit") != "fieldsplit"
     slower = _SLOWER.get("direct" if is_direct else data.method or "", 1)
@@ -47,6 +53,25 @@ def too_costly(domain: Domain, data: Arguments, curvature: float = 0) -> str | N
         return None
     objection = f"would take far longer on {domain.num_cells} {domain.cell_word}"
     return f"{objection} with this weight" if curvature else objection
+
+
+def total_curvature(method: LagrangeMethod) -> float:
+    """Hutchinson's estimate of the trace of the misfit's Hessian, from a P1 solve for each probe.
+
+    The trace counts all modes that CG must find. A long strip or a strong reaction has many.
+    """
+    domain, problem = method.domain, method.problem
+    low, high = bounding_box(domain)
+    # Signs that follow from a cell's place are the same on any number of ranks.
+    phases = (midpoints(domain) - low) / (high - low) @ _FREQUENCIES[: domain.dim]
+    scale = like(problem.controls.lumped, problem.controls.lumped.array_r**-0.5)
+    total = 0.0
+    for probe in range(1, _PROBES + 1):
+        signs = cellwise(domain, np.sign(np.sin(probe * phases**2)))
+        control = scale * method.control.unknowns.restrict(signs.x.array)
+        state = problem.solver(product(problem.coupling, control))
+        total += state.dot(product(problem.observation, state))
+    return max(total / _PROBES, problem.typical_curvature)
 
 
 def objection_before(data: Arguments) -> str | None:
@@ -73,6 +98,8 @@ def objection_after(
     allowed = _STATE_OVERSHOOT * overshoot.span + noise
     if overshoot.amount > allowed:
         return f"overshoots the state's extremes by about {overshoot.amount:.2g}"
+    if overshoot.shortfall > allowed:
+        return f"misses the boundary values by {overshoot.shortfall:.2g}"
     means = nodal_means(domain, nodes.space, states)[domain.cell_dofs(nodes.space)]
     if (jump := largest(domain, states - means)) > allowed:
         return f"may overshoot where its state jumps by {jump:.2g} between cells"

@@ -39,13 +39,18 @@ def continuous(domain: Domain, nodes: Unknowns, values: NDArray, *, lifted: bool
 
 @dataclass(frozen=True)
 class Overshoot:
-    """By how much a field passes the extremes of another, which lie `span` apart."""
+    """By how much a field passes the extremes of another, or falls short of them.
+
+    Those lie `span` apart.
+    """
 
     amount: float
+    shortfall: float
     span: float
 
     @classmethod
     def of(cls, domain: Domain, values: NDArray, steady: NDArray) -> Self:
         least, most = extrema(domain.comm, steady)
         lowest, highest = extrema(domain.comm, values)
-        return cls(max(least - lowest, highest - most), most - least)
+        beyond = least - lowest, highest - most
+        return cls(max(beyond), -min(beyond), most - least)
