@@ -69,7 +69,7 @@ def test_errors_against_an_exact_solution(folder):
     ("problem", "data"),
     [
         ("tracking", "target = DATUM"),
-        ("source-recovery", "measured = DATUM, absorption = DATUM, weight = 0.1"),
+        ("source-recovery", "measured = DATUM, absorption = DATUM, weight = 1e-3"),
         ("control-constrained", "target = DATUM, upper = DATUM, weight = 1e-3"),
         ("state-constrained", "target = DATUM, weight = 1e-3, upper = 1"),
         ("flux-control", "target = DATUM, diffusion = DATUM, weight = 0.1"),

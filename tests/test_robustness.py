@@ -100,7 +100,7 @@ def dense(matrix):
 def test_weak_absorption_against_dense_least_squares(absorption):
     data = {"outgoing": "y^2", "absorption": absorption, "weight": 1e-4, "lower": 0}
     serial = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)
-    parts = Discretisation(serial.domain, serial)
+    parts = Discretisation(serial.domain, serial).weighted(None)
     problem, operator = parts.problem, dense(parts.problem.solver.matrix)
     seen = np.flatnonzero(problem.observation.getDiagonal().array)
     root = np.linalg.cholesky(dense(problem.observation)[np.ix_(seen, seen)]).T

@@ -23,7 +23,7 @@ class PointFile:
     dim: int
 
     def rows(self, columns: Sequence[str] | None) -> NDArray:
-        """Each position with these columns, which may lack entries, or else with one reading."""
+        """Each position with these columns, or else with one reading. Readings may be missing."""
         source, wanted = self.source, columns or [self.source.column or "value"]
         name = source.positions or source.file
         with naming(name):
@@ -36,7 +36,7 @@ class PointFile:
             if source.positions:
                 table = self._table(source.file, source.sheet, [*map(column_name, wanted), "num"])
             indices = list(map(table.index, columns or [source.column or table.default_column()]))
-            values = table.numbers(indices, may_lack=indices if columns else ())
+            values = table.numbers(indices, may_lack=indices)
             return np.column_stack([_matched(points, places, table), values])
 
     def _table(self, name: str, sheet: str | None, keys: list[str]) -> Table:
