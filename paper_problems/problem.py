@@ -161,12 +161,12 @@ class Problem[S: Solution](Common, ABC):
         listed = [(key, part) for key, parts in self._of_kind(kinds.PARTS) for part in parts]
         return [*named_parts(self.given()), *listed]
 
-    def _inner_condition(self) -> str | None:
-        """The first keyword that names facets inside the mesh, which only P1 can take."""
+    def _needs_inner_facets(self) -> str | None:
+        """Why a method that takes conditions on the boundary alone cannot run, if that is so."""
         domain = self.domain
         for key, part in self._named_parts():
             if part is not None and inner_count(domain, is_in_parts(key, part, domain)):
-                return key
+                return f"does not take {key} on '{part}', which has facets inside the mesh"
         return None
 
     def _held_at_zero(self) -> str | None:

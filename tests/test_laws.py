@@ -210,6 +210,7 @@ def test_a_papers_method_agrees_with_lagrange_wherever_it_is_chosen(cls):
             "target": lambda x, s=stretch: wave(x[:2] * [[1], [s]]),
         }
         if cls is FluxControl:
+            data["target"] = f"sin(3 * x + 1) * sin(pi * x) * sin(pi * {stretch} * y) + x / 5"
             data["diffusion"] = partial(step, 10 ** random.uniform(-1, 2))
         else:
             data["upper"] = random.uniform(0.1, 1) * (20 if cls is ControlConstrained else 1)

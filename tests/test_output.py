@@ -9,7 +9,7 @@ from dolfinx import fem
 from support import WORLD, irregular, solve_text
 
 import meshes
-from paper_problems import ControlConstrained
+from paper_problems import ControlConstrained, SourceRecovery
 from paper_problems.model.data import evaluated
 from paper_problems.report.files import distinct_stems
 from paper_problems.report.paraview import write_fields
@@ -97,3 +97,17 @@ def test_a_script_saves_and_plots_its_solution(folder):
         red, _, blue = np.asarray(image.convert("RGB"), int).T
         # The target has both signs, and so both ends of the diverging map.
         assert (red - blue > 60).mean() > 0.01 and (blue - red > 60).mean() > 0.01
+
+
+def test_each_band_gets_its_own_file(folder):
+    import pyvista
+
+    domain = irregular(2, 4)
+    detectors = np.array([[0, 0.5, 1, 3], [1, 0.5, 1, 3], [0.5, 0, 1, 3]])
+    bands = {"<600": 0.25, ">600": 0.75}
+    problem = SourceRecovery(domain, detectors=detectors, bands=bands, absorption=1, weight=1e-3)
+    solution = problem.solve()
+    solution.save(folder, pictures=False)
+    names = ("state__600_1", "state__600_2")
+    weak, strong = (pyvista.read(folder / f"fields/{name}.pvd")[0][name] for name in names)
+    assert weak.min() > 0 and strong == pytest.approx(3 * weak)

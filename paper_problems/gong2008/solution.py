@@ -1,6 +1,5 @@
 """A recovered source, and what it has to show."""
 
-import re
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +12,7 @@ from paper_problems.gong2008.sources import Source
 from paper_problems.gong2008.weight import Trial
 from paper_problems.report.fields import cuts
 from paper_problems.report.figures import Curve, Dots, Figure, Plot, on_one_scale
+from paper_problems.report.files import distinct_stems
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,8 @@ class SourceSolution(BoundedSolution):
         return figures
 
     def fields(self) -> dict[str, fem.Function]:
-        return super().fields() | {
-            "state_" + re.sub(r"\W", "_", name): y for name, y in self.band_states.items()
-        }
+        names = (f"state_{stem}" for stem in distinct_stems(self.band_states))
+        return super().fields() | dict(zip(names, self.band_states.values(), strict=True))
 
     def _cut(self) -> float | None:
         return self.sources[0].centre[1] if self.sources and self.domain.dim == 3 else None

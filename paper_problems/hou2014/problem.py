@@ -94,7 +94,7 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
         foreign = [
             key for key in ("sensors", "control_boundary", "control_space") if key in self.given()
         ]
-        unfit = f"does not take {foreign[0]}" if foreign else None
+        unfit = f"does not take {foreign[0]}" if foreign else self._needs_inner_facets()
         if self.method == "multigrid":
             unfit = "does not take the method 'multigrid'"
         if domain.dim == 1:

@@ -25,7 +25,7 @@ from paper_problems.jeon2013.solution import FluxSolution
 from paper_problems.jeon2013.soundness import objection_after, objection_before, too_costly
 from paper_problems.model import coefficients
 from paper_problems.model.choice import Choice, choose
-from paper_problems.model.data import evaluated, shaped
+from paper_problems.model.data import cell_means, evaluated, shaped
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import Formula, parse
 from paper_problems.problem import Problem
@@ -33,7 +33,8 @@ from paper_problems.solvers import elliptic
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.linear import Outcome
 
-_DEGREE = {1: 8, 2: 8, 3: 4}
+#: On tetrahedra, Basix's rules below degree 6 have points on the facets, where a target may kink.
+_DEGREE = {1: 8, 2: 8, 3: 6}
 _NO_START = (
     "the nonlinearity or its derivative has no finite value at any first state: neither between "
     "the boundary values, nor at zero, nor at the optimum without it"
@@ -77,6 +78,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
             error = ufl.grad(state - data.target)
             return integrate(forms.cost(error, control, equation.diffusion, data.weight, data.dx))
 
+        divergence = where_finite(data.nonlinearity(fields["state"])[0]) - parts.control
         # For u = 0, the equation asks for the control F(0).
         zero, is_admissible = (
             fem.Function(fields["state"].function_space),
@@ -92,7 +94,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
             method=method,
             iterations=iterations,
             failure=failure,
-            _divergence=where_finite(data.nonlinearity(fields["state"])[0]) - parts.control,
+            _divergence=cell_means(self.domain, (divergence, data.dx(degree=4))),
             _idle_objective=cost(zero, data.nonlinearity(zero)[0]) if is_admissible else None,
             **fields,
         )
@@ -145,7 +147,8 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         return data
 
     def _choose(self, data: Data) -> Choice:
-        domain, equation, unfit = self.domain, data.equation, None
+        domain, equation = self.domain, data.equation
+        unfit = self._needs_inner_facets()
         if domain.dim != 2:
             unfit = "needs triangles"
         elif equation.fluxes or equation.has_boundary_values:

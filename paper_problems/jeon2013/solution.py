@@ -35,7 +35,8 @@ class FluxSolution(Solution):
     potential: fem.Function
     source: fem.Function
     diffusion: fem.Function
-    _divergence: Expr
+    #: The cell means of F(u) − p, taken during the solve, since F may hold a Constant that changes.
+    _divergence: fem.Function
 
     @property
     def dofs(self) -> int:
@@ -46,7 +47,8 @@ class FluxSolution(Solution):
         """Integrate the flux a∇u·n over the boundary of a region. Collective.
 
         `cell-boundary` takes it from inside. `lagrange` integrates div(a∇u) = F(u) − p over the
-        region instead, which is one order better than its own a∇u.
+        region instead, which is one order better than its own a∇u. A part inside the region that
+        has a condition counts as its boundary too.
 
         Args:
             region: Names, or a comparison such as "x < 0.5". By default the whole domain.
@@ -60,7 +62,7 @@ class FluxSolution(Solution):
         if self.discretisation == "cell-boundary":
             return boundary_flux(self.domain, self.diffusion * ufl.grad(self.state), region)
         cells = region_cells("region", region, self.domain)
-        return integrate(self._divergence * cell_measure(self.domain, cells)(degree=4))
+        return integrate(self._divergence * cell_measure(self.domain, cells)(degree=0))
 
     def details(self) -> dict[str, Any]:
         names = self.domain.region_names  # a region with a name has a number too

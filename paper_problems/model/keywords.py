@@ -28,7 +28,8 @@ def method(words: Sequence[str], text: str) -> Any:
 def discretisation(own: str) -> Any:
     """The choice between a paper's own discretisation and the shared one."""
     text = (
-        f"The paper's `{own}`, or `lagrange`, which is P1. By default the first, where it is sound."
+        f"The paper's `{own}`, or `lagrange`, which is P1. By default the first, where it is known "
+        "to be sound and cheap."
     )
     return keyword(choice(own, "lagrange"), text, default=None, section="solver")
 
