@@ -16,4 +16,4 @@ def test_no_form_is_compiled_for_another_level_weight_or_mesh(name):
         problem(domain, lambda x: ufl.sin(x[0]), weight=weight, **more.get(name, {})).solve()
         return set(jit._loaded)
 
-    assert solve(meshes.square(3), 0.1) == solve(meshes.refine(irregular(2, 6)), 0.003)
+    assert solve(meshes.square(8), 0.1) == solve(meshes.refine(irregular(2, 6)), 0.003)

@@ -127,6 +127,28 @@ def test_on_its_coarsest_mesh_morley_is_no_worse_than_p1():
     assert errors(found, reference)["integral"] < errors(linear, reference)["integral"]
 
 
+@serial
+def test_mixed_stays_where_p1_misses_the_extremes_by_more():
+    data = {"target": sines, "weight": 1e-2, "upper": 3}
+    reference = on_a_fine_mesh(ControlConstrained, meshes.cube(6), data)
+    found = ControlConstrained(meshes.cube(6), **data).solve()
+    linear = ControlConstrained(meshes.cube(6), discretisation="lagrange", **data).solve()
+    assert found.discretisation == "mixed"
+    assert SOUND["state"] < errors(found, reference)["state"] < errors(linear, reference)["state"]
+
+
+@serial
+def test_mixed_stays_with_a_bound_next_to_the_boundary():
+    """Its control dips by a tenth in the corners, but its state is the better one."""
+    data = FREE | {"upper": 3}
+    reference = on_a_fine_mesh(ControlConstrained, box(1, 32), data)
+    found = ControlConstrained(box(1), **data).solve()
+    linear = ControlConstrained(box(1), discretisation="lagrange", **data).solve()
+    assert found.discretisation == "mixed"
+    assert errors(found, reference)["state"] < SOUND["state"]
+    assert errors(found, reference)["integral"] < errors(linear, reference)["integral"]
+
+
 #: Each with the words of its objection, and the error that the paper's method makes there.
 OUTSIDE = {
     "mixed, boundary values that jump": (
@@ -164,10 +186,10 @@ OUTSIDE = {
         "state's extremes",
         "state",
     ),
-    "mixed, a bound next to the boundary": (
+    "mixed, a layer of the adjoint alone": (
         ControlConstrained,
-        lambda: box(1),
-        FREE | {"upper": 3},
+        lambda: meshes.square(16),
+        {"target": 5, "weight": 1, "reaction": 1e3, "source": "1e3 * x", "dirichlet": "x"},
         "control's extremes",
         "control",
     ),
@@ -251,12 +273,12 @@ def test_an_unknown_keyword_falls_to_lagrange(cls):
     assert found.discretisation == "lagrange" and "wind" in found.reason
 
 
-@pytest.mark.parametrize(("bounds", "name"), [({}, "mixed"), ({"upper": 3}, "lagrange")])
-def test_the_choice_depends_on_neither_memory_nor_ranks(monkeypatch, bounds, name):
+@pytest.mark.parametrize(("data", "name"), [({}, "mixed"), ({"reaction": 1e3}, "lagrange")])
+def test_the_choice_depends_on_neither_memory_nor_ranks(monkeypatch, data, name):
     monkeypatch.setattr(memory, "available_bytes", lambda: 0)
     monkeypatch.setattr(memory, "resident_bytes", lambda: 0)
     for comm in (MPI.COMM_SELF, WORLD):
-        found = ControlConstrained(meshes.square(16, comm), **FREE, **bounds).solve()
+        found = ControlConstrained(meshes.square(16, comm), **FREE, **data).solve()
         assert found.discretisation == name
 
 

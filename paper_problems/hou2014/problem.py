@@ -1,7 +1,7 @@
 """`ControlConstrained`: track a state and its flux with a bounded control."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from dolfinx import fem
@@ -68,10 +68,14 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             return self._solve_by(choice, lagrange())
         mixed = MixedMethod(domain, self)
         solution = self._solve_by(choice, mixed)
-        if solution.converged:
-            objection = objection_after(mixed, solution.state, solution.adjoint, solution.control)
-            choice = choice.despite(domain, objection)
-        return solution if choice.name == "mixed" else self._solve_by(choice, lagrange())
+        if not solution.converged:
+            return solution
+        by_p1 = cache(lambda: self._solve_by(choice, lagrange()))
+        fields = solution.state, solution.adjoint, solution.control
+        final = choice.despite(domain, objection_after(mixed, *fields, lambda: by_p1().state))
+        if final.name == "mixed":
+            return solution
+        return replace(by_p1(), discretisation=final.name, reason=final.reason)
 
     def _solve_by(self, choice: Choice, parts: MixedMethod | LagrangeMethod) -> ControlSolution:
         problem = parts.problem

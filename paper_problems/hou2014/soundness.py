@@ -1,6 +1,7 @@
 """Where the mixed method is cheap, and where it can be trusted. Each function says why not."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
@@ -33,8 +34,12 @@ _FREQUENCIES = np.sqrt([20_011.0, 30_013.0, 50_021.0])
 #: The share of its range by which the state may overshoot, or differ from its mean at a vertex.
 #: Smooth states on 16 × 16 squares stay below it.
 _STATE_OVERSHOOT = 0.025
-#: The share of its range by which the control may overshoot. A P0 control misses by as much.
-_CONTROL_OVERSHOOT = 0.05
+#: Up to this share, it may overshoot by as much as the P1 state falls short of the extremes.
+#: Beyond it, the means at the vertices no longer show where those lie.
+_TOLERABLE_OVERSHOOT = 0.1
+#: The share of its range by which the control may overshoot. Where a bound is reached within a
+#: cell of the boundary, any linear control does so by about 10%, and the state is none the worse.
+_CONTROL_OVERSHOOT = 0.15
 #: Below this share of the solution's size, differences are the solver's noise.
 _NOISE = 1e-7
 
@@ -79,7 +84,11 @@ def objection_before(data: Arguments) -> str | None:
 
 
 def objection_after(
-    method: MixedMethod, state: fem.Function, adjoint: fem.Function, control: fem.Function
+    method: MixedMethod,
+    state: fem.Function,
+    adjoint: fem.Function,
+    control: fem.Function,
+    p1_state: Callable[[], fem.Function],
 ) -> str | None:
     """Broken P1 overshoots where the solution is not smooth on the scale of the cells.
 
@@ -94,14 +103,19 @@ def objection_after(
     response = math.sqrt(abs(method.problem.typical_curvature))
     noise = _NOISE * (largest(domain, states) + response * largest(domain, controls))
 
-    overshoot = Overshoot.of(domain, states, continuous(domain, nodes, states, lifted=True))
+    steady = continuous(domain, nodes, states, lifted=True)
+    overshoot = Overshoot.of(domain, states, steady)
+    means = nodal_means(domain, nodes.space, states)[domain.cell_dofs(nodes.space)]
+    jump = largest(domain, states - means)
+    worst = max(overshoot.amount, overshoot.shortfall, jump)
     allowed = _STATE_OVERSHOOT * overshoot.span + noise
+    if allowed < worst <= _TOLERABLE_OVERSHOOT * overshoot.span:
+        allowed = max(allowed, Overshoot.of(domain, by_cell(domain, p1_state()), steady).shortfall)
     if overshoot.amount > allowed:
         return f"overshoots the state's extremes by about {overshoot.amount:.2g}"
     if overshoot.shortfall > allowed:
         return f"misses the boundary values by {overshoot.shortfall:.2g}"
-    means = nodal_means(domain, nodes.space, states)[domain.cell_dofs(nodes.space)]
-    if (jump := largest(domain, states - means)) > allowed:
+    if jump > allowed:
         return f"may overshoot where its state jumps by {jump:.2g} between cells"
 
     adjoints = continuous(domain, nodes, by_cell(domain, adjoint), lifted=False)
