@@ -189,7 +189,7 @@ OUTSIDE = {
     "mixed, a layer of the adjoint alone": (
         ControlConstrained,
         lambda: meshes.square(16),
-        {"target": 5, "weight": 1, "reaction": 1e3, "source": "1e3 * x", "dirichlet": "x"},
+        {"target": 5, "weight": 1, "reaction": 2e3, "source": "2e3 * x", "dirichlet": "x"},
         "control's extremes",
         "control",
     ),
