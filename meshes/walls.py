@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import Domain
+from meshes.domain import Domain, opposite
 from meshes.geometry import barycentric, edge_lengths, facet_normals, facet_points
 from meshes.location import locate
 from meshes.parallel import combined, exchange, fetch
@@ -50,15 +50,17 @@ def sags_near(domain: Domain, points: NDArray) -> NDArray:
 
 
 def inherited(domain: Domain, values: NDArray) -> NDArray:
-    """For each boundary facet, the value of the facet of `Domain.origin` that it was cut from."""
+    """For each of `Domain.part_facets`, the value of that of `Domain.origin` which it lies in."""
     first, holders = domain.origin()
     if first is domain:
         return values
     by_side = np.full(first.cell_nodes.shape, np.nan)
-    by_side[first.boundary[:, 0], first.boundary[:, 1]] = values
-    holders = holders[domain.boundary[:, 0]]
+    cells, local = first.part_facets.T
+    by_side[cells, opposite(first.dim, local)] = values
+    facets = domain.part_facets
+    holders = holders[facets[:, 0]]
     corners = fetch(domain.comm, first.points[first.cell_nodes], holders)
-    middles = facet_points(domain, domain.facets_in(None)).mean(axis=1, keepdims=True)
+    middles = facet_points(domain, facets).mean(axis=1, keepdims=True)
     sides = barycentric(corners, middles)[:, 0].argmin(axis=1)
     return fetch(domain.comm, by_side, holders)[np.arange(len(sides)), sides]
 

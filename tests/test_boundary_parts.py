@@ -154,6 +154,34 @@ def test_a_mesh_with_six_digits():
     assert as_part(domain, "x / 3 + y >= 1") == pytest.approx(SLANT, rel=1e-5)
 
 
+@pytest.mark.parametrize("comparison", ["x^2 + y^2 + z^2 >= 1", "sqrt(x^2 + y^2 + z^2) == 1"])
+def test_a_curved_wall_with_three_digits(comparison):
+    domain = meshes.ball(0.4)
+    domain.points[:] = domain.points.round(3)
+    wall = area(domain, domain.facets_in(None))
+    assert as_part(domain, comparison) == pytest.approx(wall)
+    assert heated_area(domain, comparison) == pytest.approx(wall)
+
+
+def test_a_level_set_that_only_touches_a_wall_is_not_taken_for_it():
+    domain = meshes.disc(0.05)
+    expected = area_where(domain, lambda x: x[0] + x[1] >= 1.41)
+    assert as_part(domain, "x + y >= 1.41") == pytest.approx(expected)
+
+
+def test_a_bound_follows_a_refined_wall(disc):
+    data = {"dirichlet": 400, "upper": "where(hypot(x, y) >= 1, 400, 350)"}
+    found = Tracking(disc, 400, **data).adapt(max_levels=3, theta=0)
+    assert set(np.concatenate(WORLD.allgather(found.state.x.array.round(6)))) == {350, 400}
+
+
+def test_a_root_that_rounding_makes_negative_has_a_value():
+    domain = meshes.square(3)
+    domain.points[:] *= 0.1
+    found = Tracking(domain, 0, dirichlet="sqrt(0.01 - x^2)").solve().details()
+    assert found["state"]["max"] == pytest.approx(0.1)
+
+
 def test_a_mesh_in_single_precision():
     domain = wedge(9)
     domain.points[:] = domain.points.astype(np.float32)
@@ -262,6 +290,17 @@ def test_inner_facets_follow_refinement_and_checkpoints(dim, rule, folder):
         assert (facet_points(found, found.facets_in(3))[..., 0] == 0.5).all()
         assert area(found, found.facets_in(None)) == pytest.approx(2 * dim)
     assert f"3: {'length' if dim == 2 else 'area'} 1, inside the mesh" in describe(domain)
+
+
+def test_a_datum_follows_a_curved_part_inside_the_mesh():
+    mesh = dmesh.create_unit_square(WORLD, 8, 8)
+    facets = np.sort(dmesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.5)))
+    tags = dmesh.meshtags(mesh, 1, facets, 3)
+    radius, angle = 1 + mesh.geometry.x[:, 0], 2 * mesh.geometry.x[:, 1]
+    mesh.geometry.x[:, :2] = (radius * np.array([np.cos(angle), np.sin(angle)])).T
+    domain = meshes.refine(meshes.Domain.from_mesh(mesh, facet_tags=tags))
+    found = heated_area(domain, {3: "hypot(x, y) >= 1.5", "rest": 0})
+    assert found == pytest.approx(8 * 3 * math.sin(1 / 8))
 
 
 @pytest.mark.parametrize(("number", "cells"), [(0, 1), (99, 4)])

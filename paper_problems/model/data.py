@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -20,8 +21,9 @@ from forms.jit import compile_expression
 from meshes import Domain
 from meshes.geometry import chunks, facet_points, mapped_points, volumes
 from paper_problems.errors import InputError, naming
-from paper_problems.model.comparisons import ON_FACET, on_true_boundary
+from paper_problems.model.comparisons import on_true_boundary
 from paper_problems.model.formulas import Formula, parse
+from paper_problems.model.level_sets import ON_FACET
 from paper_problems.model.numpy_functions import (
     at_points,
     inside_facets,
@@ -209,16 +211,31 @@ def sampler(
     touches_facets = min(reference.min(), 1 - reference.sum(axis=1).max()) < ON_FACET
     is_plain_formula = isinstance(datum, Formula) and not (touches_facets and datum.compares)
     if is_plain_formula or is_for_numpy(datum, domain):
-        return lambda cells: sample_scalar(
-            key, datum, mapped_points(domain, cells, reference), domain.dim
-        )
+        return partial(_in_cells, key, datum, domain, reference)
     expression = shaped(key, datum, domain, ("DG", 2))
     if touches_facets:
-        expression = on_true_boundary(expression, domain)
+        are_vertices = bool(np.isin(reference, (0, 1)).all())
+        expression = on_true_boundary(expression, domain, are_vertices)
     compiled = compile_expression(expression, reference, domain.comm)
     return lambda cells: compiled.eval(domain.mesh, cells.astype(np.int32)).reshape(
         -1, len(reference)
     )
+
+
+def _in_cells(
+    key: str,
+    datum: Formula | Callable[..., Any],
+    domain: Domain,
+    reference: NDArray,
+    cells: NDArray,
+) -> NDArray:
+    """A value that is NaN on the boundary, as sqrt(1 − x²) is by rounding, is taken just inside."""
+    values = sample_scalar(key, datum, mapped_points(domain, cells, reference), domain.dim)
+    if not np.isnan(values).any():
+        return values
+    inside = reference + _INSET * (1 / (domain.dim + 1) - reference)
+    nearby = sample_scalar(key, datum, mapped_points(domain, cells, inside), domain.dim)
+    return np.where(np.isnan(values), nearby, values)
 
 
 def is_for_numpy(datum: Datum, domain: Domain) -> bool:

@@ -54,7 +54,7 @@ def _at_probes(key: str, comparison: Any, domain: Domain) -> NDArray[np.bool_]:
         points = _probes(facet_points(domain, facets))
         require_clear_of_rounding(key, comparison, domain, facets, points)
         on_walls = _on_curved_walls(key, comparison, domain.origin()[0])
-        on_walls = walls.inherited(domain, on_walls)[:, None]
+        on_walls = walls.inherited(domain, on_walls)[: len(facets), None]
         return np.where(np.isnan(on_walls), at_points(key, comparison, points), on_walls) > 0
     sides = np.column_stack([np.zeros(dim + 1, int), np.arange(dim + 1)])
     reference = _probes(basix.geometry(domain.mesh.basix_cell())[domain.facet_corners(sides)])
@@ -79,6 +79,6 @@ def _on_curved_walls(key: str, function: Callable[..., Any], domain: Domain) -> 
     outside, inside = (at_points(key, function, corners + sign * steps) > 0 for sign in (1, -1))
     changes_across = ((outside != holds) | (inside != holds)).any(axis=1)
     is_decided = changes_across & (holds == holds[:, :1]).all(axis=1)
-    verdicts = np.full(len(is_curved), np.nan)
-    verdicts[is_curved] = np.where(is_decided, holds[:, 0], np.nan)
+    verdicts = np.full(len(domain.part_facets), np.nan)
+    verdicts[np.flatnonzero(is_curved)] = np.where(is_decided, holds[:, 0], np.nan)
     return verdicts
