@@ -1,4 +1,4 @@
-"""Files that version 0.1.0 wrote or read, in format 1, still open and mean the same."""
+"""Files that versions 0.1.0 and 0.2.0 wrote or read, in format 1, still open and mean the same."""
 
 import json
 import shutil
@@ -8,6 +8,7 @@ import pytest
 import ufl
 from support import ROOT, WORLD, irregular, solve_file, solve_text
 
+import meshes
 from forms import gong2008, langer2023
 from meshes.parallel import on_root
 from paper_problems import PROBLEMS
@@ -59,6 +60,17 @@ def test_a_checkpoint_resumes(folder):
     stored = json.loads((STORED / "summary.json").read_text())["levels"]
     assert len(levels) == 3 and levels[0] == stored[0]
     assert levels[1]["error"] == pytest.approx(stored[1]["error"], rel=1e-9)
+
+
+def test_a_checkpoint_with_a_comparison_resumes_and_its_field_is_read(folder):
+    written = STORED / "version-0.2.0"
+    stored = files.read_json(written / "summary.json")
+    on_root(WORLD, lambda: shutil.copytree(written / "checkpoint", folder / "out/checkpoint"))
+    found = solve_text(folder, (written / "case.toml").read_text(), resume=True)
+    assert found["cells"] == stored["cells"]
+    assert found["objective"] == pytest.approx(stored["objective"], rel=1e-8)
+    state = meshes.read(written / "fields/state.pvd").array("state")
+    assert integrate(state * ufl.dx) == pytest.approx(stored["state"]["integral"])
 
 
 @pytest.mark.serial
