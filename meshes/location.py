@@ -1,4 +1,4 @@
-"""The nearest point of a distributed set of cells or facets."""
+"""The nearest point of a distributed set of cells or facets, and the cell that holds a point."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -7,7 +7,14 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.geometry import chunks
+from meshes.geometry import chunks, determinants
+
+#: A barycentric coordinate this far below zero is rounding, as of a file in single precision.
+_TOLERANCE = 1e-4
+#: From here on a point is so near to a simplex that no other is sought.
+_ROUNDING = 1e-12
+#: How many pairs of a point and a simplex are tried at once.
+_PAIRS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -26,18 +33,23 @@ class Location:
     weights: NDArray
 
 
-def locate(comm: MPI.Intracomm, corners: NDArray, points: NDArray) -> Location:
-    """Among all ranks' simplices (simplex, corner, axis), for points that all ranks have."""
+def locate(
+    comm: MPI.Intracomm, corners: NDArray, points: NDArray, within: float = np.inf
+) -> Location:
+    """Among all ranks' simplices (simplex, corner, axis), for points that all ranks have.
+
+    A point that is not `within` this distance is held by no rank, and is infinitely far.
+    """
     from scipy.spatial import KDTree  # slow to load, and seldom needed
 
     count, centres = len(points), corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     # A simplex can be nearer than the nearest centre only if its own centre is within its radius
     # of that distance. Search one size at a time, so that large simplices widen only their own.
-    sizes = np.frexp(radii)[1]
-    groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+    groups = _by_size(radii)
     trees = [KDTree(centres[group], balanced_tree=False) for group in groups]
-    reach = np.min([np.full(count, np.inf), *(tree.query(points)[0] for tree in trees)], axis=0)
+    nearest_centres = (tree.query(points, distance_upper_bound=within)[0] for tree in trees)
+    reach = np.min([np.full(count, within), *nearest_centres], axis=0)
     comm.Allreduce(MPI.IN_PLACE, reach, MPI.MIN)
 
     distances, simplices = np.full(count, np.inf), np.zeros(count, np.int64)
@@ -52,11 +64,72 @@ def locate(comm: MPI.Intracomm, corners: NDArray, points: NDArray) -> Location:
             best = found == distances[asked]
             simplices[asked[best]], weights[asked[best]] = tried[best], feet[best]
 
+    distances[distances > within] = np.inf
     nearest, holders = distances.copy(), np.empty(count, np.int64)
     comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
     comm.Allreduce(np.where(distances == nearest, comm.rank, comm.size), holders, MPI.MIN)
-    held = np.flatnonzero(holders == comm.rank)
+    held = np.flatnonzero((holders == comm.rank) & np.isfinite(nearest))
     return Location(nearest, held, simplices[held], weights[held])
+
+
+class Simplices:
+    """Simplices (simplex, corner, axis) of one rank that fill a volume, for many searches."""
+
+    def __init__(self, corners: NDArray) -> None:
+        from scipy.spatial import KDTree
+
+        edges = corners[:, 1:] - corners[:, :1]
+        proper = np.flatnonzero(
+            np.abs(determinants(edges)) > _ROUNDING * np.linalg.norm(edges, axis=2).prod(axis=1)
+        )
+        self._origins = corners[:, 0].copy()
+        self._inverses = np.zeros_like(edges)
+        self._inverses[proper] = np.linalg.inv(edges[proper])
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        groups = [proper[group] for group in _by_size(radii[proper])]
+        self._groups = [
+            (group, KDTree(centres[group], balanced_tree=False), 1.001 * radii[group].max())
+            for group in sorted(groups, key=len, reverse=True)
+        ]
+
+    def containing(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The points that lie in a simplex, that simplex, and barycentric coordinates in it."""
+        depths = np.full(len(points), -np.inf)  # the least barycentric coordinate
+        simplices = np.zeros(len(points), np.int64)
+        # Try ever more of the nearest centres, until none is left within its simplex's radius.
+        searches = [(*group, np.arange(len(points))) for group in self._groups]
+        ranks = range(1, 3)
+        while searches:
+            unfinished = []
+            for group, tree, radius, asked in searches:
+                asked = asked[depths[asked] < -_ROUNDING]
+                has_more = np.zeros(len(asked), bool)
+                for part in chunks(len(asked), max(_PAIRS // len(ranks), 1)):
+                    near = tree.query(points[asked[part]], ranks, distance_upper_bound=radius)[1]
+                    has_more[part] = near[:, -1] < len(group)
+                    rows, columns = np.nonzero(near < len(group))
+                    some, tried = asked[part][rows], group[near[rows, columns]]
+                    found = self._weights(tried, points[some]).min(axis=1)
+                    np.maximum.at(depths, some, found)
+                    is_best = found == depths[some]
+                    simplices[some[is_best]] = tried[is_best]
+                if has_more.any():
+                    unfinished.append((group, tree, radius, asked[has_more]))
+            searches = unfinished
+            ranks = range(1, 4 * ranks.stop)  # from the first again, since ties have no fixed order
+        held = np.flatnonzero(depths > -_TOLERANCE)
+        return held, simplices[held], self._weights(simplices[held], points[held])
+
+    def _weights(self, simplices: NDArray, points: NDArray) -> NDArray:
+        rest = np.einsum("pa,pac->pc", points - self._origins[simplices], self._inverses[simplices])
+        return np.column_stack([1 - rest.sum(axis=1), rest])
+
+
+def _by_size(radii: NDArray) -> list[NDArray]:
+    """Groups in which the radii differ by less than a factor of two."""
+    sizes = np.frexp(radii)[1]
+    return [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
 
 
 def _nearest_in_each(corners: NDArray) -> tuple[NDArray, NDArray]:

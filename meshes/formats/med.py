@@ -17,6 +17,8 @@ _SHAPES |= {
     "PE": "prism",
     "PY": "pyramid",
 }
+#: The profile of values that are given for all nodes or cells.
+_ALL = "MED_NO_PROFILE_INTERNAL"
 
 
 def read(path: Path) -> Content:
@@ -47,16 +49,31 @@ def read(path: Path) -> Content:
             )
         for name, field in file.get("CHA", {}).items():
             last = field[sorted(field)[-1]]
-            places = {"NOE": found} | {
-                f"MAI.{kind}": block for kind, block in zip(step["MAI"], found.blocks, strict=True)
-            }
-            for place, holder in places.items():
-                if not (values := last.get(f"{place}/MED_NO_PROFILE_INTERNAL")):
-                    continue
-                if values.attrs.get("NGA", 1) > 1:
+            places = [("NOE", found.arrays, len(found.points))] + [
+                (f"MAI.{kind}", block.arrays, len(block.nodes))
+                for kind, block in zip(step["MAI"], found.blocks, strict=True)
+            ]
+            if any(place.startswith("NOE.") for place in last):
+                found.warnings.append(f"its field '{name}' is given at each cell's nodes; left out")
+            for place, arrays, count in places:
+                parts = last.get(place, {})  # by profile
+                if any(part.attrs.get("NGA", 1) > 1 for part in parts.values()):
                     found.warnings.append(f"its field '{name}' is given at Gauss points; left out")
-                else:
-                    holder.arrays[name] = dataset(values["CO"]).reshape(field.attrs["NCO"], -1).T
+                elif parts:
+                    arrays[name] = _values(file, parts, count, field.attrs["NCO"])
+    return found
+
+
+def _values(file: Any, parts: Any, count: int, width: int) -> NDArray:
+    """A profile lists the nodes or cells that some values belong to. The others get NaN."""
+    if _ALL in parts:
+        return dataset(parts[_ALL]["CO"]).reshape(width, -1).T
+    found = np.full((count, width), np.nan)
+    for profile, part in parts.items():
+        rows = whole(dataset(file["PROFILS"][profile]["PFL"])) - 1
+        if ((rows < 0) | (rows >= count)).any():
+            raise FormatError(f"its profile '{profile}' lists nodes or cells that it does not have")
+        found[rows] = dataset(part["CO"]).reshape(width, -1).T
     return found
 
 

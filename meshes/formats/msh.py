@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from meshes.formats import others
+from meshes.formats import msh_data, others
 from meshes.formats.content import Block, Content, FormatError, named, rows_of
 from meshes.formats.files import read_bytes, require_size
 from meshes.gmsh_session import started
@@ -26,7 +26,11 @@ def read(path: Path) -> Content:
         raise FormatError("it is damaged: it has zero bytes in its text")
     # In format 4, meshio loses a cell's second group, and fails if some cells have none. In
     # format 2, Gmsh merges the groups of cells that other programs put into one entity.
-    return _version_2(content) if version.startswith(b"2") else with_gmsh(content, ".msh")
+    if not version.startswith(b"2"):
+        return with_gmsh(content, ".msh")
+    found = _version_2(msh_data.SECTION.sub(b"", content))
+    msh_data.add_data(found, content, is_binary != b"0")
+    return found
 
 
 def _version_2(content: bytes) -> Content:
@@ -92,10 +96,9 @@ def _add_views(gmsh: Any, found: Content, labels: Any, cell_labels: list[Any]) -
         kind, tags, values, _, width = gmsh.view.getHomogeneousModelData(view, int(steps) - 1)
         if kind not in ("NodeData", "ElementData") or len(tags) == 0:
             continue
-        order, values = np.argsort(tags), values.reshape(-1, width)
+        values = values.reshape(-1, width)
         places = (
             [(found, labels)] if kind == "NodeData" else zip(found.blocks, cell_labels, strict=True)
         )
         for holder, wanted in places:
-            rows = order[np.minimum(np.searchsorted(tags, wanted, sorter=order), len(tags) - 1)]
-            holder.arrays[name] = np.where((tags[rows] == wanted)[:, None], values[rows], np.nan)
+            holder.arrays[name] = msh_data.values_at(wanted, tags, values)

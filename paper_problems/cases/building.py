@@ -134,7 +134,7 @@ def _interpolant(
     if content.left_out:
         log.warning("%s: %d samples have no value; left out", source.file, content.left_out)
     _warn_if_misplaced(source.file, content.points, low, high)
-    return (datafiles.on_surface if is_on_boundary else datafiles.in_volume)(content)
+    return datafiles.interpolant(content, is_on_boundary)
 
 
 def _warn_if_misplaced(

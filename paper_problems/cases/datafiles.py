@@ -2,17 +2,20 @@
 
 import zipfile
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import scipy  # it loads its parts on first use, which most cases never reach
 from numpy.typing import NDArray
 
 from meshes import MeshError
+from meshes.formats.content import Block
 from meshes.reading import parse
 from meshes.tags import BOOKKEEPING
-from paper_problems.cases import pictures
+from paper_problems.cases import extension, field_cells, pictures
 from paper_problems.cases.tables import Samples, Table
 from paper_problems.cases.text import read_text
 from paper_problems.cases.text_tables import column_name
@@ -38,6 +41,27 @@ class NumpyFunction:
     def __call__(self, x: NDArray) -> NDArray:
         points = x[: self.dim].astype(float).T  # fails for UFL's x, as it should
         return self.interpolant(points) if len(points) else np.empty(0)
+
+
+@dataclass(frozen=True)
+class _Field(Table):
+    """The arrays of a mesh file, with a row for each node or for each cell."""
+
+    points: NDArray
+    blocks: list[Block]
+    is_by_cell: bool
+
+    def valid(self) -> Self:
+        return self  # the reader has put NaN where there is no value
+
+    def samples(self, dim: int, column: str | None = None) -> Samples:
+        samples = Table(self.headings, self.columns).samples(dim, column)
+        if not self.blocks or self.blocks[0].dim != dim:
+            return samples
+        values = np.asarray(self.columns[self.index(column or self.default_column())], float)
+        points = self.points[:, :dim].astype(float)
+        in_cells = field_cells.in_cells(points, self.blocks, values, self.is_by_cell)
+        return replace(samples, in_cells=in_cells)
 
 
 def read_datafile(
@@ -126,10 +150,12 @@ def _read_field(path: Path, column: str | None) -> Table:
     shared = [name for own in on_cells[:1] for name in own if all(name in o for o in on_cells)]
     wanted = column_name(column or "")
     is_on_cells = wanted in map(column_name, shared) and wanted not in map(column_name, scalars)
-    if shared and (is_on_cells or not scalars):
+    is_by_cell = bool(shared) and (is_on_cells or not scalars)
+    if is_by_cell:
         points = np.concatenate([points[block.nodes].mean(axis=1) for block in blocks])
         scalars = {name: np.concatenate([own[name] for own in on_cells]) for name in shared}
-    return Table([*"xyz"[: points.shape[1]], *scalars], [*points.T, *scalars.values()])
+    headings = [*"xyz"[: points.shape[1]], *scalars]
+    return _Field(headings, [*points.T, *scalars.values()], content.points, blocks, is_by_cell)
 
 
 def _scalars(arrays: dict[str, NDArray]) -> dict[str, NDArray]:
@@ -150,36 +176,57 @@ def pixels(grid: NDArray, low: NDArray, high: NDArray) -> Interpolant:
     return value
 
 
-def in_volume(samples: Samples) -> Interpolant:
-    """Linear between the samples, and the nearest sample's value beyond them."""
-    points, values = _merged(samples)
-    axes = [np.unique(coordinates) for coordinates in points.T]
-    if np.prod([len(axis) for axis in axes], dtype=float) == len(points):  # a sorted full grid
-        grid = scipy.interpolate.RegularGridInterpolator(axes, values.reshape(list(map(len, axes))))
-        return lambda x: grid(np.clip(x, points[0], points[-1]))
-    # Qhull drops points whose distances drown in their coordinates, as on a map.
-    local = _local_coordinates(points)
-    try:
-        linear = scipy.interpolate.LinearNDInterpolator(local(points), values)
-    except (scipy.spatial.QhullError, ValueError):  # they lie on a line or in a plane
-        return on_surface(samples)
-    nearest = scipy.interpolate.NearestNDInterpolator(local(points), values)
+def interpolant(samples: Samples, is_on_boundary: bool) -> Interpolant:
+    """A field's own values in its cells. Elsewhere, and without cells, between the samples."""
+    between = on_surface if is_on_boundary else in_volume
+    if (in_cells := samples.in_cells) is None:
+        return between(samples)
+    elsewhere = cache(lambda: between(samples))  # slow for a large file, and seldom needed
 
     def value(x: NDArray) -> NDArray:
-        found = linear(local(x))
+        found = in_cells(x)
         if (outside := np.isnan(found)).any():
-            found[outside] = nearest(local(x[outside]))
+            found[outside] = elsewhere()(x[outside])
         return found
 
     return value
 
 
+def in_volume(samples: Samples) -> Interpolant:
+    """Linear between the samples, and continued beyond them as `extension` says."""
+    points, values = _merged(samples)
+    axes = [np.unique(coordinates) for coordinates in points.T]
+    limits = extension.limits(points[:, [len(axis) > 1 for axis in axes]], values)
+    if np.prod([len(axis) for axis in axes], dtype=float) == len(points):  # a sorted full grid
+        grid = scipy.interpolate.RegularGridInterpolator(axes, values.reshape(list(map(len, axes))))
+        return lambda x: np.clip(extension.beyond_grid(grid, x), *limits)
+    # Qhull drops points whose distances drown in their coordinates, as on a map.
+    local = _local_coordinates(points)
+    try:
+        triangulation = scipy.spatial.Delaunay(local(points))
+    except (scipy.spatial.QhullError, ValueError):  # they lie on a line or in a plane
+        return on_surface(samples)
+    linear = scipy.interpolate.LinearNDInterpolator(triangulation, values)
+    beyond = extension.BeyondHull(triangulation, values)
+
+    def value(x: NDArray) -> NDArray:
+        found = linear(local(x))
+        if (outside := np.isnan(found)).any():
+            found[outside] = beyond(local(x[outside]))
+        return np.clip(found, *limits)
+
+    return value
+
+
 def on_surface(samples: Samples) -> Interpolant:
-    """The spline with the kernel |x|, which is piecewise linear along a straight line."""
+    """The spline with the kernel |x|, which is piecewise linear along a straight line.
+
+    Elsewhere it may overshoot, so it is cut off at the least and the greatest sample.
+    """
     points, values = _merged(samples)
     local, neighbours = _local_coordinates(points), None if len(points) <= 2000 else 20
     spline = scipy.interpolate.RBFInterpolator(local(points), values, neighbours, kernel="linear")
-    return lambda x: spline(local(x))
+    return lambda x: np.clip(spline(local(x)), samples.values.min(), samples.values.max())
 
 
 def _local_coordinates(points: NDArray) -> Callable[[NDArray], NDArray]:

@@ -1,7 +1,7 @@
 """Tables of positions and values, and which of their columns is which."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Self
@@ -27,6 +27,8 @@ class Samples:
     points: NDArray  # sample, axis
     values: NDArray  # sample, and perhaps column
     left_out: int = 0  # how many more the file has, whose value is NaN
+    #: Of a field file: its values at points, which are NaN outside its cells.
+    in_cells: Callable[[NDArray], NDArray] | None = None
 
 
 @dataclass(frozen=True)
