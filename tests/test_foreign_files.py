@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import struct
 import time
 
 import h5py
@@ -338,6 +339,52 @@ def test_old_med_names_and_gauss_points_do_not_bar_the_mesh(tmp_path):
     found = content(tmp_path / "a.med")
     assemble(found, None)
     assert measure(found, 2, "plate") == pytest.approx(6) and "Gauss" in found.warnings[0]
+
+
+def test_med_fields_with_profiles(tmp_path):
+    with h5py.File(tmp_path / "a.med", "w") as file:
+        mesh = file.create_group("ENS_MAA/m")
+        mesh.create_dataset("NOE/COO", data=[0, 3, 0, 3, 0, 0, 4, 4.0]).attrs["NBR"] = 4
+        mesh.create_dataset("MAI/TR3/NOD", data=[1, 2, 2, 4, 3, 3]).attrs["NBR"] = 2
+        for name, rows in {"some": [4, 1], "others": [3], "second": [2]}.items():
+            file[f"PROFILS/{name}/PFL"] = rows
+        file["CHA/v/0/NOE/some/CO"] = [4, 1, 40, 10.0]
+        file["CHA/v/0/NOE/others/CO"] = [3, 30.0]
+        file["CHA/k/0/MAI.TR3/second/CO"] = [7.0]
+        file["CHA/v"].attrs["NCO"] = 2
+        file["CHA/k"].attrs["NCO"] = 1
+    found = content(tmp_path / "a.med")
+    np.testing.assert_equal(found.arrays["v"], [[1, 10], [np.nan, np.nan], [3, 30], [4, 40]])
+    np.testing.assert_equal(found.blocks[0].arrays["k"], [[np.nan], [7]])
+
+
+@pytest.mark.parametrize("is_binary", [0, 1])
+def test_gmsh_2_data_go_by_their_numbers(tmp_path, is_binary):
+    """They are listed backwards, and the line has none."""
+
+    def rows(layout, *listed):
+        if is_binary:
+            return b"".join(struct.pack(layout, *row) for row in listed) + b"\n"
+        return "".join(" ".join(map(str, row)) + "\n" for row in listed).encode()
+
+    def cell(number, kind, *nodes):
+        header = (kind, 1, 2, number) if is_binary else (number, kind, 2)
+        return rows(f"={6 + len(nodes)}i", (*header, 1, 1, *nodes))[: -1 if is_binary else None]
+
+    nodes = rows("=i3d", (1, 0, 0, 0), (2, 3, 0, 0), (3, 0, 4, 0), (4, 3, 4, 0))
+    cells = cell(5, 1, 1, 2) + cell(9, 2, 1, 2, 3) + cell(7, 2, 2, 4, 3)
+    sections = {
+        b"MeshFormat": b"2.2 1 8\n" + rows("=i", (1,)) if is_binary else b"2.2 0 8\n",
+        b"Nodes": b"4\n" + nodes,
+        b"Elements": b"3\n" + cells + (b"\n" if is_binary else b""),
+        b"NodeData": b'1\n"T"\n0\n3\n0\n1\n4\n' + rows("=id", *((n, n) for n in (4, 3, 2, 1))),
+        b"ElementData": b'1\n"k"\n0\n3\n0\n1\n2\n' + rows("=id", (7, 0.7), (9, 0.9)),
+    }
+    path = tmp_path / "a.msh"
+    path.write_bytes(b"".join(b"$%b\n%b$End%b\n" % (n, text, n) for n, text in sections.items()))
+    found = content(path)
+    assert found.arrays["T"].ravel().tolist() == [1, 2, 3, 4]
+    assert found.blocks[1].arrays["k"].ravel().tolist() == [0.9, 0.7]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from meshes import Domain
 from meshes.geometry import bounding_box
 from paper_problems import keywords as kinds
 from paper_problems import memory
-from paper_problems.cases import datafiles
+from paper_problems.cases import datafiles, thin_walls
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
@@ -134,6 +134,12 @@ def _interpolant(
     if content.left_out:
         log.warning("%s: %d samples have no value; left out", source.file, content.left_out)
     _warn_if_misplaced(source.file, content.points, low, high)
+    if is_on_boundary and content.in_cells is None and thin_walls.are_mixed(content, domain):
+        log.warning(
+            "%s: has samples on both faces of a thin wall or gap. Between the samples, each face "
+            "gets much of the other's values. Give each face its own boundary part and file",
+            source.file,
+        )
     return datafiles.interpolant(content, is_on_boundary)
 
 
@@ -146,7 +152,7 @@ def _warn_if_misplaced(
     if far and not may_be_larger:
         problem = f"{far} of {len(points)} samples lie far from the mesh"
     elif uncovered > 0.25 * size:
-        problem = "much of the mesh lies far from the samples, and gets the nearest values"
+        problem = "much of the mesh lies far from the samples, and gets about the nearest values"
     else:
         return
     boxes = (

@@ -54,8 +54,8 @@ def beyond_grid(grid: "scipy.interpolate.RegularGridInterpolator", x: NDArray) -
 class BeyondHull:
     """A weighted mean of planes through the nearest samples: Shepard's method.
 
-    Within half a spacing of the hull it is blended with the values on the hull. Those do not serve
-    further out, since a facet of the hull may join samples that lie far apart.
+    Within half a spacing of the hull it is blended with the values on the hull. Those are poor
+    where a facet joins samples that lie far apart, so the blend is narrower there.
     """
 
     def __init__(self, triangulation: "scipy.spatial.Delaunay", values: NDArray) -> None:
@@ -67,16 +67,19 @@ class BeyondHull:
         edges = self._points[facets[:, 1:]] - self._points[facets[:, :1]]
         self._facets = facets[np.linalg.matrix_rank(edges, rtol=_FLAT) == edges.shape[1]]
         spacings = self._tree.query(self._points[np.unique(facets)], [2])[0]
-        self._margin = float(np.median(spacings)) / 2
+        self._spacing = float(np.median(spacings))
 
     def __call__(self, x: NDArray) -> NDArray:
         found = np.concatenate([self._shepard(x[part]) for part in chunks(len(x))])
-        hull = locate(MPI.COMM_SELF, self._points[self._facets], x, within=self._margin)
+        hull = locate(MPI.COMM_SELF, self._points[self._facets], x, within=self._spacing / 2)
         if len(near := hull.held):
             corners = self._facets[hull.simplices]
             feet = np.einsum("pc,pca->pa", hull.weights, self._points[corners])
             planes = self._planes(corners, (x[near] - feet)[:, None])
-            share = 1 - hull.distances[near] / self._margin
+            to_corners = np.linalg.norm(self._points[corners] - feet[:, None], axis=2)
+            remoteness = np.maximum(np.vecdot(hull.weights, to_corners) / self._spacing, 1)
+            widths = self._spacing / 2 / remoteness**2
+            share = np.maximum(1 - hull.distances[near] / widths, 0)
             found[near] += share * ((hull.weights * planes).sum(axis=1) - found[near])
         return found
 
