@@ -52,7 +52,7 @@ def test_linear_data_continue_past_the_hull_and_level_off(kind, dim):
 @serial
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_extension_has_no_jump(kind):
-    """On a path that crosses the hull, the largest changes shrink with the step, as no jump does."""
+    """On a path that crosses the hull, the largest changes shrink with the step."""
     points = cloud(kind, 2)
     value = datafiles.in_volume(Samples(points, np.sin(points @ [3, 2])))
     angles = np.linspace(0, 2 * np.pi, 6000)
