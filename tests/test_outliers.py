@@ -158,6 +158,27 @@ def test_photon_counts_with_zeros_give_the_power(disc, light, kind):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("seed", range(4))
+def test_a_zero_in_place_of_the_largest_of_few_counts_is_set_aside(disc, light, seed):
+    """The L-curve's corner misses these peaks by several times their shot noise."""
+    exact = light(BANDS)
+    counts = np.random.default_rng(seed).poisson(300 * exact / exact.max()).astype(float)
+    counts.flat[exact.argmax()] = 0
+    found = recover(disc, counts, **BANDS)
+    assert rows(found) == [2]
+    assert len(found.sources) == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(4))
+def test_noisy_readings_are_kept_if_the_source_may_be_negative(disc, light, seed):
+    exact = light(BANDS)
+    readings = exact * (1 + 0.1 * np.random.default_rng(seed).standard_normal(exact.shape))
+    with warnings.catch_warnings(action="ignore"):  # such noise is near that of a poor fit
+        assert recover(disc, readings, **BANDS, lower=-np.inf).set_aside == []
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("least", [-np.inf, 0])
 def test_dark_noise_is_kept_also_if_it_is_cut_off(disc, light, least):
     exact = light(BANDS, 0.6, 0)

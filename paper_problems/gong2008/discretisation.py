@@ -105,6 +105,11 @@ class Discretisation:
         parts.problem = parts._problem()
         return parts
 
+    @property
+    def allows_sinks(self) -> bool:
+        """Whether the source may be negative somewhere. Collective."""
+        return self.domain.comm.allreduce(int((self._controls.lower < 0).sum())) > 0
+
     def without_sinks(self) -> "Discretisation":
         """A copy whose source is not negative, as far as its bounds allow."""
         parts = copy.copy(self)

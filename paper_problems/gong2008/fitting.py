@@ -20,6 +20,9 @@ log = logging.getLogger(__name__)
 
 #: The tolerance for a first guess, or a trial weight.
 ROUGH = 1e-3
+#: At the L-curve's corner the weight causes about as much misfit as the noise does, most of it at
+#: the brightest readings. A weight so many times smaller leaves little but the noise.
+_PAST_CORNER = 10
 #: A reading is explained if a weight so many times smaller fits it. A source right below one
 #: detector can cost that much more than the faint one that would do for the others.
 _STRETCHES = (1e2, 1e4, 1e6)
@@ -42,7 +45,18 @@ class Fit:
     @cached_property
     def fitted(self) -> NDArray:
         """What the detectors would read."""
-        control, _ = self.newton.approach(self.choice.weight, self.tolerance)
+        return self._fitted_at(self.choice.weight)
+
+    @cached_property
+    def closely_fitted(self) -> NDArray:
+        """The same without the L-curve's bias, which a search for outliers would take for noise."""
+        # With sinks, a smaller weight would follow the noise, and so understate it.
+        if self.choice.rule != "L-curve" or self.parts.allows_sinks:
+            return self.fitted
+        return self._fitted_at(self.choice.weight / _PAST_CORNER)
+
+    def _fitted_at(self, weight: float) -> NDArray:
+        control, _ = self.newton.approach(weight, self.tolerance)
         return self.parts.fitted(self.parts.problem.state(control))
 
 
@@ -83,7 +97,7 @@ class Fitting:
         weighting = fit.parts.weighting
         assert weighting is not None
         stretched = partial(self._stretched, weighting, fit.choice.weight)
-        return Prediction(fit.fitted, weighting.deviations, stretched)
+        return Prediction(fit.closely_fitted, weighting.deviations, stretched)
 
     def _stretched(
         self, weighting: Weighting, weight: float, is_kept: NDArray
