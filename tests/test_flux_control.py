@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -7,7 +9,7 @@ from scipy.integrate import solve_bvp
 from support import WORLD, irregular, norm, sines
 
 import meshes
-from paper_problems import ConvergenceError, FluxControl, InputError
+from paper_problems import AccuracyWarning, ConvergenceError, FluxControl, InputError
 from paper_problems.jeon2013.example import example
 from paper_problems.jeon2013.literal import literal_errors
 from paper_problems.jeon2013.solution import boundary_flux
@@ -143,6 +145,7 @@ def test_a_nonlinearity_without_a_value_at_zero(formula):
     assert found.state.x.array == pytest.approx(expected, abs=1e-3 * np.ptp(reference.y[0]))
 
 
+@pytest.mark.filterwarnings("error:nonlinearity")
 def test_a_logarithm_between_boundary_values_of_zero():
     """With a tiny weight the state is the target, whose flux is −8."""
     found = FluxControl(meshes.square(32), sines, weight=1e-6, nonlinearity="log(u)").solve()
@@ -158,3 +161,26 @@ def test_a_logarithm_between_boundary_values_of_zero():
 def test_an_optimum_outside_the_domain_of_the_nonlinearity_is_named(data, words):
     with pytest.raises(ConvergenceError, match=words):
         FluxControl(meshes.square(8), "x^2", weight=1e-3, nonlinearity="sqrt(u)", **data).solve()
+
+
+def test_a_vertex_outside_the_domain_of_the_nonlinearity_is_named():
+    """The target falls to −1, and drags the last vertex below zero, but no quadrature point."""
+    data = {"dirichlet": {"xmin": 1}, "neumann": 0, "nonlinearity": "30 * (log(u) + 3)"}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = FluxControl(meshes.interval(8), "1 - 2 * x", weight=1e-7, **data).solve()
+    assert found.details()["state"]["min"] < 0
+    said = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+    assert len(said) == (WORLD.rank == 0)
+    assert all("no value for the computed state at the vertex (1)" in words for words in said)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("nonlinearity", "cause"),
+    [(None, "no unique solution on this mesh"), ("u - 293", "needs a Dirichlet part on this mesh")],
+)
+def test_an_insulated_body_is_refused_with_its_cause(nonlinearity, cause):
+    with pytest.raises(InputError, match=f"{cause}.*keyword dirichlet") as refusal:
+        FluxControl(meshes.square(2), "x", weight=1, neumann=0, nonlinearity=nonlinearity).solve()
+    assert "Robin" not in str(refusal.value)
+    assert ("unique" in str(refusal.value)) == (nonlinearity is None)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -24,10 +25,13 @@ from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.jeon2013.solution import FluxSolution
 from paper_problems.jeon2013.soundness import objection_after, objection_before, too_costly
 from paper_problems.model import coefficients
+from paper_problems.model.boundary import some_point
 from paper_problems.model.choice import Choice, choose
 from paper_problems.model.data import cell_means, evaluated, shaped
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import Formula, parse
+from paper_problems.model.lagrange import StateEquation
+from paper_problems.model.overshoot import by_cell
 from paper_problems.problem import Problem
 from paper_problems.solvers import elliptic
 from paper_problems.solvers.assembly import integrate
@@ -57,8 +61,14 @@ class FluxControl(Arguments, Problem[FluxSolution]):
     """
 
     def _solve(self) -> FluxSolution:
-        domain = self.domain
         data = self._data()
+        solution = self._solve_soundly(data)
+        if solution.converged and self.nonlinearity is not None:
+            _warn_of_undefined_states(data, solution.state)
+        return solution
+
+    def _solve_soundly(self, data: Data) -> FluxSolution:
+        domain = self.domain
         choice = self._choose(data)
         solution = self._solve_by(choice, data)
         if choice.name == "lagrange":
@@ -132,7 +142,9 @@ class FluxControl(Arguments, Problem[FluxSolution]):
 
     def _data(self) -> Data:
         domain, dim = self.domain, self.domain.dim
-        equation = Equation.of(domain, self.given(), 1)  # the rule of degree 1 is the midpoint
+        equation = Equation.symmetric(domain, self.given(), 1)  # degree 1 is the midpoint rule
+        if piece := equation.loose_piece():
+            raise InputError(self._needs_dirichlet(piece))
         matrices = fem.functionspace(domain.mesh, ("DG", 0, (dim, dim)))
         equation = replace(
             equation, diffusion=evaluated(equation.diffusion, domain, matrices, "diffusion")
@@ -145,6 +157,18 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         data = Data(equation, target, weight, self._nonlinearity_at, dx)
         coefficients.finite("the target's gradient", data.target_flux, dx)
         return data
+
+    def _needs_dirichlet(self, piece: str) -> str:
+        if self.nonlinearity is None:
+            cause = f"the equation has no unique solution on {piece}: it has no Dirichlet part"
+        else:
+            # Only ∫ F′(u) p = 0 fixes the level. That enters the residual times the weight, and
+            # can be lost in the rounding of the other terms.
+            cause = (
+                f"FluxControl needs a Dirichlet part on {piece}: its methods cannot find the "
+                "state's level from the nonlinearity alone"
+            )
+        return f"{cause}. Give the state on some part of its boundary with the keyword dirichlet"
 
     def _choose(self, data: Data) -> Choice:
         domain, equation = self.domain, data.equation
@@ -192,6 +216,29 @@ def _warn_of_jumps(domain: Domain, target: Expr, dx: ufl.Measure) -> None:
     if abs(inside - across) > min(inside, across) / 2 + noise and domain.comm.rank == 0:
         warnings.warn(
             "target: jumps, or varies too fast for this mesh. Its flux is not defined at a jump",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_of_undefined_states(data: Data, state: fem.Function) -> None:
+    """The equations see F at quadrature points only, so a vertex can lie outside its domain."""
+    domain = data.equation.domain
+    corners = fem.functionspace(domain.mesh, ("DG", 1))
+    value = data.nonlinearity(state)[0] + fem.Constant(domain.mesh, 0.0)  # F may be a number
+    values = by_cell(domain, evaluated(value, domain, corners, "nonlinearity"))
+    # A Dirichlet value may lie on the domain's edge, as 0 does for log(u).
+    unknowns = StateEquation(data.equation).unknowns
+    is_free = unknowns.numbers[domain.cell_dofs(unknowns.space)] >= 0
+    is_undefined = is_free & ~np.isfinite(values)
+    if not domain.comm.allreduce(int(is_undefined.sum())):
+        return
+    points = domain.mesh.geometry.x[domain.cell_nodes[is_undefined], : domain.dim]
+    place = some_point(domain, points)
+    if domain.comm.rank == 0:
+        warnings.warn(
+            f"nonlinearity: has no value for the computed state at the vertex {place}. The "
+            "optimum lies at the edge of its domain, or too near it for this mesh",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -60,14 +60,8 @@ class Equation:
 
         Collective.
         """
-        conditions = boundary_conditions(domain, keywords, controlled)
-        data = {
-            key: keywords[key] for key in ("diffusion", "reaction", "source") if key in keywords
-        }
-        equation = cls.checked(domain, degree, conditions, **data)
-        if not equation.is_symmetric:
-            raise InputError("diffusion: must be symmetric")
-        reaction = data.get("reaction", 0)
+        equation = cls.symmetric(domain, keywords, degree, controlled)
+        reaction = keywords.get("reaction", 0)
         if not (isinstance(reaction, Real) and float(reaction) > 0) and (
             piece := equation.loose_piece()
         ):
@@ -75,6 +69,24 @@ class Equation:
                 f"the equation has no unique solution on {piece}: it has no Dirichlet part, and "
                 "neither a reaction nor a Robin coefficient that is positive"
             )
+        return equation
+
+    @classmethod
+    def symmetric(
+        cls,
+        domain: Domain,
+        keywords: Mapping[str, Any],
+        degree: int,
+        controlled: NDArray | None = None,
+    ) -> Self:
+        """As `of`, but the caller must look for a `loose_piece`. Collective."""
+        conditions = boundary_conditions(domain, keywords, controlled)
+        data = {
+            key: keywords[key] for key in ("diffusion", "reaction", "source") if key in keywords
+        }
+        equation = cls.checked(domain, degree, conditions, **data)
+        if not equation.is_symmetric:
+            raise InputError("diffusion: must be symmetric")
         return equation
 
     @classmethod
