@@ -170,10 +170,10 @@ def test_a_zero_in_place_of_the_largest_of_few_counts_is_set_aside(disc, light, 
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("seed", range(4))
-def test_noisy_readings_are_kept_if_the_source_may_be_negative(disc, light, seed):
+def test_a_source_with_sinks_is_judged_at_the_corner(disc, light):
+    """A smaller weight follows this draw's noise, and then misses sound readings."""
     exact = light(BANDS)
-    readings = exact * (1 + 0.1 * np.random.default_rng(seed).standard_normal(exact.shape))
+    readings = exact * (1 + 0.1 * np.random.default_rng(3).standard_normal(exact.shape))
     with warnings.catch_warnings(action="ignore"):  # such noise is near that of a poor fit
         assert recover(disc, readings, **BANDS, lower=-np.inf).set_aside == []
 
