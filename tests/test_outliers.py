@@ -243,3 +243,14 @@ def test_a_case_lists_its_outliers_and_its_poor_fit(folder, light):
     page = (folder / "out/summary.html").read_text()
     for words in ("detector 5 reads 0", "the fit is poor", "<h3>Set aside"):
         assert words in page
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:the fit is poor")
+@pytest.mark.parametrize(
+    ("optics", "keywords"), [(BANDS, {"lower": None}), (ONE_BAND, {"noise": 0.1})]
+)
+def test_much_noise_is_no_reason_to_set_readings_aside(disc, light, optics, keywords):
+    exact = light(optics)
+    readings = exact * (1 + 0.1 * np.random.default_rng(2).standard_normal(exact.shape))
+    assert recover(disc, readings, **optics, **keywords).set_aside == []

@@ -20,9 +20,9 @@ log = logging.getLogger(__name__)
 
 #: The tolerance for a first guess, or a trial weight.
 ROUGH = 1e-3
-#: At the L-curve's corner the weight causes about as much misfit as the noise does, most of it at
+#: An automatic weight causes about as much misfit as the noise does, most of it at
 #: the brightest readings. A weight so many times smaller leaves little but the noise.
-_PAST_CORNER = 10
+_CLOSER = 10
 #: A reading is explained if a weight so many times smaller fits it. A source right below one
 #: detector can cost that much more than the faint one that would do for the others.
 _STRETCHES = (1e2, 1e4, 1e6)
@@ -49,11 +49,11 @@ class Fit:
 
     @cached_property
     def closely_fitted(self) -> NDArray:
-        """The same without the L-curve's bias, which a search for outliers would take for noise."""
+        """The same without an automatic weight's bias, which would mislead the search."""
         # With sinks, a smaller weight would follow the noise, and so understate it.
-        if self.choice.rule != "L-curve" or self.parts.allows_sinks:
+        if self.choice.rule is None or self.parts.allows_sinks:
             return self.fitted
-        return self._fitted_at(self.choice.weight / _PAST_CORNER)
+        return self._fitted_at(self.choice.weight / _CLOSER)
 
     def _fitted_at(self, weight: float) -> NDArray:
         control, _ = self.newton.approach(weight, self.tolerance)
@@ -83,6 +83,9 @@ class Fitting:
         if may_skip and not has_doubts(readings, self._predict(is_there, weight)):
             return self._fit_of(is_there, weight)
         is_outlier, is_alone = find_outliers(readings, is_suspect, self._predict)
+        if self._parts.allows_sinks:
+            # Such a fit follows the noise, so it cannot convict a reading that fits its neighbours.
+            is_outlier &= is_suspect
         if self._parts.domain.comm.rank == 0:
             for row in np.flatnonzero(is_alone.any(axis=1)):
                 log.warning(
