@@ -115,6 +115,7 @@ def test_the_rim_of_a_plate_of_one_layer_is_not_part_of_its_lids(lids):
     assert as_part(plate, lids) == pytest.approx(expected)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("comparison", "length"),
     [
@@ -130,6 +131,7 @@ def test_equality_on_a_flat_wall_does_not_fall_to_rounding(comparison, length):
     assert heated_area(wedge(9), f"where({comparison}, 1, 0)") == pytest.approx(length)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "inflow",
     [
@@ -224,6 +226,7 @@ def test_sensors_on_a_curved_wall_are_read_on_it(shape, refinements, request):
         misfit(1.5 * points)
 
 
+@pytest.mark.serial
 def test_the_rest_in_any_spelling_and_for_the_control():
     def objective(**data):
         problem = ControlConstrained(
@@ -261,12 +264,12 @@ ON_THE_SHEET = {
 }
 
 
-@pytest.mark.parametrize("key", ON_THE_SHEET)
 @pytest.mark.parametrize("dim", [1, 2, 3])
-@pytest.mark.parametrize("cls", STEERING)
+@pytest.mark.parametrize(
+    ("cls", "key"),
+    [(cls, key) for cls in STEERING for key in ON_THE_SHEET if key in cls.declared()],
+)
 def test_conditions_hold_inside_the_mesh(cls, dim, key):
-    if cls is FluxControl and key == "robin":
-        return
     domain = with_sheet(dim)
     data = {"dirichlet": {(1, 2): 0}, "neumann": {"rest": 0} if dim > 1 else {}}
     data[key] = data.get(key, {}) | {3: ON_THE_SHEET[key]}

@@ -32,6 +32,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.serial
 @pytest.mark.filterwarnings("ignore::paper_problems.AccuracyWarning")
 @pytest.mark.parametrize(("cls", "data", "changes"), CHANGES, ids=range(len(CHANGES)))
 def test_a_keyword_that_is_set_counts(cls, data, changes):
