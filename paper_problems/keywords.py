@@ -17,6 +17,9 @@ from typing import Any, dataclass_transform
 from paper_problems import PAPERS
 from paper_problems.errors import InputError, KeywordError, one_of, positive, suggestion
 
+#: A name this similar to a keyword is a misspelling of it: about one letter in seven is wrong.
+_MISSPELT = 0.85
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -177,11 +180,11 @@ def keywords_of(paper: str) -> type[Keywords]:
 
 
 def looks_like_keyword(name: str, known: Collection[str]) -> bool:
-    """Whether an attribute is another class's keyword, or a slip of the pen for a known one."""
+    """Whether an attribute is another class's keyword, or a misspelling of a known one."""
     if name.startswith("_"):
         return False
     is_foreign = any(name in keywords_of(paper).declared() for paper in PAPERS)
-    return is_foreign or bool(difflib.get_close_matches(name, known, cutoff=0.85))
+    return is_foreign or bool(difflib.get_close_matches(name, known, cutoff=_MISSPELT))
 
 
 def refusal(key: str, owner: str, known: Collection[str]) -> str:

@@ -23,7 +23,7 @@ from paper_problems.model.places import (
     data_by_part,
     inner_count,
     is_in_parts,
-    is_outer,
+    is_in_rest,
     part_names,
 )
 from paper_problems.model.selection import with_selections
@@ -59,6 +59,7 @@ class Problem[S: Solution](Common, ABC):
         """Check the keywords, and name the parts. Each solve does so again."""
         super().__post_init__()
         domain = Domain.from_mesh(self.mesh)
+        # Comparisons share facets out among themselves, so all are selected anew together.
         if domain is getattr(self, "_selected", None):
             domain = self._unselected
         for key, parts in self._of_kind(kinds.PARTS):
@@ -173,10 +174,11 @@ class Problem[S: Solution](Common, ABC):
         """Words for the boundary that the given conditions leave out, which is easily missed."""
         tables = [table for _, table in self._of_kind(*_BY_PART)]
         named = [part for _, part in self._named_parts()]
-        if not tables or any(None in parts for parts in (*tables, named)):
+        names_the_rest = None in named or any(None in table for table in tables)
+        if not tables or names_the_rest:
             return None
         domain = self.domain
-        is_left = is_outer(domain) & ~domain.is_in_part(map(str, named))
+        is_left = is_in_rest(named, domain)
         left, count = domain.comm.allreduce(np.array([is_left.sum(), len(domain.boundary)]))
         return f"{left} of {count} boundary facets, which have no condition" if left else None
 

@@ -15,7 +15,7 @@ from meshes import Domain
 from meshes.parallel import combined, extrema
 from paper_problems.jeon2013.discretisations import Data
 from paper_problems.jeon2013.keywords import Arguments
-from paper_problems.model.choice import ROUNDING, stretched, untested
+from paper_problems.model.choice import LEEWAY, stretched, untested
 from paper_problems.model.data import evaluated
 from paper_problems.model.overshoot import Overshoot, by_cell, continuous, largest
 from paper_problems.solvers.assembly import Unknowns, norm
@@ -92,7 +92,7 @@ def _contrast(domain: Domain, diffusion: fem.Function) -> str | None:
     mean = (a + c) / 2
     spread = np.hypot((a - c) / 2, b)
     least, most = extrema(domain.comm, np.concatenate([mean - spread, mean + spread]))
-    if most > _CONTRAST * ROUNDING * least:
+    if most > _CONTRAST * LEEWAY * least:
         return f"is inaccurate where the diffusion varies by a factor of {most / least:.3g}"
     return None
 

@@ -9,7 +9,7 @@ from meshes.outline import convex_polygon
 from meshes.parallel import extrema
 from paper_problems.liu2009.keywords import Arguments
 from paper_problems.model.bounds import given_bounds
-from paper_problems.model.choice import ROUNDING, stretched, untested
+from paper_problems.model.choice import LEEWAY, stretched, untested
 from paper_problems.model.data import sampler
 
 #: The keywords that the method has been tested with. `control_target` is not among them, since
@@ -33,7 +33,7 @@ def objection_before(domain: Domain, data: Arguments) -> str | None:
     if objection := untested(data, _TESTED):
         return objection
     longest = extrema(domain.comm, diameters(domain))[1]
-    if ROUNDING * data.weight < longest**4:
+    if LEEWAY * data.weight < longest**4:
         return "oscillates between the vertices with a weight below h⁴, for the longest edge h"
     if objection := stretched(domain):
         return objection

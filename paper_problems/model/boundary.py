@@ -131,19 +131,18 @@ def boundary_conditions(
                 _require_free(
                     whole, "control_boundary:", controlled, {f"dirichlet '{name}'": is_inside}
                 )
-            if key == "neumann" and is_number(datum, 0):
+            if _insulates(key, datum):
                 _warn_of_inner_insulation(domain, name, is_inside)
             taken[f"{key} '{name}'"] = is_inside
             conditions.append(KINDS[key](whole.where(is_inside), datum, True))
     ((key, datum),) = rest
-    is_insulation = key == "neumann" and is_number(datum, 0)  # which may well be left with no facet
     is_left = ~np.any([~is_outer(domain), *taken.values()], axis=0)
     if key == "dirichlet" and controlled is not None:
         conditions.append(Flux(domain, whole.facets[is_left & controlled]))
         is_left &= ~controlled
     if domain.comm.allreduce(int(is_left.sum())):
         conditions.append(KINDS[key](whole.where(is_left), datum, False))
-    elif not is_insulation and any(parts is None for _, parts, _ in given):
+    elif not _insulates(key, datum) and any(parts is None for _, parts, _ in given):
         raise InputError(f"{key}: holds on the unnamed parts, but all parts are named")
     return conditions
 
@@ -151,6 +150,11 @@ def boundary_conditions(
 def named_parts(keywords: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Each part that a condition names, after that condition's keyword."""
     return ((key, p) for key in KINDS for parts in keywords.get(key, ()) for p in parts or ())
+
+
+def _insulates(key: str, datum: Any) -> bool:
+    """Such a condition adds no term, so nothing is lost if it holds on no facet."""
+    return key == "neumann" and is_number(datum, 0)
 
 
 def _warn_of_inner_insulation(domain: Domain, name: str, is_inside: NDArray) -> None:

@@ -25,7 +25,7 @@ ASKED = "it was asked for"
 #: Up to this aspect ratio, the nonconforming methods err by a few percent more at most.
 _STRETCH = 4
 #: A mesh that lies exactly on a limit must not fall to one side by the order of its vertices.
-ROUNDING = 1 + 1e-9
+LEEWAY = 1 + 1e-9
 #: The keywords that every discretisation takes.
 _COMMON = ("mesh", "weight", "discretisation", "method", "tolerance", "petsc_options")
 _WITH_DATA = (kinds.DATUM, kinds.BOUND, kinds.BY_PART, kinds.ROBIN)
@@ -96,6 +96,6 @@ def _is_known_datum(datum: Any) -> bool:
 def stretched(domain: Domain) -> str | None:
     """The objection to nonconforming elements, whose error goes with the longest edge."""
     worst = extrema(domain.comm, aspect_ratios(domain))[1]
-    if worst <= _STRETCH * ROUNDING:
+    if worst <= _STRETCH * LEEWAY:
         return None
     return f"is inaccurate on cells {worst:.3g} times as long as high"

@@ -89,6 +89,11 @@ def is_outer(domain: Domain) -> NDArray[np.bool_]:
     return np.arange(len(domain.boundary) + len(domain.inner)) < len(domain.boundary)
 
 
+def is_in_rest(named: Iterable[Any], domain: Domain) -> NDArray[np.bool_]:
+    """For each of `Domain.part_facets`, whether it is on the boundary and in no `named` part."""
+    return is_outer(domain) & ~domain.is_in_part(map(str, named))
+
+
 def is_in_parts(
     key: str, parts: Place, domain: Domain, named: Iterable[Any] = ()
 ) -> NDArray[np.bool_]:
@@ -99,10 +104,7 @@ def is_in_parts(
     is_inside = np.zeros_like(is_outer(domain))
     for part in _listed(parts):
         with naming(key):
-            if part is None:
-                is_in_part = is_outer(domain) & ~domain.is_in_part(map(str, named))
-            else:
-                is_in_part = domain.is_in_part(str(part))
+            is_in_part = is_in_rest(named, domain) if part is None else domain.is_in_part(str(part))
         if domain.comm.allreduce(int(is_in_part.sum())) == 0:
             name = "rest" if part is None else part
             raise InputError(f"{key}: '{name}' holds no whole facet of the boundary")
