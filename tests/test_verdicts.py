@@ -33,6 +33,14 @@ def test_verdict(check, computed, verdict):
     assert entry["verdict"] == verdict
 
 
+def test_a_count_may_be_off_by_all_of_its_absolute_tolerance():
+    check = {"absolute": 3, "reason": "multigrid"}
+    for count in range(4, 60):
+        printed = Printed({"t": {"columns": ["c"], "rows": {"r": [count]}, "checks": [check]}}, "t")
+        found = [printed.judge({("r", "c"): count + off})[0]["verdict"] for off in (-4, -3, 3, 4)]
+        assert found == ["failed", "consistent", "consistent", "failed"]
+
+
 @pytest.mark.parametrize("paper", PAPERS)
 def test_every_printed_value_has_a_study_and_a_justified_check(paper):
     tables = published(paper)

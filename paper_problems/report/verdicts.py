@@ -70,9 +70,11 @@ class Printed:
         check = self._check(cell)
         tolerance = check.get("tolerance") or check["absolute"] / abs(published)
         entry["tolerance"] = tolerance
+        # Not as a quotient, whose rounding would fail a count that is off by just as much.
+        allowed = check.get("absolute") or tolerance * abs(published)
         if "reading" in check:
             entry["reading"] = check["reading"]
-        is_off = computed is not None and abs(computed / published - 1) > tolerance
+        is_off = computed is not None and abs(computed - published) > allowed
         if computed is None:
             entry["verdict"] = "not-run"
         elif is_off and _is_known(check, cell, computed / published - 1):
