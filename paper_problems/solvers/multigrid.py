@@ -130,7 +130,6 @@ class Hierarchy:
             return coarse
         return {
             "pc_type": "mg",
-            "pc_mg_levels": len(self.prolongations) + 1,
             "pc_mg_galerkin": "both",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 2,
@@ -140,5 +139,6 @@ class Hierarchy:
 
     def attach(self, pc: PETSc.PC) -> None:
         if pc.getType() == "mg":  # the user may have chosen another
+            pc.setMGLevels(len(self.prolongations) + 1)
             for level, step in enumerate(self.prolongations, start=1):
                 pc.setMGInterpolation(level, step)
