@@ -11,6 +11,7 @@ from support import WORLD, irregular, norm, sines
 import meshes
 from paper_problems import AccuracyWarning, ConvergenceError, FluxControl, InputError
 from paper_problems.jeon2013.example import example
+from paper_problems.jeon2013.inferred import Inferred
 from paper_problems.jeon2013.literal import literal_errors
 from paper_problems.jeon2013.solution import boundary_flux
 from paper_problems.solvers.assembly import integrate
@@ -46,6 +47,11 @@ def test_literal_errors_agree_with_an_independent_implementation(weight, c):
     for cells in (4, 8, 16, 32):
         errors = literal_errors(example(cells, weight, c).solve(), cells, weight, reference)
         assert list(errors.values()) == pytest.approx(LITERAL[weight, cells, c], rel=1e-3)
+
+
+def test_table_4_measures_the_control_against_the_targets():
+    found = [Inferred(cells, 1e-6, 10).errors()["p"] for cells in (4, 8, 16, 32)]
+    assert found == pytest.approx([2.4431, 0.67969, 0.17601, 0.044924], rel=1e-4)  # as printed
 
 
 def layered(x):

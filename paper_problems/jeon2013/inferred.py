@@ -2,7 +2,7 @@
 
 They were inferred by matching numbers, need the uniform mesh, and so are no part of the solver.
 Sources are constant on squares, the nonlinear terms take the linear part of w for u, and the
-errors are sums over points.
+errors are sums over points. With a nonlinearity, that of p is taken against the target's control.
 """
 
 import numpy as np
@@ -61,12 +61,21 @@ class Inferred:
             scales, angles = (0.5**0.5, 0.5), np.pi * self.centres
             amplitude = np.pi / (1 + 2 * np.pi**2 * self.weight)
             exact = amplitude * np.cos(angles) * np.sin(angles[:, ::-1])
-        return {
+        errors = {
             "L2": root_mean(edges + (side_mean - at(state, self.centres)) ** 2),
             "H1": scales[0] * root_mean((slopes - exact) ** 2),
             "p": scales[1] * root_mean((self._mean(p) - at(control, self.centres)) ** 2),
             "flux": abs(flux + 4),
         }
+        if self.c:  # Tables 3 and 4 measure p against the target's control, not the optimal one
+            errors["p, against the optimum"] = errors["p"]
+            errors["p"] = root_mean((self._mean(p) - self._targets_control()) ** 2)
+        return errors
+
+    def _targets_control(self) -> NDArray:
+        """−Δu_d + c u_d² at the centre of each cell's square."""
+        target = np.sin(np.pi * self.centres).prod(axis=1)
+        return 2 * np.pi**2 * target + self.c * target**2
 
     def _mean(self, values: NDArray) -> NDArray:
         """For each cell, the mean over its square of values at the edges' midpoints."""
