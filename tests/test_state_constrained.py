@@ -8,7 +8,8 @@ import meshes
 from meshes.outline import is_convex_polygon
 from meshes.parallel import extrema
 from paper_problems import InputError, StateConstrained
-from paper_problems.liu2009.example import criss_cross, example, example_5_4
+from paper_problems.liu2009 import table_meshes
+from paper_problems.liu2009.example import criss_cross, example, example_5_4, seven_point_rule
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.studies import errors
 
@@ -35,6 +36,23 @@ def test_example_5_4_agrees_with_an_independent_implementation():
     found = errors(example_5_4(criss_cross(32, (-2, 2))).solve())
     stated = [found[key] for key in ("y, L2", "y, stated norm", "u, stated norm")]
     assert stated == pytest.approx([0.00264847, 0.733415, 2.12975], rel=0.01)
+
+
+def test_the_meshes_have_the_printed_numbers_of_nodes():
+    uniform = {name: [table_meshes.uniform(name, n).num_vertices for n in (3, 4)] for name in "AB"}
+    assert uniform == {"A": [1601, 6273], "B": [945, 3681]}
+    assert [table_meshes.local("A", n).num_vertices for n in (1, 2, 3)] == [225, 553, 1837]
+    assert [table_meshes.local("B", n).num_vertices for n in (2, 3, 4)] == [305, 957, 3245]
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "refinements", "error"),
+    [("uniform", "A", 1, 1.6304), ("uniform", "B", 3, 0.9929), ("local", "B", 3, 0.5885)],
+)
+def test_the_tables_agree_with_an_independent_implementation(kind, name, refinements, error):
+    domain = getattr(table_meshes, kind)(name, refinements)
+    solution = example_5_4(domain, seven_points=True).solve()
+    assert errors(solution, seven_point_rule(domain))["u"] == pytest.approx(error, abs=6e-5)
 
 
 def test_adaptivity_beats_the_papers_last_mesh():

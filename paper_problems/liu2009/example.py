@@ -1,7 +1,8 @@
-"""The examples of Section 5.2, on criss-cross meshes."""
+"""The examples of Section 5.2."""
 
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import conditional, pi, sin
 from ufl.core.expr import Expr
@@ -42,10 +43,31 @@ def exact_control(x: Expr) -> Expr:
     return -ufl.div(ufl.grad(exact_state(x)))
 
 
-def example_5_4(domain: meshes.Domain, *, misprint: str | None = None) -> StateConstrained:
+def seven_point_rule(domain: meshes.Domain) -> ufl.Measure:
+    """The rule of degree 3 on a triangle's corners, edge midpoints and centroid.
+
+    The tables fit it for the load and the errors (inferred).
+    """
+    points = np.array([(0, 0), (1, 0), (0, 1), (0.5, 0.5), (0, 0.5), (0.5, 0), (1 / 3, 1 / 3)])
+    shares = np.array([3, 3, 3, 8, 8, 8, 27]) / 60
+    rule = {"quadrature_points": points, "quadrature_weights": shares / 2}
+    return ufl.dx(domain.mesh, scheme="custom", metadata=rule)
+
+
+class _WithSevenPoints(StateConstrained):
+    """The problem with its data integrated by `seven_point_rule`."""
+
+    def _data_measure(self) -> ufl.Measure:
+        return seven_point_rule(self.domain)
+
+
+def example_5_4(
+    domain: meshes.Domain, *, misprint: str | None = None, seven_points: bool = False
+) -> StateConstrained:
     """Example 5.4 on [−2, 2]².
 
-    `misprint` restores the printed `16/9`, or (2.17) with `no alpha`.
+    `misprint` restores the printed `16/9`, or (2.17) with `no alpha`. With `seven_points`, the load
+    is integrated as in the tables.
     """
     x = ufl.SpatialCoordinate(domain.mesh)
     r, c = _radius(x), 16 / 9 if misprint == "16/9" else 9 / 16
@@ -53,6 +75,7 @@ def example_5_4(domain: meshes.Domain, *, misprint: str | None = None) -> StateC
     # Δp inside, and the multiplier outside.
     target = exact_state(x) + conditional(r < 0.75, 16 * r**2 - 13.5 * r + 4 * c, 0.1)
     control_target = (exact_control(x) + adjoint / ALPHA) / (ALPHA if misprint == "no alpha" else 1)
-    return StateConstrained(
+    problem = _WithSevenPoints if seven_points else StateConstrained
+    return problem(
         domain, target, control_target=control_target, method="morley", weight=ALPHA, upper=0
     )

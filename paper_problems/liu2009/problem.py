@@ -164,6 +164,9 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
     def _states(self) -> StateEquation:
         return StateEquation(Equation.of(self.domain, self.given(), 6))
 
+    def _data_measure(self) -> ufl.Measure:
+        return ufl.dx(self.domain.mesh, degree=_DEGREE[self.domain.dim])
+
     def _target_measure(self) -> ufl.Measure:
         cells = region_cells("target_region", self.target_region, self.domain)
         return cell_measure(self.domain, cells)(degree=_DEGREE[self.domain.dim])
@@ -178,7 +181,7 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
             coefficients.field("control_target", self.control_target, domain, degree),
             fem.Constant(domain.mesh, self.weight),
             self,
-            ufl.dx(domain.mesh, degree=degree),
+            self._data_measure(),
             not self._is_default("control_target"),
         )
         if guess is None and self.algorithm == "newton":

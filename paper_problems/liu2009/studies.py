@@ -2,13 +2,16 @@
 
 import logging
 import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from ufl import SpatialCoordinate, dx
+from ufl import Measure, SpatialCoordinate, dx
 
 from forms.liu2009 import hessian
+from meshes import Domain
 from meshes.parallel import extrema
+from paper_problems.liu2009 import table_meshes
 from paper_problems.liu2009.example import (
     ALPHA,
     criss_cross,
@@ -16,19 +19,36 @@ from paper_problems.liu2009.example import (
     exact_state,
     example,
     example_5_4,
+    seven_point_rule,
 )
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.problem import StateConstrainedSolution
 from paper_problems.report.fields import View, gather
 from paper_problems.report.figures import Curve, Panel, Plot
-from paper_problems.report.rates import error_at
 from paper_problems.report.study import Sheet, Study
+from paper_problems.report.verdicts import Cell
 from paper_problems.solvers.assembly import norm
 
 log = logging.getLogger(__name__)
-_EXTENT = (-2, 2)
-#: The criss-cross meshes whose sizes are nearest to those of Table 5.1.
-_CELLS_FOR_NODES = {113: 7, 417: 14, 945: 21, 1601: 28, 3681: 42, 6273: 56}
+#: The exact control has kinks inside the cells.
+_ACCURATE_DEGREE = 20
+#: For each row of Tables 5.1 and 5.2: the start mesh, and how often it is refined.
+_UNIFORM_ROWS = {
+    "N=113": ("A", 1),
+    "N=417": ("A", 2),
+    "N=945": ("B", 3),
+    "N=1601": ("A", 3),
+    "N=3681": ("B", 4),
+    "N=6273": ("A", 4),
+}
+_LOCAL_ROWS = {
+    "N=225": ("A", 1),
+    "N=305": ("B", 2),
+    "N=553": ("A", 2),
+    "N=957": ("B", 3),
+    "N=1837": ("A", 3),
+    "N=3245": ("B", 4),
+}
 
 
 def _pictures(solution: StateConstrainedSolution) -> list[Panel]:
@@ -47,9 +67,11 @@ def without_solution(sheet: Sheet, number: int) -> None:
     sheet.figures[f"figure-5.{number}"] = _pictures(solution)
 
 
-def errors(solution: StateConstrainedSolution) -> dict[str, float]:
+def errors(solution: StateConstrainedSolution, measure: Measure | None = None) -> dict[str, float]:
     """`y` and `u` are the norms that the tables seem to use, and the others the stated ones."""
-    x, measure = SpatialCoordinate(solution.domain.mesh), dx(solution.domain.mesh, degree=10)
+    x = SpatialCoordinate(solution.domain.mesh)
+    if measure is None:
+        measure = dx(solution.domain.mesh, degree=_ACCURATE_DEGREE)
     error = solution.state - exact_state(x)
     state, control = norm(error, measure), norm(solution.control - exact_control(x), measure)
     return {
@@ -61,28 +83,55 @@ def errors(solution: StateConstrainedSolution) -> dict[str, float]:
     }
 
 
-def _beside_the_print(sheet: Sheet, title: str, found: dict[int, dict[str, float]]) -> Plot:
-    """`found` has the errors by number of vertices."""
-    printed = {
-        int(row[2:]): value for (row, key), value in sheet.printed.values.items() if key == "u"
-    }
-    curves = [
-        Curve("computed", list(found), [values["u"] for values in found.values()], slope=-0.5),
-        Curve("printed", list(printed), list(printed.values()), marks_only=True),
-    ]
-    return Plot(title, "vertices N", "√α ‖u − u_h‖", curves)
+def _errors_as_in_tables(domain: Domain, misprint: str | None = None) -> dict[str, float]:
+    solution = example_5_4(domain, misprint=misprint, seven_points=True).solve()
+    return errors(solution, seven_point_rule(domain))
+
+
+def _table(
+    sheet: Sheet, rows: dict[str, tuple[str, int]], make_mesh: Callable[[str, int], Domain]
+) -> StateConstrainedSolution:
+    """Record the rows of Table 5.1 or 5.2, and return the last one's accurate solution.
+
+    Only `y` and `u` are integrated by the seven-point rule.
+    """
+    for row in list(rows)[: sheet.by_size(2, 6, 6)]:
+        log.info(row)
+        domain = make_mesh(*rows[row])
+        rough = _errors_as_in_tables(domain)
+        sheet.record(row, {"nodes": domain.num_vertices, "y": rough["y"], "u": rough["u"]})
+        solution = example_5_4(domain).solve()
+        accurate = errors(solution)
+        for key in ("y", "u"):
+            sheet.record(row, {f"{key}, accurate rule": accurate.pop(key)})
+        sheet.record(row, accurate)
+    return solution
+
+
+def _curve(label: str, numbers: Mapping[Cell, float], column: str = "u", **style: Any) -> Curve:
+    """A column of errors over the numbers of nodes."""
+    rows = [row for row, key in numbers if key == column]
+    nodes = [numbers[row, "nodes"] for row in rows]
+    return Curve(label, nodes, [numbers[row, column] for row in rows], **style)
+
+
+def _plot(title: str, *curves: Curve) -> Plot:
+    return Plot(title, "vertices N", "√α ‖u − u_h‖", list(curves))
+
+
+def _beside_the_print(sheet: Sheet, title: str) -> Plot:
+    return _plot(
+        title,
+        _curve("seven-point rule", sheet.numbers, slope=-0.5),
+        _curve("accurate rule", sheet.numbers, "u, accurate rule"),
+        _curve("printed", sheet.printed.values, marks_only=True),
+    )
 
 
 def table_5_1(sheet: Sheet) -> None:
     """Table 5.1 and Figure 5.4, for Example 5.4 on uniform meshes."""
-    found = {}
-    for nodes, cells in list(_CELLS_FOR_NODES.items())[: sheet.by_size(2, 6, 6)]:
-        solution = example_5_4(criss_cross(cells, _EXTENT)).solve()
-        log.info("n = %d: %d steps", cells, solution.iterations)
-        vertices = solution.domain.num_vertices
-        found[vertices] = errors(solution)
-        sheet.record(f"N={nodes}", {**found[vertices], "our nodes": vertices})
-    sheet.figures["table-5.1"] = _beside_the_print(sheet, "Uniform meshes", found)
+    solution = _table(sheet, _UNIFORM_ROWS, table_meshes.uniform)
+    sheet.figures["table-5.1"] = _beside_the_print(sheet, "Uniform meshes")
     domain, x = solution.domain, SpatialCoordinate(solution.domain.mesh)
     exact = [
         gather("Exact state", domain, exact_state(x)),
@@ -92,21 +141,24 @@ def table_5_1(sheet: Sheet) -> None:
 
 
 def table_5_2(sheet: Sheet) -> None:
-    """Our adaptive errors, read at the printed sizes. Also Figure 5.5."""
-    levels: dict[int, dict[str, float]] = {}
+    """Table 5.2 and Figure 5.5, for Example 5.4 on meshes that are refined near the origin."""
+    solution = _table(sheet, _LOCAL_ROWS, table_meshes.local)
+    sheet.figures["table-5.2"] = _beside_the_print(sheet, "Locally refined meshes")
+    sheet.figures["figure-5.5"] = [gather("Mesh", solution.domain), *_pictures(solution)]
+
+
+def adaptive(sheet: Sheet) -> None:
+    """Example 5.4 on meshes that follow our error indicator. The paper has no such run."""
 
     def record(solution: StateConstrainedSolution) -> None:
-        levels[solution.domain.num_vertices] = errors(solution)
         values = {"nodes": solution.domain.num_vertices, "indicator": solution.error}
-        sheet.record(f"level {len(levels)}", values | levels[solution.domain.num_vertices])
+        sheet.record(f"level {len(solution.history)}", values | errors(solution))
 
-    problem = example_5_4(criss_cross(8, _EXTENT))
+    problem = example_5_4(criss_cross(8, (-2, 2)))
     solution = problem.adapt(max_dofs=sheet.by_size(600, 8000, 100_000), on_level=record)
-    for row, column in sheet.printed.values:
-        curve = [level[column] for level in levels.values()]
-        sheet.record(row, {column: error_at(int(row.removeprefix("N=")), list(levels), curve)})
-    sheet.figures["table-5.2"] = _beside_the_print(sheet, "Adaptive meshes", levels)
-    sheet.figures["figure-5.5"] = [gather("Adaptive mesh", solution.domain), *_pictures(solution)]
+    curve = _curve("computed", sheet.numbers, slope=-0.5)
+    sheet.figures["adaptive"] = _plot("Adaptive meshes", curve)
+    sheet.figures["adaptive-fields"] = [gather("Mesh", solution.domain), *_pictures(solution)]
 
 
 def _distances(fields: Any, reference: StateConstrainedSolution) -> dict[str, float]:
@@ -132,13 +184,13 @@ def algorithms(sheet: Sheet) -> None:
 
 def errata(sheet: Sheet) -> None:
     """Entries of Table 5.1 under each reading, and both algorithms as printed."""
-    for nodes in sheet.by_size((417,), (417, 6273), (417, 6273)):
-        domain = criss_cross(_CELLS_FOR_NODES[nodes], _EXTENT)
-        corrected = errors(example_5_4(domain).solve())
+    for row in ["N=417", "N=6273"][: sheet.by_size(1, 2, 2)]:
+        domain = table_meshes.uniform(*_UNIFORM_ROWS[row])
+        corrected = _errors_as_in_tables(domain)
         values = {"corrected": corrected["u"], "stated norm": corrected["u, stated norm"]}
         for misprint in ("16/9", "no alpha"):
-            values[misprint] = errors(example_5_4(domain, misprint=misprint).solve())["u"]
-        sheet.record(f"N={nodes}", values)
+            values[misprint] = _errors_as_in_tables(domain, misprint)["u"]
+        sheet.record(row, values)
     domain = criss_cross(16)
     reference = example(2, domain).solve()
     early = example(2, domain, algorithm="sor", stopping="printed", tolerance=1e-3).solve()
@@ -153,6 +205,7 @@ STUDIES: dict[str, Study] = {
     **{f"example-5.{number}": partial(without_solution, number=number) for number in (1, 2, 3)},
     "table-5.1": table_5_1,
     "table-5.2": table_5_2,
+    "adaptive": adaptive,
     "algorithms": algorithms,
     "errata": errata,
 }
