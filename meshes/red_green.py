@@ -9,7 +9,7 @@ agree on nothing but a mark for each edge.
 """
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 from mpi4py import MPI
@@ -33,6 +33,8 @@ _ENDS = np.array(local_edges(3))
 #: The three diagonals of the inner octahedron, which join the midpoints of opposite edges.
 _DIAGONALS = np.array([[4, 9], [5, 8], [6, 7]])
 _WHOLE = len(_DIAGONALS)
+#: Diagonals whose squared lengths differ by less than this share are equally long.
+_TIE = 1e-6
 #: The side that holds the triangle on three nodes, or -1.
 _SIDES = np.reshape([side_holding(3, nodes) for nodes in product(range(10), repeat=3)], (10,) * 3)
 
@@ -128,10 +130,9 @@ def _closure(
 def _refined(
     red: _RedCells, is_refined: NDArray, was_closed: NDArray, skeleton: Skeleton, new: NewVertices
 ) -> _RedCells:
-    """Cut each refined cell into eight, along its shortest inner diagonal."""
+    """Cut each refined cell into eight."""
     diagonals = np.full(len(is_refined), _WHOLE)
-    start, end = (new.points[red.vertices[is_refined][:, nodes]] for nodes in _DIAGONALS.T)
-    diagonals[is_refined] = squared_lengths(end - start).argmin(axis=1)
+    diagonals[is_refined] = _shortest_diagonals(red.vertices[is_refined], new.points)
     children = Children.of(3, diagonals, _eighths)
 
     vertices = np.full((len(children.parents), 10), -1, np.int32)
@@ -143,12 +144,29 @@ def _refined(
     return _RedCells(vertices, children.side_labels(red.sides), red.origins[children.parents])
 
 
+def _shortest_diagonals(vertices: NDArray, points: NDArray) -> NDArray:
+    """For each cell, the first of its shortest inner diagonals.
+
+    A tie thus goes by the order of the cell's corners, which does not depend on the ranks.
+    """
+    start, end = (points[vertices[:, nodes]] for nodes in _DIAGONALS.T)
+    squares = ((end - start) ** 2).sum(axis=2)
+    is_shortest = squares <= (1 + _TIE) * squares.min(axis=1, keepdims=True)
+    return is_shortest.argmax(axis=1)
+
+
 def _eighths(diagonal: int) -> list[list[int]]:
+    """The children of a cell that is cut from the middle of its edge ab to that of cd.
+
+    Their corners are ordered so that the first diagonal of each is the one that Bey's rule takes.
+    """
     if diagonal == _WHOLE:
         return [[0, 1, 2, 3]]
-    at_corners = [[node for node, span in enumerate(spans(3)) if c in span] for c in range(4)]
-    equator = np.delete(_DIAGONALS, diagonal, axis=0).tolist()
-    return at_corners + [[*_DIAGONALS[diagonal], *pair] for pair in product(*equator)]
+    (a, b), (c, d) = sorted(sorted(spans(3)[node]) for node in _DIAGONALS[diagonal])
+    ab, ac, ad, bc, bd, cd = (spans(3).index(set(ends)) for ends in combinations((a, b, c, d), 2))
+    at_corners = [[a, ab, ac, ad], [ab, b, bc, bd], [ac, bc, c, cd], [ad, bd, cd, d]]
+    inside = [[ac, ad, ab, cd], [ac, bc, ab, cd], [ab, cd, ad, bd], [ab, cd, bc, bd]]
+    return at_corners + inside
 
 
 def _midpoints(pairs: NDArray, skeleton: Skeleton, new: NewVertices) -> NDArray:

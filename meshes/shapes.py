@@ -31,7 +31,7 @@ def interval(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     Raises:
         MeshError: For fewer than one cell.
     """
-    return _grid(comm, 1, cells, _INTERVAL)
+    return grid(comm, 1, cells, _INTERVAL)
 
 
 def square(
@@ -56,7 +56,7 @@ def square(
         MeshError: For fewer than one cell.
     """
     cut = {"diagonal": _TRIANGLES, "criss-cross": _CRISS_CROSS}[pattern]
-    return _grid(comm, 2, cells, cut, extent)
+    return grid(comm, 2, cells, cut, extent)
 
 
 def cube(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -74,7 +74,7 @@ def cube(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     Raises:
         MeshError: For fewer than one cell.
     """
-    return _grid(comm, 3, cells, _TETRAHEDRA)
+    return grid(comm, 3, cells, _TETRAHEDRA)
 
 
 def l_shape(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -92,7 +92,7 @@ def l_shape(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     """
     if cells % 2:
         raise MeshError(f"an L-shape needs an even number of cells per side, not {cells}")
-    return _grid(comm, 2, cells, _TRIANGLES, keep=lambda box: (box < cells // 2).any(axis=1))
+    return grid(comm, 2, cells, _TRIANGLES, keep=lambda box: (box < cells // 2).any(axis=1))
 
 
 def disc(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -127,7 +127,7 @@ def ball(size: float, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     return from_root(comm, lambda: _round(3, size))
 
 
-def _grid(
+def grid(
     comm: MPI.Intracomm,
     dim: int,
     n: int,
@@ -135,7 +135,10 @@ def _grid(
     extent: tuple[float, float] = (0, 1),
     keep: Callable[[NDArray], NDArray] | None = None,
 ) -> Domain:
-    """Each rank makes a slab of the boxes and of the points."""
+    """A box of n cells per side, each of which is cut into the simplices in `cut`.
+
+    Each rank makes a slab of the boxes and of the points.
+    """
     if n < 1:
         raise MeshError(f"the number of cells per side must be at least 1, not {n}")
 

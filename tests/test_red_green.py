@@ -14,7 +14,7 @@ from support import WORLD, centres, irregular, norm, solve_text
 
 import meshes
 from meshes import storage
-from meshes.distribution import imbalance, rebalance
+from meshes.distribution import MeshArrays, distribute, imbalance, rebalance
 from meshes.geometry import midpoints, volumes
 from meshes.green_patterns import green_cells
 from meshes.parallel import extrema
@@ -149,6 +149,33 @@ def test_the_papers_meshes_in_space():
     errors = [level.error for level in levels]
     assert errors == pytest.approx([0.301923, 0.255302, 0.179986, 0.126353], rel=1e-3)
     assert levels[-1].iterations < 75  # multigrid works on meshes that are not nested
+
+
+@pytest.mark.parametrize(("theta", "error"), [(0.5, 0.255302), (0, 0.226348)])
+def test_the_papers_diagonals_give_all_digits_of_level_2(theta, error):
+    solution = example(3).adapt(max_levels=2, theta=theta, rule="red-green")
+    assert solution.error == pytest.approx(error, abs=5e-7)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 0, 3, 1], [3, 1, 2, 0]])
+def test_a_skew_cell_is_cut_along_its_shortest_diagonal(order):
+    corners = np.array([[0, 0, 0], [1, 0.1, 0], [0.8, 1, 0.1], [0.3, 0.4, 2]])
+    fine = refine(distribute(WORLD, MeshArrays.unlabelled(corners, np.array([order]))))
+    assert volumes(fine) == pytest.approx(abs(np.linalg.det(corners[1:])) / 48)
+    cells = fine.points[fine.cell_nodes]
+
+    def cells_on(first, second):
+        ends = corners[first].mean(axis=0), corners[second].mean(axis=0)
+        has = [np.isclose(cells, end).all(axis=2).any(axis=1) for end in ends]
+        return np.logical_and(*has).sum()
+
+    # The diagonals are 1.23, 1.03 and 1.24 long.
+    assert [cells_on([0, 1], [2, 3]), cells_on([0, 2], [1, 3]), cells_on([0, 3], [1, 2])] == [
+        0,
+        4,
+        0,
+    ]
 
 
 def test_a_case_resumes_with_its_green_cells(folder, no_pictures):

@@ -3,11 +3,17 @@
 import math
 from typing import Any
 
+from mpi4py import MPI
 from ufl import conditional
 from ufl.core.expr import Expr
 
 import meshes
+from meshes.shapes import grid
 from paper_problems.langer2023.problem import Tracking
+
+#: The cells of `meshes.cube`, with corner (x, y, z) numbered 4x + 2y + z. Red refinement joins the
+#: middles of each cell's first and last two corners, so this order gives the paper's diagonals.
+_TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 6, 3, 4), (1, 4, 3, 5), (3, 7, 5, 6)]
 
 
 def box(x: Expr) -> Expr:
@@ -15,7 +21,9 @@ def box(x: Expr) -> Expr:
 
 
 def start_mesh(dim: int, cells: int = 4) -> meshes.Domain:
-    return (meshes.interval, meshes.square, meshes.cube)[dim - 1](cells)
+    if dim == 3:
+        return grid(MPI.COMM_WORLD, dim, cells, _TETRAHEDRA)
+    return meshes.square(cells) if dim == 2 else meshes.interval(cells)
 
 
 def example(dim: int, cells: int = 4, **options: Any) -> Tracking:
