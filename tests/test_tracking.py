@@ -68,6 +68,33 @@ def test_iterations_stay_bounded(method, most):
     assert 1.0 < solution.error * solution.dofs**0.25 < 1.08  # the paper has 1.03 to 1.05
 
 
+@pytest.mark.parametrize(
+    ("method", "printed"),
+    [("schur-plain", 52), ("schur-lumped", 23), ("gmres", 40), ("bramble-pasciak", 34)],
+)
+def test_the_printed_counts_of_level_3_need_the_tolerance_1e_5(method, printed):
+    options = {"tracking_fieldsplit_adjoint_ksp_max_it": 12}
+    counts = [
+        example(3, method=method, tolerance=tolerance, warm_start=False, petsc_options=options)
+        .adapt(max_levels=3, rule="red-green")
+        .iterations
+        for tolerance in (1e-5, 1e-6)
+    ]
+    assert abs(counts[0] - printed) <= 2 < counts[1] - printed
+
+
+@pytest.mark.parametrize("preconditioner", ["mg", "gamg"])
+def test_a_tolerance_for_the_inner_solver_takes_effect(graded, preconditioner):
+    domain, direct = graded
+
+    def distance(rtol):
+        options = {"tracking_adjoint_ksp_rtol": rtol, "tracking_adjoint_pc_type": preconditioner}
+        solution = Tracking(domain, box, method="schur-lumped", petsc_options=options).solve()
+        return norm(solution.adjoint - direct.adjoint, domain) / norm(direct.adjoint, domain)
+
+    assert 10 * distance(1e-12) < distance(1e-5) < 1e-3
+
+
 @pytest.mark.parametrize("kind", ["numpy", "ufl", "function", "regions"])
 def test_every_kind_of_target_follows_the_refinement(kind):
     domain = meshes.Domain.from_mesh(create_unit_square(WORLD, 4, 4))  # has ghost cells

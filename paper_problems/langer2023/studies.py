@@ -11,6 +11,7 @@ from ufl import dx
 from meshes.geometry import spacings
 from meshes.parallel import extrema
 from paper_problems.langer2023.example import box, example
+from paper_problems.langer2023.methods import PREFIX
 from paper_problems.langer2023.problem import Tracking, TrackingSolution
 from paper_problems.report.fields import gather
 from paper_problems.report.figures import Curve, Plot
@@ -21,22 +22,52 @@ from paper_problems.solvers.linear import CHOLESKY, Options
 from paper_problems.solvers.options import nested
 
 ADAPTIVE, UNIFORM = 0.5, 0.0  # the marking thresholds
+#: The reduction of the preconditioned residual that the text states, and the one that the printed
+#: iteration counts fit.
+_STATED_TOLERANCE = 1e-6
+_INFERRED_TOLERANCE = 1e-5
+#: The multigrid cycles for K_ρ in the Bramble-Pasciak method, by the kind of refinement.
+_CYCLES = {"adaptive": 12, "uniform": 8}
 #: By size: the levels of the tables' adaptive and uniform runs, and of CG without a preconditioner.
 #: That takes about ten minutes on level 7, and twelve times as long on each further one.
 _TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 4, 8), "CG": (3, 5, 7)}
+#: Beyond this level, the thousands of solves with K_ρ in that CG are affordable only by factors.
+_LAST_WITHOUT_FACTORS = 6
 
 
 def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
     return problem.adapt(max_levels=levels, rule="red-green", **options)
 
 
-def _as_in_tables(method: str, inner: Options | None = None) -> Tracking:
-    """The 3D example, solved from zero until the preconditioned residual has fallen by 10⁶.
+def _inner_options(method: str, kind: str) -> Options:
+    """How the tables solve with K_ρ."""
+    if method == "gmres":  # the text names no number of cycles, and the counts fit an exact solve
+        return {"fieldsplit_adjoint_ksp_max_it": _CYCLES["adaptive"]}
+    if method == "schur-plain":  # as in the text: its count depends on the inner solver's error
+        return {"adjoint_ksp_rtol": 1e-12}
+    if method == "schur-lumped":
+        return {}
+    return {"adjoint_ksp_max_it": _CYCLES[kind]}
 
-    `inner` has the options for K_ρ.
-    """
-    options = nested("tracking_adjoint_", inner or {})
-    return example(3, method=method, tolerance=1e-6, warm_start=False, petsc_options=options)
+
+def _from_zero(method: str, options: Options, tolerance: float = _INFERRED_TOLERANCE) -> Tracking:
+    """The 3D example, with no first guess from the level before."""
+    options = nested(PREFIX, options)
+    return example(3, method=method, tolerance=tolerance, warm_start=False, petsc_options=options)
+
+
+def _counts(problem: Tracking, levels: int) -> dict[int, int]:
+    """The iterations on each adaptive level."""
+    return {level.number: level.iterations for level in _adapt(problem, levels).history}
+
+
+def _plain_cg_counts(levels: int) -> dict[int, int]:
+    iterated = _from_zero("schur-plain", _inner_options("schur-plain", "adaptive"))
+    counts = _counts(iterated, min(levels, _LAST_WITHOUT_FACTORS))
+    if levels <= _LAST_WITHOUT_FACTORS:
+        return counts
+    factorised = _from_zero("schur-plain", nested("adjoint_", CHOLESKY))
+    return _counts(factorised, levels) | counts
 
 
 def table_1(sheet: Sheet) -> None:
@@ -47,7 +78,7 @@ def table_1(sheet: Sheet) -> None:
         sheet.record(f"adaptive {len(solution.history)}", values)
 
     count = sheet.by_size(*_TABLE_LEVELS["adaptive"])
-    levels = _adapt(_as_in_tables("schur-lumped"), count, on_level=record).history
+    levels = _adapt(_from_zero("schur-lumped", {}), count, on_level=record).history
     rows = [f"adaptive {level.number}" for level in levels]
     sizes, errors = ([sheet.printed.values[row, key] for row in rows] for key in ("dofs", "error"))
     curves = [
@@ -55,10 +86,8 @@ def table_1(sheet: Sheet) -> None:
         Curve("printed", sizes, errors, marks_only=True),
     ]
     sheet.figures["table-1"] = Plot("Adaptive refinement in 3D", "vertices", "‖u − ū‖", curves)
-    # Thousands of solves with K_ρ are affordable only with its factors.
-    plain = _as_in_tables("schur-plain", CHOLESKY)
-    for level in _adapt(plain, sheet.by_size(*_TABLE_LEVELS["CG"])).history:
-        sheet.record(f"adaptive {level.number}", {"CG": level.iterations})
+    for number, iterations in _plain_cg_counts(sheet.by_size(*_TABLE_LEVELS["CG"])).items():
+        sheet.record(f"adaptive {number}", {"CG": iterations})
 
 
 def coupled_table(sheet: Sheet, method: str) -> None:
@@ -69,8 +98,8 @@ def coupled_table(sheet: Sheet, method: str) -> None:
         row = f"{kind} {len(solution.history)}"
         sheet.record(row, values | {"iterations": solution.iterations})
 
-    for kind, theta, cycles in (("adaptive", ADAPTIVE, 12), ("uniform", UNIFORM, 8)):
-        problem = _as_in_tables(method, None if method == "gmres" else {"ksp_max_it": cycles})
+    for kind, theta in (("adaptive", ADAPTIVE), ("uniform", UNIFORM)):
+        problem = _from_zero(method, _inner_options(method, kind))
         levels = sheet.by_size(*_TABLE_LEVELS[kind])
         _adapt(problem, levels, theta=theta, on_level=partial(record, kind=kind))
 
@@ -160,8 +189,27 @@ def figure_6(sheet: Sheet) -> None:
     sheet.figures["figure-6"] = fields
 
 
+def _both_tolerances(sheet: Sheet) -> None:
+    """The iterations of Tables 1 to 3 on the first adaptive meshes."""
+    solvers = {
+        "CG": "schur-plain",
+        "PCG": "schur-lumped",
+        "GMRES": "gmres",
+        "Bramble-Pasciak": "bramble-pasciak",
+    }
+    tolerances = {"tolerance 1e-5": _INFERRED_TOLERANCE, "tolerance 1e-6": _STATED_TOLERANCE}
+    last = sheet.by_size(2, 3, 5)
+    for name, method in solvers.items():
+        for column, tolerance in tolerances.items():
+            counts = _counts(
+                _from_zero(method, _inner_options(method, "adaptive"), tolerance), last
+            )
+            for number in range(2, last + 1):
+                sheet.record(f"{name}, level {number}", {column: counts[number]})
+
+
 def errata(sheet: Sheet) -> None:
-    """Level 1 of Table 1 and level 6 of Figure 1, under each reading."""
+    """Level 1 of Table 1, level 6 of Figure 1 and the iteration counts, under each reading."""
     kuhn = create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
     readings = {
         "corrected": example(3),
@@ -178,6 +226,7 @@ def errata(sheet: Sheet) -> None:
     ):
         solution = example(2, mesh_size=mesh_size).adapt(max_levels=7, rule=rule)
         sheet.record(name, {"cells": solution.domain.num_cells})
+    _both_tolerances(sheet)
 
 
 STUDIES: dict[str, Study] = {
