@@ -67,6 +67,14 @@ def test_nested_solve_takes_few_steps():
         assert example(2, domain).solve().iterations <= 8
 
 
+def test_adapt_starts_each_level_from_the_last():
+    data = {"target": 1, "weight": 1e-4, "upper": 0.5}
+    solution = StateConstrained(meshes.l_shape(16), **data).adapt(max_dofs=1000)
+    cold = StateConstrained(solution.domain, **data).solve()
+    assert solution.objective == pytest.approx(cold.objective)
+    assert 2 * solution.iterations <= cold.iterations
+
+
 def test_the_default_is_right_on_a_disc():
     root = jn_zeros(0, 1)[0]
     disc, target = meshes.disc(0.06), lambda x: j0(root * np.hypot(x[0], x[1]))

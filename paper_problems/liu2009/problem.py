@@ -1,8 +1,10 @@
 """`StateConstrained`: track a target with a state that must stay within bounds."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from types import MappingProxyType
+from typing import Any, Self, cast
 
 import ufl
 from dolfinx import fem
@@ -92,10 +94,8 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution]):
         print(problem.solve())
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        #: Under `adapt`: the coarser level's solution on this mesh, by its discretisation.
-        self._guesses: dict[str, tuple[fem.Function, ...]] = {}
+    # Under `adapt`: the coarser level's solution on this mesh, by its discretisation.
+    _guesses = cast("Mapping[str, tuple[fem.Function, ...]]", MappingProxyType({}))
 
     def _choose(self) -> Choice:
         domain = self.domain
