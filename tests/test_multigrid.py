@@ -9,6 +9,7 @@ from paper_problems import (
     ControlConstrained,
     ConvergenceError,
     FluxControl,
+    InputError,
     SourceRecovery,
     StateConstrained,
     Tracking,
@@ -107,3 +108,30 @@ def test_multigrid_fails_plainly_where_no_factors_fit(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 0)
     with pytest.raises(ConvergenceError, match="would not fit in memory"):
         StateConstrained(plate(), "60 + 20 * x", upper=70, **ON_A_PLATE).solve()
+
+
+def test_gamg_may_replace_the_cycle_for_one_field():
+    domain = meshes.refine(meshes.refine(irregular(2, 8)))
+    options = {"tracking_fieldsplit_adjoint_pc_type": "gamg"}
+    found = Tracking(domain, "x - y", method="minres", petsc_options=options).solve()
+    direct = Tracking(domain, "x - y", method="direct").solve()
+    assert found.objective == pytest.approx(direct.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "option", "value", "cause"),
+    [
+        ("minres", "fieldsplit_adjoint_pc_mg_levels", 3, "this mesh gives 2 levels"),
+        ("multigrid", "pc_mg_levels", 3, "this mesh gives 2 levels"),
+        ("multigrid", "pc_type", "gamg", "cannot coarsen a saddle point"),
+    ],
+)
+def test_options_that_a_cycle_cannot_heed_are_refused(method, option, value, cause):
+    domain = meshes.refine(meshes.refine(irregular(2, 8)))
+    data = {
+        "regularization": "l2",
+        "method": method,
+        "petsc_options": {f"tracking_{option}": value},
+    }
+    with pytest.raises(InputError, match=cause):
+        Tracking(domain, "x - y", **data).solve()

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from paper_problems.errors import InputError
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import like
 from paper_problems.solvers.fallback import Fallback, MultigridFirst
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Options
-from paper_problems.solvers.multigrid import Hierarchy
+from paper_problems.solvers.multigrid import Hierarchy, set_levels
 
 #: A matrix on all levels, coarsest first.
 type Levels = list[PETSc.Mat]
@@ -89,16 +90,16 @@ class CoupledMultigrid:
         ]
 
         def prepare(ksp: PETSc.KSP) -> None:
+            if ksp.pc.getType() == "gamg":
+                raise InputError(f"petsc: {prefix}pc_type 'gamg' cannot coarsen a saddle point")
             if ksp.pc.getType() == "mg":  # the user may have chosen another
+                set_levels(ksp.pc, self._paired_steps)
                 for level, matrix in enumerate(matrices):
                     ksp.pc.getMGSmoother(level).setOperators(matrix)
-                for level, step in enumerate(self._paired_steps, start=1):
-                    ksp.pc.setMGInterpolation(level, step)
 
-        options = {**_OPTIONS, "pc_mg_levels": len(matrices)}
         return CoupledSolver(
             MultigridFirst(
-                matrices[-1], prefix, options, self._fallback, prepare=prepare, accuracy=accuracy
+                matrices[-1], prefix, _OPTIONS, self._fallback, prepare=prepare, accuracy=accuracy
             )
         )
 

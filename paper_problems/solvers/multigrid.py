@@ -1,5 +1,6 @@
 """Geometric multigrid for P1 on a hierarchy of refined meshes, with Galerkin coarse matrices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 from meshes import Domain
 from meshes.parallel import deliver, fetch
 from meshes.transfer import interpolation_weights
+from paper_problems.errors import InputError
 from paper_problems.solvers.assembly import Unknowns, from_entries
 from paper_problems.solvers.linear import LinearSolver, Options
 from paper_problems.solvers.options import nested
@@ -51,6 +53,16 @@ def complexity(pc: PETSc.PC) -> float:
     smoothers = map(pc.getMGSmoother, range(pc.getMGLevels()))
     counts = [entries(smoother.getOperators()[1]) for smoother in smoothers]
     return sum(counts) / counts[-1]
+
+
+def set_levels(pc: PETSc.PC, prolongations: Sequence[PETSc.Mat]) -> None:
+    """Give a PCMG its levels. As an option, their number would keep a user from choosing GAMG."""
+    count = len(prolongations) + 1
+    if PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", count) != count:
+        raise InputError(f"petsc: pc_mg_levels cannot be chosen; this mesh gives {count} levels")
+    pc.setMGLevels(count)
+    for level, step in enumerate(prolongations, start=1):
+        pc.setMGInterpolation(level, step)
 
 
 def prolongation(coarse: Unknowns, fine: Unknowns, fine_domain: Domain) -> PETSc.Mat:
@@ -139,6 +151,4 @@ class Hierarchy:
 
     def attach(self, pc: PETSc.PC) -> None:
         if pc.getType() == "mg":  # the user may have chosen another
-            pc.setMGLevels(len(self.prolongations) + 1)
-            for level, step in enumerate(self.prolongations, start=1):
-                pc.setMGInterpolation(level, step)
+            set_levels(pc, self.prolongations)
