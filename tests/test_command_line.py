@@ -70,6 +70,7 @@ def test_the_report_stands_alone_and_can_be_rebuilt(quick):
     assert not re.findall(r'(?:src|href)="(?!data:|#)', page)
     assert set(re.findall(r'href="#(.*?)"', page)) <= set(re.findall(r'id="(.*?)"', page))
     assert "was not run" not in page  # each erratum has its evidence
+    assert "earlier version" not in page
     assert "mpirun -n 2 python -m paper_problems reproduce --size quick" in page
     assert "n=16,L2,0.0063999" in (folder / "hou2014/tables/table-1.csv").read_text()
     assert all(path.read_text().isascii() for path in folder.glob("*/tables/*.tex"))

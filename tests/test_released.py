@@ -79,6 +79,14 @@ def test_saved_results_make_a_report(tmp_path):
     assert "0.00639995" in write_report(tmp_path).read_text()
 
 
+@pytest.mark.serial
+def test_results_under_earlier_readings_are_shown_and_marked(tmp_path):
+    shutil.copytree(STORED / "version-0.2.0/liu2009", tmp_path / "liu2009")
+    page = write_report(tmp_path).read_text()
+    assert "an earlier version saved table-5.1, table-5.2," in page
+    assert "1.26447" in page  # on the criss-cross mesh that then stood for N=417
+
+
 #: The code that the manual of 0.1.0 names.
 NAMES = """
 forms.crouzeix_raviart:crouzeix_raviart,bubble forms.jit:compile_form forms.morley:Morley

@@ -13,7 +13,7 @@ from paper_problems import PAPERS, PROBLEMS
 from paper_problems.errors import InputError
 from paper_problems.paper_files import about, published
 from paper_problems.report import files, scoreboard, tables, wording
-from paper_problems.report.verdicts import covers
+from paper_problems.report.verdicts import Printed, covers
 
 
 def write_report(out: Path) -> Path:
@@ -57,7 +57,8 @@ def write_case_page(summary: dict[str, Any], folder: Path) -> None:
 def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     studies = {}
     (folder / "tables").mkdir(exist_ok=True)
-    for name in filter(saved["studies"].__contains__, published(paper)):
+    printed_tables = published(paper)
+    for name in filter(saved["studies"].__contains__, printed_tables):
         study = saved["studies"][name]
         exports = {"csv": tables.as_csv(study["entries"]), "tex": tables.as_latex(study["entries"])}
         for ending, text in exports.items():
@@ -74,7 +75,13 @@ def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]
         computed = [entry for entry in entries if entry["computed"] is not None]
         erratum["entries"] = [e for e in computed if covers(erratum, (e["row"], e["column"]))]
     total, lines = scoreboard.lines_of(paper, studies)
-    return facts | {"id": paper, "studies": studies, "total": total, "lines": lines}
+    outdated = [
+        name
+        for name, study in studies.items()
+        if not Printed(printed_tables, name).has_judged(study["entries"])
+    ]
+    own = {"id": paper, "studies": studies, "outdated": outdated}
+    return facts | own | {"total": total, "lines": lines}
 
 
 def _render(template: str, **values: Any) -> str:

@@ -21,7 +21,7 @@ it has none.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -53,6 +53,14 @@ class Printed:
         rows = list(dict.fromkeys(row for row, _ in cells))
         cells.sort(key=lambda cell: rows.index(cell[0]))
         return [self._entry(cell, computed.get(cell)) for cell in cells]
+
+    def has_judged(self, entries: Iterable[Entry]) -> bool:
+        """Whether saved entries have these printed values and tolerances, and not earlier ones."""
+        saved = {(e["row"], e["column"]): e for e in entries if e["published"] is not None}
+        return saved.keys() == self.values.keys() and all(
+            entry["tolerance"] in (None, self._entry(cell, None)["tolerance"])
+            for cell, entry in saved.items()
+        )
 
     def _entry(self, cell: Cell, computed: float | None) -> Entry:
         published = self.values.get(cell)
