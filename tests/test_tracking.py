@@ -10,6 +10,7 @@ import meshes
 from paper_problems import ConvergenceError, InputError, Tracking, memory
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.methods import COUPLED
+from paper_problems.solvers.options import nested
 
 
 @pytest.mark.parametrize(("cells", "error"), [(4, 0.301923), (8, 0.226453), (16, 0.161919)])
@@ -83,16 +84,17 @@ def test_the_printed_counts_of_level_3_need_the_tolerance_1e_5(method, printed):
     assert abs(counts[0] - printed) <= 2 < counts[1] - printed
 
 
-@pytest.mark.parametrize("preconditioner", ["mg", "gamg"])
-def test_a_tolerance_for_the_inner_solver_takes_effect(graded, preconditioner):
+def test_the_schur_complement_takes_multigrid_on_request(graded):
     domain, direct = graded
 
-    def distance(rtol):
-        options = {"tracking_adjoint_ksp_rtol": rtol, "tracking_adjoint_pc_type": preconditioner}
+    def distance(**inner):
+        options = nested("tracking_adjoint_", inner)
         solution = Tracking(domain, box, method="schur-lumped", petsc_options=options).solve()
         return norm(solution.adjoint - direct.adjoint, domain) / norm(direct.adjoint, domain)
 
-    assert 10 * distance(1e-12) < distance(1e-5) < 1e-3
+    # Factors do not heed a tolerance.
+    exact = max(distance(pc_type="mg"), distance(ksp_rtol=1e-5))
+    assert 10 * exact < distance(pc_type="mg", ksp_rtol=1e-5) < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["numpy", "ufl", "function", "regions"])

@@ -98,8 +98,8 @@ class _SchurComplement:
         self.system = system
         self.failure: str | None = None
         self.image, self.solved = system.load.duplicate(), system.load.duplicate()
-        has_inner_tolerance = PETSc.Options(_INNER_PREFIX).hasName("ksp_rtol")
-        if system.load.getSize() <= _FACTORISED and not has_inner_tolerance:
+        asks_for_multigrid = PETSc.Options(_INNER_PREFIX).getString("pc_type", "") == "mg"
+        if system.load.getSize() <= _FACTORISED and not asks_for_multigrid:
             self.inner = LinearSolver(system.weighted, _INNER_PREFIX, CHOLESKY)
         else:
             self.inner = system.adjoint_solver({"ksp_type": "cg", "ksp_rtol": 1e-12})

@@ -44,7 +44,7 @@ def _inner_options(method: str, kind: str) -> Options:
     if method == "gmres":  # the text names no number of cycles, and the counts fit an exact solve
         return {"fieldsplit_adjoint_ksp_max_it": _CYCLES["adaptive"]}
     if method == "schur-plain":  # as in the text: its count depends on the inner solver's error
-        return {"adjoint_ksp_rtol": 1e-12}
+        return {"adjoint_pc_type": "mg"}
     if method == "schur-lumped":
         return {}
     return {"adjoint_ksp_max_it": _CYCLES[kind]}
