@@ -31,8 +31,8 @@ _CYCLES = {"adaptive": 12, "uniform": 8}
 #: By size: the levels of the tables' adaptive and uniform runs, and of CG without a preconditioner.
 #: That takes about ten minutes on level 7, and twelve times as long on each further one.
 _TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 4, 8), "CG": (3, 5, 7)}
-#: Beyond this level, the thousands of solves with K_ρ in that CG are affordable only by factors.
-_LAST_WITHOUT_FACTORS = 6
+#: Beyond this level, that CG's thousands of solves with K_ρ take factors, to save time.
+_LAST_WITHOUT_FACTORS = 5
 
 
 def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
