@@ -40,19 +40,21 @@ def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
 
 
 def _inner_options(method: str, kind: str) -> Options:
-    """How the tables solve with K_ρ."""
+    """How the tables solve with K_ρ, where that is not the method's default."""
     if method == "gmres":  # the text names no number of cycles, and the counts fit an exact solve
         return {"fieldsplit_adjoint_ksp_max_it": _CYCLES["adaptive"]}
-    if method == "schur-plain":  # as in the text: its count depends on the inner solver's error
+    if method == "schur-plain":  # as in the text, since the count feels the inner solver's error
         return {"adjoint_pc_type": "mg"}
-    if method == "schur-lumped":
-        return {}
-    return {"adjoint_ksp_max_it": _CYCLES[kind]}
+    if method in ("bramble-pasciak", "nested"):
+        return {"adjoint_ksp_max_it": _CYCLES[kind]}
+    return {}
 
 
-def _from_zero(method: str, options: Options, tolerance: float = _INFERRED_TOLERANCE) -> Tracking:
-    """The 3D example, with no first guess from the level before."""
-    options = nested(PREFIX, options)
+def _as_in_tables(
+    method: str, kind: str = "adaptive", tolerance: float = _INFERRED_TOLERANCE
+) -> Tracking:
+    """The 3D example. Each solve starts from zero, unless the method is `nested`."""
+    options = nested(PREFIX, _inner_options(method, kind))
     return example(3, method=method, tolerance=tolerance, warm_start=False, petsc_options=options)
 
 
@@ -62,12 +64,12 @@ def _counts(problem: Tracking, levels: int) -> dict[int, int]:
 
 
 def _plain_cg_counts(levels: int) -> dict[int, int]:
-    iterated = _from_zero("schur-plain", _inner_options("schur-plain", "adaptive"))
-    counts = _counts(iterated, min(levels, _LAST_WITHOUT_FACTORS))
+    problem = _as_in_tables("schur-plain")
+    counts = _counts(problem, min(levels, _LAST_WITHOUT_FACTORS))
     if levels <= _LAST_WITHOUT_FACTORS:
         return counts
-    factorised = _from_zero("schur-plain", nested("adjoint_", CHOLESKY))
-    return _counts(factorised, levels) | counts
+    problem.petsc_options = nested(PREFIX + "adjoint_", CHOLESKY)
+    return _counts(problem, levels) | counts
 
 
 def table_1(sheet: Sheet) -> None:
@@ -78,7 +80,7 @@ def table_1(sheet: Sheet) -> None:
         sheet.record(f"adaptive {len(solution.history)}", values)
 
     count = sheet.by_size(*_TABLE_LEVELS["adaptive"])
-    levels = _adapt(_from_zero("schur-lumped", {}), count, on_level=record).history
+    levels = _adapt(_as_in_tables("schur-lumped"), count, on_level=record).history
     rows = [f"adaptive {level.number}" for level in levels]
     sizes, errors = ([sheet.printed.values[row, key] for row in rows] for key in ("dofs", "error"))
     curves = [
@@ -99,7 +101,7 @@ def coupled_table(sheet: Sheet, method: str) -> None:
         sheet.record(row, values | {"iterations": solution.iterations})
 
     for kind, theta in (("adaptive", ADAPTIVE), ("uniform", UNIFORM)):
-        problem = _from_zero(method, _inner_options(method, kind))
+        problem = _as_in_tables(method, kind)
         levels = sheet.by_size(*_TABLE_LEVELS[kind])
         _adapt(problem, levels, theta=theta, on_level=partial(record, kind=kind))
 
@@ -201,9 +203,7 @@ def _both_tolerances(sheet: Sheet) -> None:
     last = sheet.by_size(2, 3, 5)
     for name, method in solvers.items():
         for column, tolerance in tolerances.items():
-            counts = _counts(
-                _from_zero(method, _inner_options(method, "adaptive"), tolerance), last
-            )
+            counts = _counts(_as_in_tables(method, tolerance=tolerance), last)
             for number in range(2, last + 1):
                 sheet.record(f"{name}, level {number}", {column: counts[number]})
 

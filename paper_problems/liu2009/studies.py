@@ -123,8 +123,8 @@ def _beside_the_print(sheet: Sheet, title: str) -> Plot:
     return _plot(
         title,
         _curve("seven-point rule", sheet.numbers, slope=-0.5),
-        _curve("accurate rule", sheet.numbers, "u, accurate rule"),
         _curve("printed", sheet.printed.values, marks_only=True),
+        _curve("accurate rule", sheet.numbers, "u, accurate rule"),
     )
 
 

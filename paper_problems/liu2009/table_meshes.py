@@ -31,9 +31,8 @@ def start_mesh(name: str) -> Domain:
     quarter = np.array([*side, *inner])
     turns = [quarter @ np.linalg.matrix_power(_QUARTER_TURN, count) for count in range(4)]
     points = np.vstack([(0, 0), *turns])
-    return from_root(
-        MPI.COMM_WORLD, lambda: MeshArrays.unlabelled(points, Delaunay(points).simplices)
-    )
+    cells = Delaunay(points).simplices
+    return from_root(MPI.COMM_WORLD, lambda: MeshArrays.unlabelled(points, cells))
 
 
 def uniform(name: str, refinements: int) -> Domain:
