@@ -1,9 +1,12 @@
+import gc
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_square
 from mpi4py import MPI
+from petsc4py import PETSc
 from support import WORLD, irregular, norm, sines
 
 import meshes
@@ -51,6 +54,23 @@ def test_all_solvers_agree(graded, method):
     solution = Tracking(domain, box, method=method, tolerance=1e-10).solve()
     assert norm(solution.state - direct.state, domain) < 1e-8
     assert solution.objective == pytest.approx(direct.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["schur-lumped", "bramble-pasciak"])
+def test_a_solver_with_a_python_context_frees_its_matrices(method, monkeypatch):
+    holder, solve = PETSc.KSP().create(WORLD), COUPLED[method]
+
+    def watched(system):
+        holder.setOperators(system.weighted)
+        return solve(system)
+
+    monkeypatch.setitem(COUPLED, method, watched)
+    example(2, 8, method=method).solve()
+    matrix = holder.getOperators()[0]
+    holder.destroy()
+    gc.collect()
+    PETSc.garbage_cleanup(WORLD)
+    assert matrix.refcount == 1
 
 
 def test_one_rank_agrees_with_many():

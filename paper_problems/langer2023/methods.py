@@ -122,7 +122,9 @@ def schur_cg(system: System, preconditioner: Options) -> Outcome:
     solver = LinearSolver(shell, PREFIX, options, preconditioner=system.mass)
     failure = solver.attempt(system.load, system.state)
     system.adjoint.axpby(-1, 0, complement.minus_adjoint(system.state))
-    return solver.iterations, complement.failure or failure
+    outcome = solver.iterations, complement.failure or failure
+    solver.destroy()
+    return outcome
 
 
 def _block_diagonal(
@@ -207,7 +209,9 @@ def bramble_pasciak(system: System, relative_to_guess: bool = False) -> Outcome:
     options = {**_krylov("python", system.tolerance), "pc_type": "none"}
     matrix = block_matrix(system.symmetric())
     solver = LinearSolver(matrix, PREFIX, options, prepare=lambda ksp: ksp.setPythonContext(method))
-    return system.solve(solver, -1)
+    outcome = system.solve(solver, -1)
+    solver.destroy()
+    return outcome
 
 
 def one_field(

@@ -166,9 +166,11 @@ class InactiveSystem:
         )
         step = controls.constant(0)
         failure = solver.attempt(inactive * _tested(controls, load - known), step)
+        iterations = solver.iterations
+        solver.destroy()
         if hessian.failure or failure:
             raise hessian.failure or ConvergenceError(str(failure))
-        self.iterations.append(solver.iterations)
+        self.iterations.append(iterations)
         step *= inactive
         if condition < 1e6 and (curvature := hessian.recalled(step)) is not None:
             return given + step, known + curvature

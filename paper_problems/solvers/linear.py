@@ -96,6 +96,16 @@ class LinearSolver:
     def iterations(self) -> int:
         return self.ksp.getIterationNumber()
 
+    def destroy(self) -> None:
+        """Free the KSP now, and the matrix if it is a Python shell. Collective.
+
+        A solver with a Python context needs this. In parallel, PETSc frees dropped objects later,
+        and never frees those that their contexts drop while it does so.
+        """
+        self.ksp.destroy()
+        if self.matrix.getType() == "python":
+            self.matrix.destroy()
+
     def preconditioned(self, load: PETSc.Vec) -> PETSc.Vec:
         result = load.duplicate()
         with petsc_options(self._defaults, self.prefix):
