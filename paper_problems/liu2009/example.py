@@ -46,7 +46,7 @@ def exact_control(x: Expr) -> Expr:
 def seven_point_rule(domain: meshes.Domain) -> ufl.Measure:
     """The rule of degree 3 on a triangle's corners, edge midpoints and centroid.
 
-    The tables fit it for the load and the errors (inferred).
+    The tables are judged with it, for the load and the errors (inferred).
     """
     points = np.array([(0, 0), (1, 0), (0, 1), (0.5, 0.5), (0, 0.5), (0.5, 0), (1 / 3, 1 / 3)])
     shares = np.array([3, 3, 3, 8, 8, 8, 27]) / 60
