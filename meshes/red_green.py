@@ -33,7 +33,8 @@ _ENDS = np.array(local_edges(3))
 #: The three diagonals of the inner octahedron, which join the midpoints of opposite edges.
 _DIAGONALS = np.array([[4, 9], [5, 8], [6, 7]])
 _WHOLE = len(_DIAGONALS)
-#: Diagonals whose squared lengths differ by less than this share are equally long.
+#: Diagonals whose squared lengths differ by less than this share count as equally long, so that
+#: rounding does not choose between them.
 _TIE = 1e-6
 #: The side that holds the triangle on three nodes, or -1.
 _SIDES = np.reshape([side_holding(3, nodes) for nodes in product(range(10), repeat=3)], (10,) * 3)

@@ -170,12 +170,9 @@ def test_a_skew_cell_is_cut_along_its_shortest_diagonal(order):
         has = [np.isclose(cells, end).all(axis=2).any(axis=1) for end in ends]
         return np.logical_and(*has).sum()
 
-    # The diagonals are 1.23, 1.03 and 1.24 long.
-    assert [cells_on([0, 1], [2, 3]), cells_on([0, 2], [1, 3]), cells_on([0, 3], [1, 2])] == [
-        0,
-        4,
-        0,
-    ]
+    # The diagonals are 1.24, 1.01 and 1.26 long.
+    found = [cells_on([0, 1], [2, 3]), cells_on([0, 2], [1, 3]), cells_on([0, 3], [1, 2])]
+    assert found == [0, 4, 0]
 
 
 def test_a_case_resumes_with_its_green_cells(folder, no_pictures):

@@ -34,6 +34,7 @@ class Inferred:
         self.space = crouzeix_raviart(domain.mesh)
         self.squares = triangle_numbers(domain, cells) // 2
         self.centres = (np.column_stack(np.divmod(self.squares, cells)) + 0.5) / cells
+        self.target_at_centres = np.sin(np.pi * self.centres).prod(axis=1)
         reference = self.space.element.interpolation_points
         self.midpoints = mapped_points(domain, slice(None), reference)[..., :2]
 
@@ -61,20 +62,22 @@ class Inferred:
             scales, angles = (0.5**0.5, 0.5), np.pi * self.centres
             amplitude = np.pi / (1 + 2 * np.pi**2 * self.weight)
             exact = amplitude * np.cos(angles) * np.sin(angles[:, ::-1])
+        mean_control = self._mean(p)
+        from_optimum = scales[1] * root_mean((mean_control - at(control, self.centres)) ** 2)
         errors = {
             "L2": root_mean(edges + (side_mean - at(state, self.centres)) ** 2),
             "H1": scales[0] * root_mean((slopes - exact) ** 2),
-            "p": scales[1] * root_mean((self._mean(p) - at(control, self.centres)) ** 2),
+            "p": from_optimum,
             "flux": abs(flux + 4),
         }
         if self.c:  # Tables 3 and 4 measure p against the target's control, not the optimal one
-            errors["p, against the optimum"] = errors["p"]
-            errors["p"] = root_mean((self._mean(p) - self._targets_control()) ** 2)
+            errors["p"] = root_mean((mean_control - self._targets_control()) ** 2)
+            errors["p, against the optimum"] = from_optimum
         return errors
 
     def _targets_control(self) -> NDArray:
         """−Δu_d + c u_d² at the centre of each cell's square."""
-        target = np.sin(np.pi * self.centres).prod(axis=1)
+        target = self.target_at_centres
         return 2 * np.pi**2 * target + self.c * target**2
 
     def _mean(self, values: NDArray) -> NDArray:
@@ -98,7 +101,7 @@ class Inferred:
         ]
         # The exact mean of f_d over a square.
         amplitude = 2 * (np.pi * np.sinc(0.5 / self.cells)) ** 2
-        mean_source = amplitude * np.sin(np.pi * self.centres).prod(axis=1)
+        mean_source = amplitude * self.target_at_centres
         v = p = np.zeros((len(self.squares), 3))
         for _ in range(_SWEEPS):
             source = mean_source - 2 * self.c * self.weight * self._mean(v * p)

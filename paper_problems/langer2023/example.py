@@ -13,6 +13,7 @@ from paper_problems.langer2023.problem import Tracking
 
 #: The cells of `meshes.cube`, with corner (x, y, z) numbered 4x + 2y + z. Red refinement joins the
 #: middles of each cell's first and last two corners, so this order gives the paper's diagonals.
+#: `meshes.cube` keeps its own order, since another would move its users' quadrature points.
 _TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 6, 3, 4), (1, 4, 3, 5), (3, 7, 5, 6)]
 
 

@@ -28,6 +28,8 @@ _STATED_TOLERANCE = 1e-6
 _INFERRED_TOLERANCE = 1e-5
 #: The multigrid cycles for K_ρ in the Bramble-Pasciak method, by the kind of refinement.
 _CYCLES = {"adaptive": 12, "uniform": 8}
+#: For GMRES the text names no number of cycles. Its counts fit a nearly exact solve.
+_GMRES_CYCLES = 12
 #: By size: the levels of the tables' adaptive and uniform runs, and of CG without a preconditioner.
 #: That takes about ten minutes on level 7, and twelve times as long on each further one.
 _TABLE_LEVELS = {"adaptive": (3, 6, 11), "uniform": (2, 4, 8), "CG": (3, 5, 7)}
@@ -41,9 +43,9 @@ def _adapt(problem: Tracking, levels: int, **options: Any) -> TrackingSolution:
 
 def _inner_options(method: str, kind: str) -> Options:
     """How the tables solve with K_ρ, where that is not the method's default."""
-    if method == "gmres":  # the text names no number of cycles, and the counts fit an exact solve
-        return {"fieldsplit_adjoint_ksp_max_it": _CYCLES["adaptive"]}
-    if method == "schur-plain":  # as in the text, since the count feels the inner solver's error
+    if method == "gmres":
+        return {"fieldsplit_adjoint_ksp_max_it": _GMRES_CYCLES}
+    if method == "schur-plain":  # as in the text; with factors it takes a few steps fewer
         return {"adjoint_pc_type": "mg"}
     if method in ("bramble-pasciak", "nested"):
         return {"adjoint_ksp_max_it": _CYCLES[kind]}

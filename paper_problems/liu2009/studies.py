@@ -30,7 +30,7 @@ from paper_problems.report.verdicts import Cell
 from paper_problems.solvers.assembly import norm
 
 log = logging.getLogger(__name__)
-#: The exact control has kinks inside the cells.
+#: The errors need a rule of this high degree, since the exact control has kinks inside the cells.
 _ACCURATE_DEGREE = 20
 #: For each row of Tables 5.1 and 5.2: the start mesh, and how often it is refined.
 _UNIFORM_ROWS = {
@@ -102,9 +102,8 @@ def _table(
         sheet.record(row, {"nodes": domain.num_vertices, "y": rough["y"], "u": rough["u"]})
         solution = example_5_4(domain).solve()
         accurate = errors(solution)
-        for key in ("y", "u"):
-            sheet.record(row, {f"{key}, accurate rule": accurate.pop(key)})
-        sheet.record(row, accurate)
+        renamed = {"y": "y, accurate rule", "u": "u, accurate rule"}
+        sheet.record(row, {renamed.get(key, key): value for key, value in accurate.items()})
     return solution
 
 

@@ -80,8 +80,7 @@ def _paper(paper: str, saved: Mapping[str, Any], folder: Path) -> dict[str, Any]
         for name, study in studies.items()
         if not Printed(printed_tables, name).has_judged(study["entries"])
     ]
-    own = {"id": paper, "studies": studies, "outdated": outdated}
-    return facts | own | {"total": total, "lines": lines}
+    return dict(facts, id=paper, studies=studies, outdated=outdated, total=total, lines=lines)
 
 
 def _render(template: str, **values: Any) -> str:

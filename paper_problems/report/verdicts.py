@@ -78,7 +78,7 @@ class Printed:
         check = self._check(cell)
         tolerance = check.get("tolerance") or check["absolute"] / abs(published)
         entry["tolerance"] = tolerance
-        # Not as a quotient, whose rounding would fail a count that is off by just as much.
+        # Compare differences, not quotients: in floating point, 49 / 46 - 1 exceeds 3 / 46.
         allowed = check.get("absolute") or tolerance * abs(published)
         if "reading" in check:
             entry["reading"] = check["reading"]

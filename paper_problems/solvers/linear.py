@@ -99,8 +99,8 @@ class LinearSolver:
     def destroy(self) -> None:
         """Free the KSP now, and the matrix if it is a Python shell. Collective.
 
-        A solver with a Python context needs this. In parallel, PETSc frees dropped objects later,
-        and never frees those that their contexts drop while it does so.
+        A solver with a Python context needs this. In parallel, if it is left to
+        `PETSc.garbage_cleanup`, the matrices and factors that its context holds are never freed.
         """
         self.ksp.destroy()
         if self.matrix.getType() == "python":
