@@ -1,7 +1,11 @@
 """Files that versions 0.1.0 and 0.2.0 wrote or read, in format 1, still open and mean the same."""
 
+import inspect
 import json
+import pkgutil
 import shutil
+import sys
+import tomllib
 from importlib import import_module
 
 import pytest
@@ -9,9 +13,10 @@ import ufl
 from support import ROOT, WORLD, irregular, solve_file, solve_text
 
 import meshes
+import paper_problems
 from forms import gong2008, langer2023
 from meshes.parallel import on_root
-from paper_problems import PROBLEMS
+from paper_problems import PAPERS, PROBLEMS, cli
 from paper_problems.model.equation import Equation
 from paper_problems.model.lagrange import StateEquation
 from paper_problems.report import files
@@ -20,6 +25,7 @@ from paper_problems.solvers.assembly import integrate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 STORED = ROOT / "tests/fixtures/format-1"
+INTERFACE = tomllib.loads((STORED / "version-0.2.0/interface.toml").read_text())
 
 
 def leaves(value, path=()):
@@ -32,9 +38,10 @@ def leaves(value, path=()):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_case_files_give_the_summaries_that_they_gave(tmp_path, problem):
-    stored = files.read_json(STORED / f"cases/{problem}.json")
-    found = dict(leaves(solve_file(STORED / f"cases/{problem}.toml", tmp_path)))
+@pytest.mark.parametrize("cases", ["cases", "version-0.2.0/cases"])
+def test_case_files_give_the_summaries_that_they_gave(tmp_path, cases, problem):
+    stored = files.read_json(STORED / cases / f"{problem}.json")
+    found = dict(leaves(solve_file(STORED / cases / f"{problem}.toml", tmp_path)))
     for path, value in leaves(stored):
         if not {"seconds", "versions", "figures", "iterations", "optimality"} & set(path):
             is_float = isinstance(value, float)
@@ -44,6 +51,9 @@ def test_case_files_give_the_summaries_that_they_gave(tmp_path, problem):
     }
     write_case_page(stored, tmp_path)
     assert f"{stored['objective']:.6g}" in (tmp_path / "summary.html").read_text()
+    if cases != "cases":
+        names = [name for name in INTERFACE["outputs"][problem].split() if ".png" not in name]
+        assert [name for name in names if not (tmp_path / name).exists()] == []
 
 
 @pytest.mark.serial
@@ -110,6 +120,43 @@ def test_the_names_in_its_manual_still_import():
     for path, _, names in (entry.partition(":") for entry in NAMES.split()):
         module = import_module(path, "paper_problems")
         assert all(callable(getattr(module, name)) for name in names.split(",") if name)
+
+
+@pytest.mark.serial
+def test_the_names_and_arguments_of_the_second_release_are_there():
+    for name in INTERFACE["names"].split():
+        assert pkgutil.resolve_name(name) is not None
+    for name, arguments in INTERFACE["arguments"].items():
+        parameters = inspect.signature(pkgutil.resolve_name(name)).parameters
+        assert set(arguments.split()) <= parameters.keys(), name
+        by_position = [key for key, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
+        common = zip(arguments.split(), [key for key in by_position if key != "self"], strict=False)
+        assert all(then == now for then, now in common), name
+    for paper, studies in INTERFACE["studies"].items():
+        assert (
+            set(studies.split()) <= import_module(f"paper_problems.{paper}.studies").STUDIES.keys()
+        )
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", PAPERS.values())
+def test_solutions_have_the_attributes_that_they_had(name):
+    more = {"Tracking": {"regularization": "l2"}, "SourceRecovery": {"absorption": 1}}
+    problem = getattr(paper_problems, name)(
+        meshes.square(4), "1 + x / 9", weight=1e-3, **more.get(name, {})
+    )
+    assert set(INTERFACE["solutions"][name].split()) <= set(dir(problem.solve()))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("command", INTERFACE["flags"])
+def test_commands_have_the_flags_that_they_had(command, monkeypatch, capsys):
+    program, *words = command.split()
+    monkeypatch.setattr(sys, "argv", [program, *words, "--help"])
+    with pytest.raises(SystemExit):
+        cli.main() if words else cli.paper_main(program.split(".")[1])
+    shown = capsys.readouterr().out
+    assert all(flag in shown for flag in INTERFACE["flags"][command].split())
 
 
 def test_the_papers_own_forms_are_the_shared_equations():
