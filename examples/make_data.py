@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw
 
 import meshes
 from forms.jit import compile_form
-from paper_problems.data import as_ufl
+from paper_problems.model.data import as_ufl
 
 from dolfinx import fem, geometry  # isort: skip
 from dolfinx.fem import petsc  # isort: skip

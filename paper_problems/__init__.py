@@ -20,6 +20,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from paper_problems.core.moved import MovedModules
+
 if TYPE_CHECKING:  # at run time, `__getattr__` imports these on first use
     from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
     from paper_problems.gong2008.problem import SourceRecovery
@@ -82,6 +84,7 @@ def _require_own_packages() -> None:
             raise ImportError(f"{path} hides the package '{name}' of paper-problems. Rename it")
 
 
+sys.meta_path.append(MovedModules())
 if sys.argv[:1] != ["-m"]:  # our own commands take the working folder off the path instead
     _require_own_packages()
 

@@ -12,9 +12,9 @@ except ModuleNotFoundError:
     sys.exit("error: DOLFINx 0.11 and mpi4py are missing. See docs/install.md in the project")
 
 from paper_problems import PROBLEMS, __version__
+from paper_problems.core.failure import guarded
 from paper_problems.errors import InputError, one_of
-from paper_problems.failure import guarded
-from paper_problems.paper_files import about, published
+from paper_problems.output.paper_files import about, published
 from paper_problems.report.study import SIZES
 
 
@@ -174,7 +174,8 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 def _info(arguments: argparse.Namespace) -> int:
     import meshes.formats
-    from paper_problems.report import mesh_info, terminal
+    from paper_problems.output import mesh_info
+    from paper_problems.report import terminal
 
     with terminal.progress(MPI.COMM_WORLD.rank == 0):
         domain = meshes.read(arguments.file, facets=arguments.facets, regions=arguments.regions)

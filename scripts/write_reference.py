@@ -5,8 +5,8 @@ from pathlib import Path
 
 from paper_problems import PAPERS, PROBLEMS
 from paper_problems.cases.casefile import declared_sections
-from paper_problems.keywords import Keyword, keywords_of
-from paper_problems.paper_files import about
+from paper_problems.core.keywords import Keyword, keywords_of
+from paper_problems.output.paper_files import about
 
 DOCS = Path(__file__).parents[1] / "docs"
 NOTICE = "<!-- Written by scripts/write_reference.py. Change the code, and run that. -->"

@@ -44,8 +44,8 @@ def folder(tmp_path):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("paper_problems.report.results.draw", lambda *_: [])
-    monkeypatch.setattr("paper_problems.report.drawing.prepared", nullcontext)
+    monkeypatch.setattr("paper_problems.output.results.draw", lambda *_: [])
+    monkeypatch.setattr("paper_problems.output.drawing.prepared", nullcontext)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

@@ -25,7 +25,7 @@ from paper_problems import (
     StateConstrained,
     Tracking,
 )
-from paper_problems.report.mesh_info import describe
+from paper_problems.output.mesh_info import describe
 
 STEERING = [ControlConstrained, StateConstrained, Tracking, FluxControl]
 SLANT = 0.7 * math.sqrt(10)

@@ -12,14 +12,15 @@ from support import ROOT, WORLD, irregular, norm
 
 import meshes
 from meshes.parallel import extrema
-from paper_problems import ControlConstrained, ConvergenceError, InputError, SourceRecovery, memory
+from paper_problems import ControlConstrained, ConvergenceError, InputError, SourceRecovery
 from paper_problems.gong2008.example import discs, example_5_1
 from paper_problems.gong2008.studies import STUDIES
 from paper_problems.hou2014.example import exact, example
-from paper_problems.paper_files import published
+from paper_problems.optimise import inactive_system
+from paper_problems.output.paper_files import published
 from paper_problems.report.study import Sheet
 from paper_problems.report.verdicts import Printed
-from paper_problems.solvers import inactive_system
+from paper_problems.solvers import memory
 from paper_problems.solvers.assembly import assemble_array, integrate
 
 # These tests ask for the mixed method on coarse meshes. test_defaults.py has its warnings.

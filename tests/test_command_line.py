@@ -11,7 +11,7 @@ import regression
 from support import ROOT
 
 from paper_problems import PAPERS
-from paper_problems.paper_files import published
+from paper_problems.output.paper_files import published
 from paper_problems.report.verdicts import Printed
 
 pytestmark = pytest.mark.serial
@@ -91,7 +91,7 @@ def test_bad_input_gives_one_message(arguments):
 def test_an_error_on_one_rank_ends_all():
     script = """
 from mpi4py import MPI
-from paper_problems.failure import guarded
+from paper_problems.core.failure import guarded
 def job():
     if MPI.COMM_WORLD.rank > 0:
         raise OSError("disk full")
@@ -217,7 +217,7 @@ def test_sigterm_ends_quietly_and_leaves_whole_results_or_none(tmp_path, ranks, 
 import signal
 from paper_problems.cases import run
 from paper_problems.cli import main
-from paper_problems.report import results
+from paper_problems.output import results
 def terminated(*arguments, step={step}):
     signal.raise_signal(signal.SIGTERM)
     return step(*arguments)

@@ -14,10 +14,11 @@ from test_soundness import warned
 
 import meshes
 from meshes.distribution import MeshArrays, from_root
-from paper_problems import ControlConstrained, FluxControl, StateConstrained, memory
-from paper_problems import keywords as kinds
+from paper_problems import ControlConstrained, FluxControl, StateConstrained
+from paper_problems.core import keywords as kinds
 from paper_problems.hou2014 import soundness as mixed_soundness
 from paper_problems.jeon2013 import soundness as flux_soundness
+from paper_problems.solvers import memory
 
 pytestmark = pytest.mark.filterwarnings("error::paper_problems.errors.AccuracyWarning")
 serial = pytest.mark.serial

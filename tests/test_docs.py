@@ -14,7 +14,7 @@ from support import ROOT, solve_text
 import meshes
 import paper_problems
 from paper_problems import PAPERS
-from paper_problems.paper_files import about
+from paper_problems.output.paper_files import about
 
 pytestmark = pytest.mark.serial
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

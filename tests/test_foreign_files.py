@@ -148,7 +148,7 @@ def test_a_reader_that_takes_too_long_is_ended(tmp_path, monkeypatch):
 
 
 def test_children_are_not_told_that_they_are_ranks(tmp_path, monkeypatch):
-    from paper_problems.report import drawing
+    from paper_problems.output import drawing
 
     script = f"import os\nopen({str(tmp_path / 'seen')!r}, 'w').write(' '.join(os.environ))\n"
     (tmp_path / "sitecustomize.py").write_text(script + "os._exit(1)")

@@ -13,10 +13,9 @@ from paper_problems import (
     SourceRecovery,
     StateConstrained,
     Tracking,
-    memory,
 )
 from paper_problems.liu2009 import problem as state_constrained
-from paper_problems.solvers import elliptic, fallback, multigrid
+from paper_problems.solvers import elliptic, fallback, memory, multigrid
 
 CONTRAST = "1 + 999999 * ((x - 0.5)^2 + (y - 0.4)^2 < 0.06)"
 MIXED = {"dirichlet": {"xmin": 0.05}, "neumann": {"ymax": 0}, "discretisation": "lagrange"}

@@ -13,7 +13,7 @@ from support import WORLD, solve_text
 import meshes
 from meshes.parallel import on_root
 from paper_problems import AccuracyWarning, SourceRecovery, simulate
-from paper_problems.solvers.outliers import Prediction, find_outliers, suspects
+from paper_problems.gong2008.outliers import Prediction, find_outliers, suspects
 
 pytestmark = [
     pytest.mark.usefixtures("no_pictures"),

@@ -11,8 +11,8 @@ from support import WORLD, irregular, solve_text
 import meshes
 from paper_problems import ControlConstrained, SourceRecovery
 from paper_problems.model.data import evaluated
-from paper_problems.report.files import distinct_stems
-from paper_problems.report.paraview import write_fields
+from paper_problems.output.files import distinct_stems
+from paper_problems.output.paraview import write_fields
 from paper_problems.solvers.assembly import integrate
 
 

@@ -1,4 +1,4 @@
-"""Each options prefix that a release has documented still reaches a solver."""
+"""Each options prefix of the manual reaches a solver. All but `flux_control_start_` are released."""
 
 import pytest
 from petsc4py import PETSc

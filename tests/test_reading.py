@@ -13,7 +13,7 @@ from meshes import storage
 from meshes.geometry import facet_points, midpoints, volumes
 from meshes.parallel import on_root
 from paper_problems import Tracking
-from paper_problems.report.mesh_info import describe
+from paper_problems.output.mesh_info import describe
 
 PUBLIC = ROOT.parent / "shared" / "public-meshes"
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.4, 0.3, 0], [7, 7, 7.0]])

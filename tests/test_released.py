@@ -17,9 +17,9 @@ import paper_problems
 from forms import gong2008, langer2023
 from meshes.parallel import on_root
 from paper_problems import PAPERS, PROBLEMS, cli
+from paper_problems.discrete.state import StateEquation
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.report import files
+from paper_problems.output import files
 from paper_problems.report.pages import write_case_page, write_report
 from paper_problems.solvers.assembly import integrate
 

@@ -20,11 +20,11 @@ from paper_problems import (
     SourceRecovery,
     StateConstrained,
     Tracking,
-    memory,
 )
 from paper_problems.gong2008.discretisation import Discretisation
 from paper_problems.langer2023 import methods
-from paper_problems.solvers.active_set import Newton
+from paper_problems.optimise.active_set import Newton
+from paper_problems.solvers import memory
 
 DATA = {
     Tracking: {"target": "x"},

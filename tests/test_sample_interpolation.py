@@ -14,7 +14,7 @@ from paper_problems.cases import datafiles, thin_walls
 from paper_problems.cases.building import build_mesh, keywords_for, problem_class
 from paper_problems.cases.casefile import read_case
 from paper_problems.cases.tables import Samples
-from paper_problems.report.paraview import write_fields
+from paper_problems.output.paraview import write_fields
 
 serial = pytest.mark.serial
 STEP = 0.2

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from support import WORLD, irregular, norm, sines
 
 import meshes
-from paper_problems import ConvergenceError, InputError, Tracking, memory
+from paper_problems import ConvergenceError, InputError, Tracking
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.methods import COUPLED
+from paper_problems.solvers import memory
 from paper_problems.solvers.options import nested
 
 

@@ -3,7 +3,7 @@ import importlib
 import pytest
 
 from paper_problems import PAPERS
-from paper_problems.paper_files import published
+from paper_problems.output.paper_files import published
 from paper_problems.report.scoreboard import lines_of
 from paper_problems.report.tables import grids
 from paper_problems.report.verdicts import Printed

@@ -13,17 +13,17 @@ import meshes
 import paper_problems
 from meshes import Domain
 from meshes.geometry import bounding_box
-from paper_problems import keywords as kinds
-from paper_problems import memory
 from paper_problems.cases import datafiles, thin_walls
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
 from paper_problems.cases.tables import Samples
 from paper_problems.cases.values import ByRegion, FromFile, folded
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import Keywords, Kind
+from paper_problems.core.problem import Problem
 from paper_problems.errors import InputError, naming
-from paper_problems.keywords import Keywords, Kind
-from paper_problems.problem import Problem
+from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from paper_problems import PAPERS, PROBLEMS
 from paper_problems.cases import sections
 from paper_problems.cases.text import read_text
 from paper_problems.cases.values import chosen, folded, known_keys, read_value
+from paper_problems.core.keywords import Keyword, keywords_of, refusal
+from paper_problems.core.shared_keywords import Limits
 from paper_problems.errors import InputError, naming
-from paper_problems.keywords import Keyword, keywords_of, refusal
-from paper_problems.model.keywords import Limits
-from paper_problems.paper_files import case_template
+from paper_problems.output.paper_files import case_template
 
 #: A case file should pass through any terminal and editor.
 _IN_ASCII = str.maketrans(

@@ -11,11 +11,11 @@ from typing import Any
 
 from meshes import Domain, storage
 from meshes.parallel import on_root
-from paper_problems.adaptivity import EstimatedSolution, Level
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.values import ByRegion, FromFile
+from paper_problems.core.adaptivity import EstimatedSolution, Level
 from paper_problems.errors import InputError
-from paper_problems.report import files
+from paper_problems.output import files
 
 
 class Checkpoint:

@@ -13,15 +13,16 @@ from petsc4py import PETSc
 
 from meshes import Domain
 from meshes.parallel import on_root
-from paper_problems.adaptivity import AdaptiveProblem, Level
 from paper_problems.cases.building import build_mesh, build_problem, problem_class, with_files
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.checkpoint import Checkpoint
+from paper_problems.core.adaptivity import AdaptiveProblem, Level
+from paper_problems.core.keywords import DATUM
+from paper_problems.core.solution import Solution
 from paper_problems.errors import ConvergenceError, InputError, naming
-from paper_problems.keywords import DATUM
 from paper_problems.model import coefficients
-from paper_problems.report import drawing, results, terminal
-from paper_problems.solution import Solution
+from paper_problems.output import drawing, results
+from paper_problems.report import terminal
 from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import as_petsc_takes, petsc_options
 

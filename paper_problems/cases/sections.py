@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import Keywords, choice, keyword, whole
 from paper_problems.errors import InputError
-from paper_problems.keywords import Keywords, choice, keyword, whole
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum

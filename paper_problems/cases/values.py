@@ -1,4 +1,4 @@
-"""Read the values of a case file, by the kinds of `paper_problems.keywords`."""
+"""Read the values of a case file, by the kinds of `paper_problems.core.keywords`."""
 
 import difflib
 import math
@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import Kind
 from paper_problems.errors import InputError, naming, one_of, suggestion
-from paper_problems.keywords import Kind
 from paper_problems.model.formulas import parse
 
 _DATUM_KEYS = ("regions", "array", "bands", "file", "column", "sheet", "extent")

@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from meshes import Domain
-from paper_problems import memory
+from paper_problems.discrete.controls import Control
+from paper_problems.discrete.misfits import Observation
+from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.gong2008.equation import bands_of
 from paper_problems.gong2008.keywords import Arguments
 from paper_problems.gong2008.observation import detector_readings
-from paper_problems.gong2008.weight import Trial
 from paper_problems.gong2008.weighting import Weighting
-from paper_problems.model.controls import Control
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Observation
 from paper_problems.model.places import region_cells
+from paper_problems.optimise.dual import DualProblem, transposed_rows
+from paper_problems.optimise.problem import BoundedProblem, ControlSet
+from paper_problems.optimise.weight import Trial
+from paper_problems.solvers import memory
 from paper_problems.solvers.blocks import (
     diagonal_blocks,
     diagonal_matrix,
@@ -32,8 +34,6 @@ from paper_problems.solvers.blocks import (
     product,
     scaled,
 )
-from paper_problems.solvers.bounded import BoundedProblem, ControlSet
-from paper_problems.solvers.dual import DualProblem, transposed_rows
 from paper_problems.solvers.elliptic import BlockDiagonal
 from paper_problems.solvers.linear import LinearSolver, factorisation
 

@@ -13,6 +13,8 @@ from ufl.core.expr import Expr
 from forms import gong2008 as forms
 from meshes import Domain
 from meshes.parallel import extrema
+from paper_problems.discrete.misfits import Distance
+from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.gong2008 import reflection
 from paper_problems.gong2008.keywords import Optics
@@ -20,8 +22,6 @@ from paper_problems.model import coefficients
 from paper_problems.model.boundary import Condition, Flux, Part
 from paper_problems.model.data import is_number
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Distance
 from paper_problems.model.places import inner_count, is_in_parts, is_outer
 from paper_problems.model.types import Datum
 

@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 from paper_problems.gong2008.discretisation import Discretisation
 from paper_problems.gong2008.keywords import Arguments
-from paper_problems.gong2008.weight import Choice, Trial, choose_weight
+from paper_problems.gong2008.outliers import Prediction, find_outliers, has_doubts, suspects
 from paper_problems.gong2008.weighting import Weighting, has_shot_noise
-from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.outliers import Prediction, find_outliers, has_doubts, suspects
+from paper_problems.optimise.active_set import Newton
+from paper_problems.optimise.weight import Choice, Trial, choose_weight
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core import shared_keywords as shared
+from paper_problems.core.keywords import Keywords, Kind, choice, keyword
 from paper_problems.errors import InputError, positive
-from paper_problems.keywords import Keywords, Kind, choice, keyword
-from paper_problems.model import keywords as shared
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

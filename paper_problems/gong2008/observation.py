@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.geometry import bounding_box, facet_points
 from meshes.location import locate
+from paper_problems.discrete.misfits import Readings
 from paper_problems.gong2008.equation import Band
-from paper_problems.model.observations import Readings
 
 log = logging.getLogger(__name__)
 

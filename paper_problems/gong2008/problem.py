@@ -13,7 +13,9 @@ from petsc4py import PETSc
 
 from meshes import Domain, transfer
 from meshes.parallel import extrema
-from paper_problems.bounded_solution import outcome_of
+from paper_problems.core.bounded_solution import outcome_of
+from paper_problems.core.problem import Problem
+from paper_problems.discrete.misfits import point_table
 from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.gong2008.discretisation import PREFIX, Discretisation
 from paper_problems.gong2008.fitting import ROUGH, Fitting
@@ -23,13 +25,11 @@ from paper_problems.gong2008.simulation import Simulation, simulate
 from paper_problems.gong2008.solution import Outlier, SourceSolution
 from paper_problems.gong2008.sources import separate
 from paper_problems.model.data import evaluated
-from paper_problems.model.observations import point_table
-from paper_problems.problem import Problem
-from paper_problems.solvers.active_set import Newton
+from paper_problems.optimise.active_set import Newton
+from paper_problems.optimise.dual import DualProblem, DualSystem
+from paper_problems.optimise.inactive_system import InactiveSystem, p1_bytes_per_cell
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.dual import DualProblem, DualSystem
-from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_cell
 
 log = logging.getLogger(__name__)
 

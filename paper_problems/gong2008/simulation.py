@@ -11,15 +11,15 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from meshes import Domain
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import keyword, whole
+from paper_problems.discrete.misfits import point_table
 from paper_problems.errors import InputError
 from paper_problems.gong2008.discretisation import PREFIX
 from paper_problems.gong2008.equation import DEGREE, bands_of
 from paper_problems.gong2008.keywords import Optics
 from paper_problems.gong2008.observation import detector_readings
-from paper_problems.keywords import keyword, whole
 from paper_problems.model import coefficients
-from paper_problems.model.observations import point_table
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import integrate
 

@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from paper_problems.bounded_solution import BoundedSolution
+from paper_problems.core.bounded_solution import BoundedSolution
 from paper_problems.gong2008.sources import Source
-from paper_problems.gong2008.weight import Trial
-from paper_problems.report.fields import cuts
-from paper_problems.report.figures import Curve, Dots, Figure, Plot, on_one_scale
-from paper_problems.report.files import distinct_stems
+from paper_problems.optimise.weight import Trial
+from paper_problems.output.fields import cuts
+from paper_problems.output.figures import Curve, Dots, Figure, Plot, on_one_scale
+from paper_problems.output.files import distinct_stems
 
 
 @dataclass(frozen=True)

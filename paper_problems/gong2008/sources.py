@@ -14,7 +14,7 @@ from meshes import Domain
 from meshes.geometry import bounding_box, midpoints, volumes
 from meshes.parallel import extrema
 from meshes.pieces import least_in_piece
-from paper_problems.model.controls import Control
+from paper_problems.discrete.controls import Control
 from paper_problems.model.data import cellwise
 
 #: Sources with less than this share of all the power are not listed, nor more than this many.

@@ -10,8 +10,8 @@ from ufl import ds, dx
 from meshes import Domain
 from paper_problems.gong2008.example import Example, discs, example_5_1, example_5_2
 from paper_problems.model.data import interpolated
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Plot
+from paper_problems.output.fields import gather
+from paper_problems.output.figures import Curve, Plot
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
 

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from paper_problems.errors import InputError
 from paper_problems.gong2008.keywords import Arguments
-from paper_problems.solvers.outliers import resolution
+from paper_problems.gong2008.outliers import resolution
 
 #: The default floor, as a share of the largest reading.
 _FLOOR = 1e-3

@@ -8,20 +8,20 @@ from ufl.core.expr import Expr
 
 from forms import common as forms
 from meshes import Domain
+from paper_problems.discrete.controls import Control
+from paper_problems.discrete.misfits import Distance, Observation, sensor_readings
+from paper_problems.discrete.state import StateEquation
 from paper_problems.hou2014.hybrid import MixedEquation
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.model import coefficients
 from paper_problems.model.boundary import named_parts
 from paper_problems.model.coefficients import rule_for
-from paper_problems.model.controls import Control
 from paper_problems.model.data import cell_means
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Distance, Observation, sensor_readings
 from paper_problems.model.places import cell_measure, is_in_parts, region_cells
+from paper_problems.optimise.problem import BoundedProblem, Inverse, Optimum
 from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import padded
-from paper_problems.solvers.bounded import BoundedProblem, Inverse, Optimum
 
 PREFIX = "control_constrained_"
 

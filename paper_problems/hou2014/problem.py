@@ -6,8 +6,10 @@ from functools import cache
 
 from dolfinx import fem
 
-from paper_problems import memory
-from paper_problems.bounded_solution import BoundedSolution, outcome_of
+from paper_problems.core.bounded_solution import BoundedSolution, outcome_of
+from paper_problems.core.choice import Choice, choose
+from paper_problems.core.problem import Problem
+from paper_problems.discrete.misfits import point_table
 from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
@@ -17,11 +19,9 @@ from paper_problems.hou2014.soundness import (
     too_costly,
     total_curvature,
 )
-from paper_problems.model.choice import Choice, choose
-from paper_problems.model.observations import point_table
-from paper_problems.problem import Problem
-from paper_problems.solvers.active_set import Newton
-from paper_problems.solvers.inactive_system import InactiveSystem, p1_bytes_per_cell
+from paper_problems.optimise.active_set import Newton
+from paper_problems.optimise.inactive_system import InactiveSystem, p1_bytes_per_cell
+from paper_problems.solvers import memory
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

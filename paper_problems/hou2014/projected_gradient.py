@@ -2,8 +2,8 @@
 
 from petsc4py import PETSc
 
+from paper_problems.optimise.problem import BoundedProblem, Optimum
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.bounded import BoundedProblem, Optimum
 
 
 def solve_by_projected_gradient(

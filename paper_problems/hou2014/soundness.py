@@ -10,13 +10,13 @@ from petsc4py import PETSc
 
 from meshes import Domain
 from meshes.geometry import bounding_box, midpoints
+from paper_problems.core.choice import untested
+from paper_problems.discrete.bounds import given_bounds
+from paper_problems.discrete.overshoot import Overshoot, by_cell, continuous, largest, nodal_means
+from paper_problems.discrete.state import StateEquation
 from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
 from paper_problems.hou2014.keywords import Arguments
-from paper_problems.model.bounds import given_bounds
-from paper_problems.model.choice import untested
 from paper_problems.model.data import cellwise, sampler
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.overshoot import Overshoot, by_cell, continuous, largest, nodal_means
 from paper_problems.solvers.blocks import like, product
 
 _TESTED = (

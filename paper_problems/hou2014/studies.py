@@ -13,8 +13,8 @@ from forms.jit import compile_expression
 from meshes.parallel import extrema
 from paper_problems.hou2014.example import exact, example
 from paper_problems.hou2014.problem import ControlSolution
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Plot
+from paper_problems.output.fields import gather
+from paper_problems.output.figures import Curve, Plot
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
 

@@ -13,10 +13,10 @@ from ufl.core.expr import Expr
 
 from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from paper_problems.discrete.state import StateEquation
 from paper_problems.jeon2013.iterations import PREFIX, System
 from paper_problems.model.data import cell_means, evaluated
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
 from paper_problems.solvers.assembly import Unknowns, integrate
 from paper_problems.solvers.blocks import join
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from paper_problems import keywords as kinds
-from paper_problems.keywords import keyword
-from paper_problems.model import keywords as shared
+from paper_problems.core import keywords as kinds
+from paper_problems.core import shared_keywords as shared
+from paper_problems.core.keywords import keyword
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum

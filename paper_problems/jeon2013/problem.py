@@ -13,7 +13,10 @@ from ufl.core.expr import Expr
 from forms import jeon2013 as forms
 from forms.common import square
 from meshes import Domain
-from paper_problems import memory
+from paper_problems.core.choice import Choice, choose
+from paper_problems.core.problem import Problem
+from paper_problems.discrete.overshoot import by_cell
+from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.jeon2013.discretisations import (
     CellBoundaryMethod,
@@ -26,14 +29,10 @@ from paper_problems.jeon2013.solution import FluxSolution
 from paper_problems.jeon2013.soundness import objection_after, objection_before, too_costly
 from paper_problems.model import coefficients
 from paper_problems.model.boundary import some_point
-from paper_problems.model.choice import Choice, choose
 from paper_problems.model.data import cell_means, evaluated, shaped
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import Formula, parse
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.overshoot import by_cell
-from paper_problems.problem import Problem
-from paper_problems.solvers import elliptic
+from paper_problems.solvers import elliptic, memory
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.linear import Outcome
 

@@ -12,9 +12,9 @@ from forms import jeon2013 as forms
 from forms.crouzeix_raviart import crouzeix_raviart
 from meshes import Domain
 from meshes.parallel import multiplicity
+from paper_problems.core.solution import Solution
 from paper_problems.model.places import cell_measure, facet_measure, region_cells
 from paper_problems.model.types import Place
-from paper_problems.solution import Solution
 from paper_problems.solvers.assembly import integrate
 
 

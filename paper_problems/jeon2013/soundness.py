@@ -13,11 +13,11 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from meshes import Domain
 from meshes.parallel import combined, extrema
+from paper_problems.core.choice import LEEWAY, stretched, untested
+from paper_problems.discrete.overshoot import Overshoot, by_cell, continuous, largest
 from paper_problems.jeon2013.discretisations import Data
 from paper_problems.jeon2013.keywords import Arguments
-from paper_problems.model.choice import LEEWAY, stretched, untested
 from paper_problems.model.data import evaluated
-from paper_problems.model.overshoot import Overshoot, by_cell, continuous, largest
 from paper_problems.solvers.assembly import Unknowns, norm
 
 #: `dirichlet` gets this far only if it is zero.

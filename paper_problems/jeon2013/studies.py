@@ -12,7 +12,7 @@ from paper_problems.jeon2013.example import example, target
 from paper_problems.jeon2013.inferred import Inferred
 from paper_problems.jeon2013.literal import literal_errors
 from paper_problems.jeon2013.untransformed import untransformed_changes
-from paper_problems.report.fields import gather
+from paper_problems.output.fields import gather
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm
 

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from forms import common as forms
 from meshes import Domain
 from meshes.parallel import fetch
+from paper_problems.discrete.state import StateEquation
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
 from paper_problems.solvers.assembly import Unknowns, from_entries
 from paper_problems.solvers.blocks import join, merged, product, scaled, split
 from paper_problems.solvers.linear import LU, MASS, LinearSolver

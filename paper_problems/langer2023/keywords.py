@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core import shared_keywords as shared
+from paper_problems.core.keywords import choice, keyword
 from paper_problems.errors import InputError
-from paper_problems.keywords import choice, keyword
-from paper_problems.model import keywords as shared
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum

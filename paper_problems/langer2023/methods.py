@@ -11,10 +11,10 @@ from functools import partial
 from petsc4py import PETSc
 
 from paper_problems.langer2023.bramble_pasciak import BramblePasciak
+from paper_problems.optimise.inequality import Inequality, newton
 from paper_problems.solvers.blocks import block_matrix, diagonal_matrix, join, merged, scaled, split
 from paper_problems.solvers.coupled import CoupledMultigrid
 from paper_problems.solvers.elliptic import is_factorised
-from paper_problems.solvers.inequality import Inequality, newton
 from paper_problems.solvers.linear import (
     CHOLESKY,
     LU,

@@ -17,22 +17,22 @@ from forms.common import square
 from meshes import Domain, refine
 from meshes.geometry import spacings
 from meshes.parallel import extrema
-from paper_problems import memory
-from paper_problems.adaptivity import AdaptiveProblem
-from paper_problems.contact_solution import ContactSolution
+from paper_problems.core.adaptivity import AdaptiveProblem
+from paper_problems.core.contact_solution import ContactSolution
+from paper_problems.discrete.bounds import given_bounds, nodal_bounds, require_feasible
+from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import AccuracyWarning, InputError, positive
 from paper_problems.langer2023 import methods
 from paper_problems.langer2023.control import coarse_control, nodal_control
 from paper_problems.langer2023.keywords import Arguments
 from paper_problems.langer2023.scale import equation_scales
 from paper_problems.langer2023.target import Target
-from paper_problems.model.bounds import given_bounds, nodal_bounds, require_feasible
 from paper_problems.model.data import cellwise
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
+from paper_problems.optimise.inequality import Inequality
+from paper_problems.solvers import memory
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.inequality import Inequality
 from paper_problems.solvers.linear import Outcome
 from paper_problems.solvers.multigrid import Hierarchy, prolongation
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from meshes.geometry import bounding_box
+from paper_problems.core.shared_keywords import Coefficients
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import cell_means
 from paper_problems.model.equation import Equation
-from paper_problems.model.keywords import Coefficients
 from paper_problems.model.types import Datum
 
 

@@ -13,8 +13,8 @@ from meshes.parallel import extrema
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.methods import PREFIX
 from paper_problems.langer2023.problem import Tracking, TrackingSolution
-from paper_problems.report.fields import gather
-from paper_problems.report.figures import Curve, Plot
+from paper_problems.output.fields import gather
+from paper_problems.output.figures import Curve, Plot
 from paper_problems.report.rates import fitted_rate
 from paper_problems.report.study import Sheet, Study
 from paper_problems.solvers.assembly import norm

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from forms import langer2023 as forms
 from meshes import Domain
 from meshes.geometry import chunks, volumes
+from paper_problems.core.shared_keywords import Bounds
+from paper_problems.discrete.bounds import given_bounds
 from paper_problems.errors import InputError
 from paper_problems.model import data
-from paper_problems.model.bounds import given_bounds
-from paper_problems.model.keywords import Bounds
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns, assemble_array
 

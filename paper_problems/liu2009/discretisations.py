@@ -13,17 +13,17 @@ from forms import common
 from forms import liu2009 as forms
 from forms.morley import Morley
 from meshes import Domain
+from paper_problems.core.shared_keywords import Bounds
+from paper_problems.discrete.bounds import nodal_bounds
+from paper_problems.discrete.misfits import Distance
+from paper_problems.discrete.state import StateEquation
 from paper_problems.liu2009.inequality import PREFIX
-from paper_problems.model.bounds import nodal_bounds
 from paper_problems.model.data import interpolated
-from paper_problems.model.keywords import Bounds
-from paper_problems.model.lagrange import StateEquation
-from paper_problems.model.observations import Distance
 from paper_problems.model.types import Datum
+from paper_problems.optimise.inequality import Inequality
+from paper_problems.optimise.penalty import Penalised
 from paper_problems.solvers.assembly import Unknowns, assemble_array, integrate
 from paper_problems.solvers.blocks import diagonal_matrix, join, like, merged, scaled, split
-from paper_problems.solvers.inequality import Inequality
-from paper_problems.solvers.penalty import Penalised
 
 
 @dataclass

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from paper_problems.optimise.inequality import Inequality
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.inequality import Inequality
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Outcome
 
 PREFIX = "state_constrained_"

@@ -8,16 +8,16 @@ from dolfinx import fem
 
 from forms import common as forms
 from meshes import Domain
+from paper_problems.core.shared_keywords import Bounds
 from paper_problems.errors import ConvergenceError
 from paper_problems.liu2009.discretisations import Data, Fields, MorleyMethod
 from paper_problems.liu2009.example import WITHOUT_SOLUTION
 from paper_problems.liu2009.inequality import PREFIX, mass_norm
 from paper_problems.model.data import shaped
-from paper_problems.model.keywords import Bounds
+from paper_problems.optimise.projection import project_by_cell
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver
-from paper_problems.solvers.projection import project_by_cell
 
 _RHO, _MAX_STEPS = 0.9, 50_000
 

@@ -14,9 +14,11 @@ from forms import common as forms
 from meshes import Domain, transfer
 from meshes.geometry import spacings
 from meshes.outline import is_convex_polygon
-from paper_problems import memory
-from paper_problems.adaptivity import AdaptiveProblem
-from paper_problems.contact_solution import ContactSolution
+from paper_problems.core.adaptivity import AdaptiveProblem
+from paper_problems.core.choice import Choice, choose
+from paper_problems.core.contact_solution import ContactSolution
+from paper_problems.discrete.bounds import nodal_bounds, require_feasible
+from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.liu2009.discretisations import Data, LagrangeMethod, MorleyMethod
 from paper_problems.liu2009.indicator import recovery_defects
@@ -24,14 +26,12 @@ from paper_problems.liu2009.inequality import PREFIX, projected_sor, uzawa
 from paper_problems.liu2009.keywords import Arguments
 from paper_problems.liu2009.soundness import objection_after, objection_before
 from paper_problems.model import coefficients
-from paper_problems.model.bounds import nodal_bounds, require_feasible
-from paper_problems.model.choice import Choice, choose
 from paper_problems.model.equation import Equation
-from paper_problems.model.lagrange import StateEquation
 from paper_problems.model.places import cell_measure, region_cells
-from paper_problems.solvers import penalty
+from paper_problems.optimise import penalty
+from paper_problems.optimise.inequality import newton
+from paper_problems.solvers import memory
 from paper_problems.solvers.assembly import integrate
-from paper_problems.solvers.inequality import newton
 from paper_problems.solvers.linear import Outcome, factorisation
 
 #: Data that jump inside cells, as in Example 5.4, need more than the forms do.

@@ -7,9 +7,9 @@ from meshes import Domain
 from meshes.geometry import diameters
 from meshes.outline import convex_polygon
 from meshes.parallel import extrema
+from paper_problems.core.choice import LEEWAY, stretched, untested
+from paper_problems.discrete.bounds import given_bounds
 from paper_problems.liu2009.keywords import Arguments
-from paper_problems.model.bounds import given_bounds
-from paper_problems.model.choice import LEEWAY, stretched, untested
 from paper_problems.model.data import sampler
 
 #: The keywords that the method has been tested with. `control_target` is not among them, since

@@ -23,8 +23,8 @@ from paper_problems.liu2009.example import (
 )
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.problem import StateConstrainedSolution
-from paper_problems.report.fields import View, gather
-from paper_problems.report.figures import Curve, Panel, Plot
+from paper_problems.output.fields import View, gather
+from paper_problems.output.figures import Curve, Panel, Plot
 from paper_problems.report.study import Sheet, Study
 from paper_problems.report.verdicts import Cell
 from paper_problems.solvers.assembly import norm

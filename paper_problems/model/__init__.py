@@ -1,1 +1,1 @@
-"""What all problems share: data, the state equation, observations, controls and bounds."""
+"""Frozen, checked descriptions of a problem, which any discretisation can read."""

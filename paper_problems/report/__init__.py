@@ -1,1 +1,1 @@
-"""Compare with the print, and show the result."""
+"""The reproduction: studies, verdicts, the scoreboard and the report."""

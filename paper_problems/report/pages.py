@@ -11,8 +11,9 @@ from markupsafe import Markup
 
 from paper_problems import PAPERS, PROBLEMS
 from paper_problems.errors import InputError
-from paper_problems.paper_files import about, published
-from paper_problems.report import files, scoreboard, tables, wording
+from paper_problems.output import files
+from paper_problems.output.paper_files import about, published
+from paper_problems.report import scoreboard, tables, wording
 from paper_problems.report.verdicts import Printed, covers
 
 

@@ -16,9 +16,10 @@ from mpi4py import MPI
 from meshes.parallel import on_root
 from paper_problems import PAPERS
 from paper_problems.errors import AccuracyWarning, ConvergenceError
-from paper_problems.paper_files import published
-from paper_problems.report import files, terminal
-from paper_problems.report.drawing import draw
+from paper_problems.output import files
+from paper_problems.output.drawing import draw
+from paper_problems.output.paper_files import published
+from paper_problems.report import terminal
 from paper_problems.report.pages import write_report
 from paper_problems.report.study import Sheet, Study
 from paper_problems.report.verdicts import Printed

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from paper_problems.paper_files import about, published
+from paper_problems.output.paper_files import about, published
 from paper_problems.report.verdicts import Entry
 
 #: A verdict and its qualifier. For the two that hold, that is whether they need a corrected or

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from paper_problems.report.figures import Figure
+from paper_problems.output.figures import Figure
 from paper_problems.report.verdicts import Cell, Printed
 
 SIZES = ("quick", "standard", "full")

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from meshes.parallel import fetch
-from paper_problems import memory
+from paper_problems.solvers import memory
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_blocks, join, split
 from paper_problems.solvers.fallback import Fallback, MultigridFirst

@@ -13,7 +13,7 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from paper_problems import memory
+from paper_problems.solvers import memory
 from paper_problems.solvers.linear import LinearSolver, Options
 from paper_problems.solvers.multigrid import complexity, entries
 from paper_problems.solvers.options import petsc_options

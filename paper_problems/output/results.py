@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 from meshes.parallel import on_root
 from paper_problems.errors import InputError
-from paper_problems.report import files
-from paper_problems.report.drawing import draw
+from paper_problems.output import files
+from paper_problems.output.drawing import draw
+from paper_problems.output.paraview import write_fields
 from paper_problems.report.pages import embedded, write_case_page
-from paper_problems.report.paraview import write_fields
 
 if TYPE_CHECKING:
-    from paper_problems.solution import Solution
+    from paper_problems.core.solution import Solution
 
 log = logging.getLogger(__name__)
 

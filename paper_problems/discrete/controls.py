@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from forms import common as forms
 from meshes import Domain
 from meshes.parallel import multiplicity
-from paper_problems.model.bounds import nodal_bounds
+from paper_problems.core.shared_keywords import Bounds
+from paper_problems.discrete.bounds import nodal_bounds
 from paper_problems.model.data import fill_cells
-from paper_problems.model.keywords import Bounds
 from paper_problems.model.places import cell_measure, facet_measure
+from paper_problems.optimise.problem import Clipping, ControlSet
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs, from_entries
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.bounded import Clipping, ControlSet
 from paper_problems.solvers.linear import MASS, LinearSolver
 
 _ELEMENTS = {"P0": ("DG", 0), "P1": ("Lagrange", 1), "broken P1": ("DG", 1)}

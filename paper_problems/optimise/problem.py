@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
+from paper_problems.optimise.projection import project_by_cell
 from paper_problems.solvers.blocks import like, product, transposed_product
 from paper_problems.solvers.coupled import CoupledMultigrid
-from paper_problems.solvers.projection import project_by_cell
 
 
 class Inverse(Protocol):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.optimise.dual import DualSystem
+from paper_problems.optimise.inactive_system import InactiveSystem
+from paper_problems.optimise.line_search import Iterate
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.dual import DualSystem
-from paper_problems.solvers.inactive_system import InactiveSystem
-from paper_problems.solvers.line_search import Iterate
 
 type StepSystem = InactiveSystem | DualSystem
 

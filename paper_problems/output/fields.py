@@ -15,8 +15,8 @@ from meshes.geometry import bounding_box, diameters, facet_points
 from paper_problems.model import data
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Datum
-from paper_problems.report.figures import Cells, Dots, Map
-from paper_problems.report.raster import Raster
+from paper_problems.output.figures import Cells, Dots, Map
+from paper_problems.output.raster import Raster
 
 #: The edges of more triangles would merge into one colour.
 _MOST_EDGED = 40_000

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.geometry import chunks
 from meshes.parallel import combined
+from paper_problems.core.shared_keywords import Bounds
 from paper_problems.errors import InputError
 from paper_problems.model.boundary import some_point
 from paper_problems.model.data import is_number, sampler
-from paper_problems.model.keywords import Bounds
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from meshes.child import environment
-from paper_problems.report.figures import Figure
+from paper_problems.output.figures import Figure
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def draw(figures: Mapping[str, Figure], folder: Path) -> list[str]:
 
 def _started(dim: int) -> subprocess.Popen:
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "paper_problems.report.panels", str(dim)],
+        [sys.executable, "-P", "-m", "paper_problems.output.panels", str(dim)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

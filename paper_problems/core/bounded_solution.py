@@ -10,12 +10,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from paper_problems.model.controls import Control
-from paper_problems.report.fields import View, on_facets
-from paper_problems.report.figures import Panel
-from paper_problems.solution import Solution
+from paper_problems.core.solution import Solution
+from paper_problems.discrete.controls import Control
+from paper_problems.optimise.problem import BoundedProblem, Optimum
+from paper_problems.output.fields import View, on_facets
+from paper_problems.output.figures import Panel
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.bounded import BoundedProblem, Optimum
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

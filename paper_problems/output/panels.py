@@ -13,8 +13,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure as Canvas
 from numpy.typing import NDArray
 
-from paper_problems.report.figures import Cells, Coloured, Dots, Figure, Map, Panel, Plot
-from paper_problems.report.files import replacing
+from paper_problems.output.figures import Cells, Coloured, Dots, Figure, Map, Panel, Plot
+from paper_problems.output.files import replacing
 
 #: Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -241,7 +241,7 @@ def _profile(axes: Any, panel: Cells) -> None:
 
 
 def _body(axes: Any, panel: Cells) -> None:
-    from paper_problems.report.bodies import rendered
+    from paper_problems.output.bodies import rendered
 
     scale = None if panel.values is None else _scale(panel)
     axes.imshow(rendered(panel, scale, EDGES), interpolation="bilinear")
@@ -254,7 +254,7 @@ def _body(axes: Any, panel: Cells) -> None:
 
 def _main(dim: int) -> None:
     if dim == 3:
-        importlib.import_module("paper_problems.report.bodies")
+        importlib.import_module("paper_problems.output.bodies")
     if dim:  # load the fonts and the renderer while the solve runs
         (first := Canvas()).subplots()
         first.savefig(io.BytesIO(), format="png")

@@ -5,7 +5,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from paper_problems.adaptivity import EstimatedSolution
+from paper_problems.core.adaptivity import EstimatedSolution
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

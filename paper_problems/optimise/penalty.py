@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from paper_problems.optimise.inequality import Inequality
 from paper_problems.solvers.blocks import diagonal_matrix, like
-from paper_problems.solvers.inequality import Inequality
 from paper_problems.solvers.linear import LinearSolver, Options, Outcome
 
 log = logging.getLogger(__name__)

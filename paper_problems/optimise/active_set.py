@@ -10,11 +10,11 @@ import math
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
+from paper_problems.optimise.line_search import Iterate, step_length
+from paper_problems.optimise.newton_step import NewtonStep, StepSystem
+from paper_problems.optimise.problem import Optimum
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.bounded import Optimum
-from paper_problems.solvers.line_search import Iterate, step_length
 from paper_problems.solvers.linear import snes_outcome
-from paper_problems.solvers.newton_step import NewtonStep, StepSystem
 from paper_problems.solvers.options import petsc_options
 
 log = logging.getLogger(__name__)

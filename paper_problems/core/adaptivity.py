@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from meshes import Domain, refine
 from meshes.geometry import bounding_box, spacings
 from meshes.parallel import extrema
-from paper_problems import memory
+from paper_problems.core.problem import Problem
+from paper_problems.core.shared_keywords import Limits
+from paper_problems.core.solution import Solution
 from paper_problems.model.data import cellwise
-from paper_problems.model.keywords import Limits
-from paper_problems.problem import Problem
-from paper_problems.report.fields import View
-from paper_problems.report.figures import Curve, Figure, Panel, Plot
-from paper_problems.solution import Solution
+from paper_problems.output.fields import View
+from paper_problems.output.figures import Curve, Figure, Panel, Plot
+from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
 

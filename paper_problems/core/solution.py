@@ -16,10 +16,10 @@ from meshes import Domain
 from meshes.parallel import extrema, on_root
 from paper_problems.model.places import region_cells
 from paper_problems.model.types import Datum, Place
-from paper_problems.report import results
-from paper_problems.report.fields import View
-from paper_problems.report.figures import Figure, Panel, on_one_scale
-from paper_problems.report.results import Pictures
+from paper_problems.output import results
+from paper_problems.output.fields import View
+from paper_problems.output.figures import Figure, Panel, on_one_scale
+from paper_problems.output.results import Pictures
 from paper_problems.solvers.assembly import integrate
 
 

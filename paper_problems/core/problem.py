@@ -12,12 +12,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
-from paper_problems import PAPERS, PROBLEMS, memory
-from paper_problems import keywords as kinds
+from paper_problems import PAPERS, PROBLEMS
+from paper_problems.core import keywords as kinds
+from paper_problems.core.shared_keywords import Common
+from paper_problems.core.solution import Solution
 from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
 from paper_problems.model.boundary import named_parts
 from paper_problems.model.carrying import carry
-from paper_problems.model.keywords import Common
 from paper_problems.model.places import (
     comparisons_among,
     data_by_part,
@@ -27,7 +28,7 @@ from paper_problems.model.places import (
     part_names,
 )
 from paper_problems.model.selection import with_selections
-from paper_problems.solution import Solution
+from paper_problems.solvers import memory
 from paper_problems.solvers.options import petsc_options
 
 _BY_PART = (kinds.BY_PART, kinds.ROBIN)

@@ -16,9 +16,9 @@ from ufl.core.expr import Expr
 from meshes import Domain
 from meshes.geometry import aspect_ratios
 from meshes.parallel import extrema
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import Keywords
 from paper_problems.errors import AccuracyWarning, InputError
-from paper_problems.keywords import Keywords
 from paper_problems.model.formulas import Formula
 
 ASKED = "it was asked for"

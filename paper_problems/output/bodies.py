@@ -6,7 +6,7 @@ import numpy as np
 import pyvista
 from numpy.typing import NDArray
 
-from paper_problems.report.figures import Cells
+from paper_problems.output.figures import Cells
 
 
 def rendered(panel: Cells, scale: Any, edges: str) -> NDArray:

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from paper_problems import memory
 from paper_problems.errors import ConvergenceError, InputError
-from paper_problems.solvers import elliptic
+from paper_problems.optimise.problem import BoundedProblem, ControlSet
+from paper_problems.solvers import elliptic, memory
 from paper_problems.solvers.blocks import (
     diagonal_matrix,
     join,
@@ -27,7 +27,6 @@ from paper_problems.solvers.blocks import (
     scaled,
     split,
 )
-from paper_problems.solvers.bounded import BoundedProblem, ControlSet
 from paper_problems.solvers.coupled import CoupledMultigrid, Levels
 from paper_problems.solvers.fallback import MultigridFirst
 from paper_problems.solvers.linear import LU, LinearSolver

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from meshes.geometry import chunks
+from paper_problems.optimise.problem import BoundedProblem
 from paper_problems.solvers.blocks import like
-from paper_problems.solvers.bounded import BoundedProblem
 from paper_problems.solvers.linear import LinearSolver
 from paper_problems.solvers.low_rank import LowRank
 

@@ -10,8 +10,8 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+from paper_problems.optimise.problem import ControlSet
 from paper_problems.solvers.blocks import like
-from paper_problems.solvers.bounded import ControlSet
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from paper_problems import keywords as kinds
+from paper_problems.core import keywords as kinds
+from paper_problems.core.keywords import Keywords, choice, keyword
 from paper_problems.errors import InputError
-from paper_problems.keywords import Keywords, choice, keyword
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

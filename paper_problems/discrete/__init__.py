@@ -1,0 +1,1 @@
+"""From a description to matrices, with P1 elements."""

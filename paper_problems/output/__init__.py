@@ -1,0 +1,1 @@
+"""A solution's files, pictures and page."""
