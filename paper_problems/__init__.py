@@ -79,8 +79,10 @@ def _require_own_packages() -> None:
     """A script's folder is searched first, so a `forms.py` there would stand in for ours."""
     for name in ("forms", "meshes"):
         found = importlib.util.find_spec(name)
-        path = found and found.origin and Path(found.origin).resolve()
-        if path and path.parent != Path(__file__).resolve().parents[1] / name:
+        if found is None or found.origin is None:
+            continue
+        path = Path(found.origin).resolve()
+        if path.parent != Path(__file__).resolve().parents[1] / name:
             raise ImportError(f"{path} hides the package '{name}' of paper-problems. Rename it")
 
 
@@ -93,10 +95,14 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for DOLFINx."""
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     if _HOMES[name] != "errors":
         importlib.import_module("meshes")  # loads MPI, PETSc and DOLFINx in their order
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+    __getattr__ = _imported

@@ -16,11 +16,10 @@ from paper_problems import ControlConstrained, ConvergenceError, InputError, Sou
 from paper_problems.gong2008.example import discs, example_5_1
 from paper_problems.gong2008.studies import STUDIES
 from paper_problems.hou2014.example import exact, example
-from paper_problems.optimise import inactive_system
 from paper_problems.output.paper_files import published
 from paper_problems.report.study import Sheet
 from paper_problems.report.verdicts import Printed
-from paper_problems.solvers import memory
+from paper_problems.solvers import memory, policy
 from paper_problems.solvers.assembly import assemble_array, integrate
 
 # These tests ask for the mixed method on coarse meshes. test_defaults.py has its warnings.
@@ -137,7 +136,7 @@ def test_methods_and_rank_counts_agree(make):
 
 @pytest.mark.parametrize("make", [tissue, heater])
 def test_the_default_turns_to_direct_only_if_that_fits(make, monkeypatch):
-    monkeypatch.setattr(inactive_system, "_PATIENCE", 1)
+    monkeypatch.setitem(policy.CG_PATIENCE, "direct", 1)
     make = partial(make, control_space="P1")
     roomy = make(irregular(2, 7)).solve()
     monkeypatch.setattr(memory, "available_bytes", lambda: 0)

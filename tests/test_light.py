@@ -158,7 +158,7 @@ def test_a_sketch_of_many_readings_saves_iterations_and_changes_nothing(monkeypa
     domain = irregular(2, 10)
     pixels = 0.5 + 0.5 * RING / np.abs(RING).max(axis=1, keepdims=True)
     table = simulate(domain, source=spot(0.6, 0.4), detectors=pixels, **OPTICS)
-    monkeypatch.setattr("paper_problems.gong2008.discretisation._MOST_READINGS", 10)
+    monkeypatch.setattr("paper_problems.gong2008.sensitivity._MOST_READINGS", 10)
     dual, plain, sketched = (
         recover(domain, table, weight=1e-3, depth_weighting=False, method=m)
         for m in ("dual", "fieldsplit", None)

@@ -116,8 +116,8 @@ def test_the_brightest_detector_fails_in_all_bands(disc, light, optics, keywords
 @pytest.mark.parametrize("is_sketched", [False, pytest.param(True, marks=pytest.mark.serial)])
 def test_several_faults_count_as_gaps(disc, light, monkeypatch, is_sketched):
     if is_sketched:
-        monkeypatch.setattr("paper_problems.gong2008.discretisation._MOST_READINGS", 10)
-        monkeypatch.setattr("paper_problems.gong2008.discretisation._SKETCH", 150)
+        monkeypatch.setattr("paper_problems.gong2008.sensitivity._MOST_READINGS", 10)
+        monkeypatch.setattr("paper_problems.gong2008.sensitivity._SKETCH", 150)
     readings = noisy(light(BANDS))
     readings[14:17] = np.nan
     gaps = readings.copy()

@@ -1,4 +1,4 @@
-"""Each options prefix of the manual reaches a solver. All but `flux_control_start_` are released."""
+"""Each options prefix in the manual reaches a solver."""
 
 import pytest
 from petsc4py import PETSc

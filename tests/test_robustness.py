@@ -1,5 +1,7 @@
 """No solver's word is taken on trust, and ordinary data make none of them give up."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -21,7 +23,9 @@ from paper_problems import (
     StateConstrained,
     Tracking,
 )
-from paper_problems.gong2008.discretisation import Discretisation
+from paper_problems.gong2008.discretisation import Body
+from paper_problems.gong2008.sensitivity import Sensitivity
+from paper_problems.gong2008.weighted import WeightedProblem
 from paper_problems.langer2023 import methods
 from paper_problems.optimise.active_set import Newton
 from paper_problems.solvers import memory
@@ -84,8 +88,7 @@ def test_a_spoilt_control_is_not_converged(monkeypatch, factor, message):
     def spoilt(newton, *arguments):
         optimum = solve(newton, *arguments)
         optimum.control.scale(factor)
-        optimum.state = newton.problem.state(optimum.control)
-        return optimum
+        return replace(optimum, state=newton.problem.state(optimum.control))
 
     monkeypatch.setattr(Newton, "solve", spoilt)
     with pytest.raises(ConvergenceError, match=message):
@@ -100,8 +103,10 @@ def dense(matrix):
 def test_weak_absorption_against_dense_least_squares(absorption):
     data = {"outgoing": "y^2", "absorption": absorption, "weight": 1e-4, "lower": 0}
     serial = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)
-    parts = Discretisation(serial.domain, serial).weighted(None)
-    problem, operator = parts.problem, dense(parts.problem.solver.matrix)
+    body = Body(serial.domain, serial)
+    weighted = WeightedProblem(body, Sensitivity(body, serial), serial, None)
+    problem = weighted.problem
+    operator = dense(problem.operator.matrix)
     seen = np.flatnonzero(problem.observation.getDiagonal().array)
     root = np.linalg.cholesky(dense(problem.observation)[np.ix_(seen, seen)]).T
     response = root @ np.linalg.solve(operator, dense(problem.coupling))[seen]
@@ -109,7 +114,7 @@ def test_weak_absorption_against_dense_least_squares(absorption):
     missing = wanted - root @ np.linalg.solve(operator, problem.load.array)[seen]
     effort = np.diag(np.sqrt(1e-4 * problem.controls.lumped.array))
     _, distance = nnls(np.vstack([response, effort]), np.pad(missing, (0, len(effort))))
-    expected = (distance**2 + parts.squared_size - wanted @ wanted) / 2
+    expected = (distance**2 + weighted.squared_size - wanted @ wanted) / 2
     assert SourceRecovery(irregular(2, 8), **data).solve().objective == pytest.approx(
         expected, rel=1e-6
     )

@@ -3,8 +3,9 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 from dolfinx import fem
@@ -14,7 +15,7 @@ from meshes import Domain, refine
 from meshes.geometry import bounding_box, spacings
 from meshes.parallel import extrema
 from paper_problems.core.problem import Problem
-from paper_problems.core.shared_keywords import Limits
+from paper_problems.core.shared_keywords import Limits, LimitTypes
 from paper_problems.core.solution import Solution
 from paper_problems.model.data import cellwise
 from paper_problems.output.fields import View
@@ -23,8 +24,10 @@ from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
 
-#: Below these shares of the domain's size and of its coordinates, cells drown in rounding.
-_SMALLEST_SPACING, _SMALLEST_STEP = 1e-8, 1e-11
+#: A cell's geometry is mostly rounding below this share of the domain's size,
+_SMALLEST_OF_SIZE = 1e-8
+#: or below this share of its coordinates, which may be far larger.
+_SMALLEST_OF_COORDINATES = 1e-11
 #: On a coarser mesh, an error of exactly zero may mean that all quadrature points miss the data.
 _TRUSTED_CELLS = 10_000
 #: The peak memory of a refinement, for each new cell.
@@ -69,30 +72,37 @@ class EstimatedSolution(Solution):
     def figures(self) -> dict[str, Figure]:
         figures = super().figures()
         if len(self.history) > 1:
-            sizes, errors = (
-                [getattr(level, key) for level in self.history] for key in ("dofs", "error")
-            )
+            sizes = [level.dofs for level in self.history]
+            errors = [level.error for level in self.history]
             curve = Curve("indicator", sizes, errors)
             figures["levels"] = Plot("Adaptive refinement", "vertices", "error indicator", [curve])
         return figures
 
     def _panels(self, view: View) -> list[Panel]:
-        return super()._panels(view) + ([view.panel("Mesh")] if len(self.history) > 1 else [])
+        panels = super()._panels(view)
+        if len(self.history) > 1:
+            panels.append(view.panel("Mesh"))
+        return panels
 
 
-class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
-    """A problem with an error indicator, by which it can refine its own mesh."""
+class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
+    """A problem with an error indicator, by which it can refine its own mesh.
+
+    A `Start` is what one level's solution leaves to the solve on the next.
+    """
 
     def adapt(
         self,
         *,
         on_level: Callable[[S], None] | None = None,
         after: Sequence[Level] = (),
-        **limits: Any,
+        **limits: Unpack[LimitTypes],
     ) -> S:
         """Solve, and refine where the error indicator is large, until a limit is met.
 
-        Args: ...
+        Args:
+            **limits: It stops at the error `goal`, before a mesh with over `max_dofs` vertices, or
+                after `max_levels` solves. `theta` and `rule` say where and how to refine.
             on_level: Called on all ranks with each level's solution.
             after: The levels of an earlier run that came before this problem's mesh.
 
@@ -103,56 +113,74 @@ class AdaptiveProblem[S: EstimatedSolution](Problem[S]):
             InputError: Without a `goal`, `max_dofs` or `max_levels`, or for bad data.
             ConvergenceError: If the solver gives up on a level.
         """
-        limit, problem, history = Limits(**limits), self, list(after)
+        checked = Limits(**limits)
+        problem = self
+        history = list(after)
+        start: Start | None = None
         while True:
-            solution = problem.solve()
+            solution = problem._run(partial(problem._solve_from, start))
             history.append(_record(len(history) + 1, solution))
-            solution.history = list(history)
+            solution = replace(solution, history=list(history))
             if on_level:
                 on_level(solution)
-            is_blind = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
-            if limit.goal is not None and solution.error <= limit.goal and not is_blind:
-                return _stopped(solution, "goal")
-            if limit.max_levels is not None and len(history) >= limit.max_levels:
-                return _stopped(solution, "max_levels")
-            marked = _mark(solution, 0 if is_blind else limit.theta)
-            if obstacle := _obstacle(problem.domain, marked, len(history) + 1):
-                return _stopped(solution, obstacle)
-            fine = refine(problem.domain, marked, rule=limit.rule)
-            if limit.max_dofs is not None and fine.num_vertices > limit.max_dofs:
-                return _stopped(solution, "max_dofs")
-            choices = {key: problem.given().get(key) for key in ("method", "discretisation")}
-            needed = problem.estimate_memory(fine.dim, fine.num_cells, **choices)
-            if not _fits(fine, fine.num_cells, needed, len(history) + 1):
-                return _stopped(solution, "memory")
-            problem = problem._continued(fine, solution)
+            fine = problem._next_mesh(solution, checked)
+            if isinstance(fine, str):
+                return replace(solution, stopped_by=fine)
+            problem = problem._on(fine)
+            start = problem._start_from(solution)
             fine.forget_coarser()
             del solution  # frees the coarse mesh before the fine solve
 
     Limits.describe(adapt)
 
+    def _solve(self) -> S:
+        return self._solve_from(None)
+
     @abstractmethod
-    def _continued(self, fine: Domain, solution: S) -> Self:
-        """The problem on `fine`, started from `solution`. It must not keep the coarse mesh."""
+    def _solve_from(self, start: Start | None) -> S: ...
+
+    @abstractmethod
+    def _start_from(self, coarse: S) -> Start:
+        """Carry the solution before the latest refinement over. It must not keep its mesh."""
+
+    def _next_mesh(self, solution: S, limits: Limits) -> Domain | str:
+        """The refined mesh, or the name of the limit that forbids it."""
+        level = len(solution.history) + 1
+        is_blind = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
+        if limits.goal is not None and solution.error <= limits.goal and not is_blind:
+            return "goal"
+        if limits.max_levels is not None and len(solution.history) >= limits.max_levels:
+            return "max_levels"
+        marked = _mark(solution, 0 if is_blind else limits.theta)
+        if not _is_refinable(self.domain, marked):
+            log.warning("stopping before level %d: nothing is left to refine above rounding", level)
+            return "rounding"
+        cells = _cells_after(self.domain, marked)
+        if not _fits(self.domain, cells, cells * _REFINEMENT_BYTES, level):
+            return "memory"
+        fine = refine(self.domain, marked, rule=limits.rule)
+        if limits.max_dofs is not None and fine.num_vertices > limits.max_dofs:
+            return "max_dofs"
+        choices = {key: self.given().get(key) for key in ("method", "discretisation")}
+        needed = self.estimate_memory(fine.dim, fine.num_cells, **choices)
+        return fine if _fits(fine, fine.num_cells, needed, level) else "memory"
 
 
-def _obstacle(domain: Domain, marked: NDArray, level: int) -> str | None:
-    """Say why the next level's mesh cannot be made, before trying."""
-    comm = domain.comm
-    count = comm.allreduce(len(marked))
-    smallest, _ = extrema(comm, spacings(domain)[marked])
+def _is_refinable(domain: Domain, marked: NDArray) -> bool:
+    """Whether any cells are marked, and all of them are larger than rounding."""
+    count = domain.comm.allreduce(len(marked))
+    smallest, _ = extrema(domain.comm, spacings(domain)[marked])
     box = bounding_box(domain)
-    if (
-        count == 0
-        or smallest
-        < _SMALLEST_SPACING * np.ptp(box, axis=0).max() + _SMALLEST_STEP * np.abs(box).max()
-    ):
-        log.warning("stopping before level %d: nothing is left to refine above rounding", level)
-        return "rounding"
-    # A marked cell gets 2^n children, and its neighbours at most about as many again in all.
+    size = np.ptp(box, axis=0).max()
+    rounding = _SMALLEST_OF_SIZE * size + _SMALLEST_OF_COORDINATES * np.abs(box).max()
+    return count > 0 and smallest >= rounding
+
+
+def _cells_after(domain: Domain, marked: NDArray) -> int:
+    """A marked cell gets 2ⁿ children, and its neighbours at most about as many again in all."""
     children = 2**domain.dim
-    cells = min(domain.num_cells + 2 * count * (children - 1), children * domain.num_cells)
-    return None if _fits(domain, cells, cells * _REFINEMENT_BYTES, level) else "memory"
+    added = 2 * domain.comm.allreduce(len(marked)) * (children - 1)
+    return min(domain.num_cells + added, children * domain.num_cells)
 
 
 def _fits(domain: Domain, cells: float, needed: float, level: int) -> bool:
@@ -169,15 +197,14 @@ def _mark(solution: EstimatedSolution, theta: float) -> NDArray:
 
 
 def _record(number: int, solution: EstimatedSolution) -> Level:
-    sizes = solution.domain.num_cells, solution.dofs
-    level = Level(number, *sizes, solution.error, solution.iterations, solution.seconds)
-    log.info(
-        "%s, level %d: %d dofs, error %.6g, %d iterations",
-        *(solution.method, number, level.dofs, level.error, level.iterations),
+    level = Level(
+        number=number,
+        cells=solution.domain.num_cells,
+        dofs=solution.dofs,
+        error=solution.error,
+        iterations=solution.iterations,
+        seconds=solution.seconds,
     )
+    message = "%s, level %d: %d dofs, error %.6g, %d iterations"
+    log.info(message, solution.solver, number, level.dofs, level.error, level.iterations)
     return level
-
-
-def _stopped[S: EstimatedSolution](solution: S, reason: str) -> S:
-    solution.stopped_by = reason
-    return solution

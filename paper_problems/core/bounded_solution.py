@@ -4,18 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.core.solution import Solution
-from paper_problems.discrete.controls import Control
-from paper_problems.optimise.problem import BoundedProblem, Optimum
+from paper_problems.discrete.controls import ControlSpace
+from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
 from paper_problems.output.fields import View, on_facets
 from paper_problems.output.figures import Panel
-from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.rounding import SUM_ROUNDING
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,7 +31,7 @@ class BoundedSolution(Solution):
     adjoint: fem.Function
     optimality: float
     inner_iterations: list[int]
-    _space: Control
+    _space: ControlSpace
     _values: PETSc.Vec
     _sides: PETSc.Vec  # 1 on the upper bound, and −1 on the lower one
 
@@ -55,29 +54,34 @@ class BoundedSolution(Solution):
         return panel
 
 
-def outcome_of(
-    control: Control,
-    problem: BoundedProblem,
+def bounded_attributes(
+    space: ControlSpace,
+    problem: LinearQuadraticProblem,
     optimum: Optimum,
     weight: float,
     squared_misfit: Callable[[PETSc.Vec], float],
 ) -> dict[str, Any]:
-    """The fields of a `BoundedSolution` that follow from the optimiser's result."""
-    controls, found = problem.controls, optimum.control
-    outcome = {key: getattr(optimum, key) for key in ("method", "iterations", "inner_iterations")}
+    """Those attributes of a `BoundedSolution` that follow from the optimiser's result."""
+    controls = problem.controls
+    failure = optimum.failure
+    if not failure and not controls.admits(optimum.control):
+        failure = "the control passes its bounds"
+    uncontrolled = None
     if controls.admits(controls.constant(0)):
         # The solves' rounding must not count against a control that is zero but for rounding.
-        seen = abs(optimum.state.dot(product(problem.observation, optimum.state)))
-        outcome["_idle_objective"] = squared_misfit(problem.idle_state) / 2 + 1e-14 * seen
-    return outcome | {
-        "objective": (squared_misfit(optimum.state) + weight * controls.square(found)) / 2,
-        "failure": optimum.failure
-        or (None if controls.admits(found) else "the control passes its bounds"),
-        "control": control.function(found),
+        rounding = SUM_ROUNDING * abs(problem.squared_observation(optimum.state))
+        uncontrolled = squared_misfit(problem.uncontrolled_state) / 2 + rounding
+    control_cost = weight * controls.square(optimum.control)
+    return {
+        "control": space.function(optimum.control),
+        "objective": (squared_misfit(optimum.state) + control_cost) / 2,
+        "method": optimum.method,
+        "iterations": optimum.iterations,
+        "inner_iterations": optimum.inner_iterations,
+        "failure": failure,
         "optimality": problem.optimality(optimum, weight),
-        "_space": control,
-        "_values": found,
-        "_sides": like(
-            found, np.where(found.array_r <= controls.lower, -1, found.array_r >= controls.upper)
-        ),
+        "_space": space,
+        "_values": optimum.control,
+        "_sides": controls.sides(optimum.control),
+        "_uncontrolled_objective": uncontrolled,
     }

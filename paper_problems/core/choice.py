@@ -17,7 +17,7 @@ from meshes import Domain
 from meshes.geometry import aspect_ratios
 from meshes.parallel import extrema
 from paper_problems.core import keywords as kinds
-from paper_problems.core.keywords import Keywords
+from paper_problems.core.keywords import Keywords, changed
 from paper_problems.errors import AccuracyWarning, InputError
 from paper_problems.model.formulas import Formula
 
@@ -67,22 +67,28 @@ def choose(
         return Choice(asked, ASKED)
     if asked and unfit:
         raise InputError(f"discretisation: '{own}' {unfit}; use 'lagrange'")
-    return Choice(own, ASKED if asked else "it is the paper's, and sound here").despite(
-        domain, unfit or unsound()
-    )
+    choice = Choice(own, ASKED if asked else "it is the paper's, and sound here")
+    return choice.despite(domain, unfit or unsound())
+
+
+def unaccepted(problem: Keywords, accepted: Collection[str]) -> str | None:
+    """The objection to a keyword that a paper's discretisation does not list as its own."""
+    others = _others(problem, accepted)
+    return f"does not take {others[0]}" if others else None
 
 
 def untested(problem: Keywords, tested: Collection[str]) -> str | None:
     """The objection to a keyword that is not among the `tested`, or to a new kind of datum."""
-    for key, value in problem.given().items():
-        declared = problem.declared()[key]
-        if isinstance(value, str | Real) and value == declared.default:
-            continue
-        if key not in (*_COMMON, *tested):
-            return f"is not known to be accurate with {key}"
-        if declared.kind in _WITH_DATA and not _is_known_datum(value):
+    if others := _others(problem, tested):
+        return f"is not known to be accurate with {others[0]}"
+    for key, value in changed(problem).items():
+        if problem.declared()[key].kind in _WITH_DATA and not _is_known_datum(value):
             return f"is not known to be accurate with this kind of {key}"
     return None
+
+
+def _others(problem: Keywords, listed: Collection[str]) -> list[str]:
+    return [key for key in changed(problem) if key not in (*_COMMON, *listed)]
 
 
 def _is_known_datum(datum: Any) -> bool:
@@ -95,7 +101,7 @@ def _is_known_datum(datum: Any) -> bool:
 
 def stretched(domain: Domain) -> str | None:
     """The objection to nonconforming elements, whose error goes with the longest edge."""
-    worst = extrema(domain.comm, aspect_ratios(domain))[1]
+    _, worst = extrema(domain.comm, aspect_ratios(domain))
     if worst <= _STRETCH * LEEWAY:
         return None
     return f"is inaccurate on cells {worst:.3g} times as long as high"

@@ -8,17 +8,23 @@ import difflib
 import functools
 import importlib
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Collection
 from dataclasses import MISSING, dataclass
 from numbers import Real
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 from paper_problems import PAPERS
 from paper_problems.errors import InputError, KeywordError, one_of, positive, suggestion
 
 #: A name this similar to a keyword is a misspelling of it: about one letter in seven is wrong.
 _MISSPELT = 0.85
+#: An editor shows a docstring as it is written. At run time, the keywords replace this sentence.
+_LISTED_HERE = "`help` describes each keyword."
+#: Likewise for a function, they replace the entry of its `**` argument.
+_ENTRY_FOR_ALL = re.compile(r"^    \*\*\w+: .*(\n        .*)*", re.MULTILINE)
+_SECTION_ORDER = ("data", "solver", None)
 
 
 @dataclass(frozen=True)
@@ -61,17 +67,24 @@ def _share(key: str, value: Any) -> float:
     return float(value)
 
 
-POSITIVE, FRACTION, SHARE = (
-    Kind("number", positive),
-    Kind("number", _fraction),
-    Kind("number", _share),
-)
-DATUM, BOUNDARY_DATUM, BOUND = Kind("datum"), Kind("boundary datum"), Kind("bound")
-REGION, PARTS = Kind("region"), Kind("boundary parts")
-BY_PART, ROBIN = Kind("data by part"), Kind("pairs by part")
-POINTS, FUNCTION_OF_U = Kind("table of points"), Kind("formula in u")
-NUMBERS, COLUMNS = Kind("numbers by name"), Kind("names of columns")
-NAME, FLAG, OPTIONS, OBJECT = Kind("name"), Kind("true or false"), Kind("options"), Kind("object")
+POSITIVE = Kind("number", positive)
+FRACTION = Kind("number", _fraction)
+SHARE = Kind("number", _share)
+DATUM = Kind("datum")
+BOUNDARY_DATUM = Kind("boundary datum")
+BOUND = Kind("bound")
+REGION = Kind("region")
+PARTS = Kind("boundary parts")
+BY_PART = Kind("data by part")
+ROBIN = Kind("pairs by part")
+POINTS = Kind("table of points")
+FUNCTION_OF_U = Kind("formula in u")
+NUMBERS = Kind("numbers by name")
+COLUMNS = Kind("names of columns")
+NAME = Kind("name")
+FLAG = Kind("true or false")
+OPTIONS = Kind("options")
+OBJECT = Kind("object")
 
 
 @dataclass(frozen=True)
@@ -89,8 +102,9 @@ class Keyword:
 
     @property
     def description(self) -> str:
-        is_shown = not self.is_required and self.default is not None
-        return self.text + f" Default: {self.default!r}." * is_shown
+        if self.is_required or self.default is None:
+            return self.text
+        return f"{self.text} Default: {self.default!r}."
 
 
 def keyword(
@@ -108,10 +122,10 @@ def keyword(
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(keyword,))
 class Keywords:
-    """A dataclass whose attributes are declared with `keyword`, and checked when it is made.
+    """A dataclass whose attributes are declared with `keyword`, and checked when it is made."""
 
-    In a subclass's docstring, the line `Args: ...` becomes the list of its keywords.
-    """
+    #: What `help` shows after the keywords.
+    _REMARKS: ClassVar[str] = ""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -122,31 +136,25 @@ class Keywords:
 
         @functools.wraps(generated)
         def __init__(self: Keywords, *values: Any, **named: Any) -> None:
-            for key in named.keys() - cls.declared().keys():
-                raise KeywordError(refusal(key, cls.__name__, cls.declared()))
+            if unknown := [key for key in named if key not in cls.declared()]:
+                raise KeywordError(refusal(unknown[0], cls.__name__, cls.declared()))
             generated(self, *values, **named)
 
         cls.__init__ = __init__  # type: ignore[method-assign,assignment]
-        cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("Args: ...", _arguments(cls))
+        listed = f"Args:\n{_entries(cls)}\n\n{cls._REMARKS}".rstrip()
+        cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace(_LISTED_HERE, listed)
 
     def __post_init__(self) -> None:
         for key, declared in self.declared().items():
-            if (value := getattr(self, key)) is not None or declared.default is not None:
+            value = getattr(self, key)
+            is_left_out = value is None and declared.default is None
+            if not is_left_out:
                 setattr(self, key, declared.kind.check(key, value))
 
     @classmethod
     def declared(cls, section: str | None = None) -> dict[str, Keyword]:
         """The keywords by name, those of one section if it is given. The main ones come first."""
-        fields = sorted(
-            dataclasses.fields(cls),  # type: ignore[arg-type]
-            key=lambda field: (
-                field.kw_only,
-                field.default is not MISSING,
-                {"data": 0, "solver": 1}.get(field.metadata["keyword"].section, 2)
-                if field.kw_only
-                else 0,
-            ),
-        )
+        fields = sorted(dataclasses.fields(cls), key=_listing_order)  # type: ignore[arg-type]
         found = {field.name: field.metadata["keyword"] for field in fields}
         return {key: found[key] for key in found if section in (None, found[key].section)}
 
@@ -157,21 +165,35 @@ class Keywords:
         first, *own, _ = signature.parameters.values()
         listed = [first, *inspect.signature(cls).parameters.values(), *own]
         function.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(
-            "Args: ...", _arguments(cls)
-        )
+        written = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = _ENTRY_FOR_ALL.sub(lambda _: _entries(cls), written)
 
     def given(self) -> dict[str, Any]:
         """The keywords that are not None."""
-        return {
-            key: getattr(self, key) for key in self.declared() if getattr(self, key) is not None
-        }
+        values = {key: getattr(self, key) for key in self.declared()}
+        return {key: value for key, value in values.items() if value is not None}
 
 
-def _arguments(cls: type[Keywords]) -> str:
+def changed(keywords: Keywords) -> dict[str, Any]:
+    """The keywords that differ from their defaults."""
+    declared = keywords.declared()
+    return {
+        key: value
+        for key, value in keywords.given().items()
+        if not (isinstance(value, str | Real) and value == declared[key].default)
+    }
+
+
+def _listing_order(field: dataclasses.Field[Any]) -> tuple[object, ...]:
+    """Positional arguments first, then the required keywords, and then section by section."""
+    section = _SECTION_ORDER.index(field.metadata["keyword"].section) if field.kw_only else 0
+    return field.kw_only, field.default is not MISSING, section
+
+
+def _entries(cls: type[Keywords]) -> str:
     entries = (f"{key}: {declared.description}" for key, declared in cls.declared().items())
     wrap = textwrap.TextWrapper(92, initial_indent=" " * 4, subsequent_indent=" " * 8)
-    return "\n".join(["Args:", *map(wrap.fill, entries)])
+    return "\n".join(map(wrap.fill, entries))
 
 
 def keywords_of(paper: str) -> type[Keywords]:

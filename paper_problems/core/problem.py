@@ -5,6 +5,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -34,7 +35,6 @@ from paper_problems.solvers.options import petsc_options
 _BY_PART = (kinds.BY_PART, kinds.ROBIN)
 _ON_THE_MESH = (kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.BOUND, kinds.REGION, *_BY_PART)
 
-#: What the line `Data: ...` of a subclass's docstring becomes.
 _ABOUT_DATA = """Data:
     A datum is a number; a formula in x, y and z, such as "1 + sin(pi * x)"; a function of x, for
     UFL or NumPy; a UFL expression or Function; a dict by region, such as {"steel": 50, "air": 1};
@@ -49,12 +49,9 @@ Raises:
 class Problem[S: Solution](Common, ABC):
     """An optimal control problem on one mesh. All methods are collective."""
 
+    _REMARKS = _ABOUT_DATA
     #: A mesh with fewer cells gives no first guess that is worth its solve.
     _COARSEST: ClassVar[int] = 50
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        cls.__doc__ = (cls.__doc__ or "").replace("Data: ...", _ABOUT_DATA)
 
     def __post_init__(self) -> None:
         """Check the keywords, and name the parts. Each solve does so again."""
@@ -75,15 +72,11 @@ class Problem[S: Solution](Common, ABC):
         return Domain.from_mesh(self.mesh)
 
     def __repr__(self) -> str:
-        changed = {
-            key: value
-            for key, value in self.given().items()
-            if key != "mesh" and not self._is_default(key)
-        }
-        words = (
+        words = [
             f"{key}={value!r}" if isinstance(value, str | Real) else f"{key}=..."
-            for key, value in changed.items()
-        )
+            for key, value in kinds.changed(self).items()
+            if key != "mesh"
+        ]
         mesh = f"<{self.domain.num_cells} {self.domain.cell_word}>"
         return f"{type(self).__name__}({', '.join([mesh, *words])})"
 
@@ -101,29 +94,7 @@ class Problem[S: Solution](Common, ABC):
         Warns:
             AccuracyWarning: If the discretisation that was asked for is not sound here.
         """
-        start = time.perf_counter()
-        self._take_changes()
-        with petsc_options(self.petsc_options or {}):
-            solution = self._solve()
-        # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
-        PETSc.garbage_cleanup(self.domain.comm)
-        solution.failure = solution.failure or solution._flaw()
-        solution.problem = next(
-            (
-                n
-                for n, paper in PROBLEMS.items()
-                if any(PAPERS[paper] == c.__name__ for c in type(self).__mro__)
-            ),
-            "",
-        )
-        solution._target, solution._target_region = map(
-            self.given().get, ("target", "target_region")
-        )
-        solution.held_at_zero = self._held_at_zero()
-        solution.seconds = time.perf_counter() - start
-        if solution.failure:
-            raise ConvergenceError(f"{solution.method}: {solution.failure}", solution)
-        return solution
+        return self._run(self._solve)
 
     @classmethod
     def estimate_memory(
@@ -150,13 +121,38 @@ class Problem[S: Solution](Common, ABC):
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float: ...
 
+    def _run(self, solve: Callable[[], S]) -> S:
+        """The frame of a solve: check the keywords before it, and the solution after it."""
+        start = time.perf_counter()
+        self._take_changes()
+        with petsc_options(self.petsc_options or {}):
+            found = solve()
+        # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
+        PETSc.garbage_cleanup(self.domain.comm)
+        solution = replace(
+            found,
+            problem=self._name_in_case_files(),
+            failure=found.failure or found._flaw(),
+            held_at_zero=self._held_at_zero(),
+            _target=self.given().get("target"),
+            _target_region=self.given().get("target_region"),
+            seconds=time.perf_counter() - start,
+        )
+        if solution.failure:
+            raise ConvergenceError(f"{solution.solver}: {solution.failure}", solution)
+        return solution
+
+    def _name_in_case_files(self) -> str:
+        ancestors = [cls.__name__ for cls in type(self).__mro__]
+        return next((name for name, paper in PROBLEMS.items() if PAPERS[paper] in ancestors), "")
+
     def _take_changes(self) -> None:
         """Make the keywords count that were set since the problem was made."""
         self.__post_init__()
         for name in vars(self).keys() - self.declared().keys():
             if kinds.looks_like_keyword(name, self.declared()) and self.domain.comm.rank == 0:
                 refusal = kinds.refusal(name, type(self).__name__, self.declared())
-                warnings.warn(f"{refusal} Setting it has no effect", AccuracyWarning, stacklevel=3)
+                warnings.warn(f"{refusal} Setting it has no effect", AccuracyWarning, stacklevel=4)
 
     def _named_parts(self) -> list[tuple[str, Any]]:
         """Each boundary part that a keyword names, after that keyword. None stands for the rest."""
@@ -210,13 +206,10 @@ class Problem[S: Solution](Common, ABC):
         return problem
 
     def _place(self, domain: Domain) -> None:
+        """Take this mesh, and give it a boundary part for each comparison among the keywords."""
         self._unselected = domain
         self._selected = with_selections(domain, comparisons_among(self._named_parts(), domain))
         self.mesh = self._selected
-
-    def _is_default(self, key: str) -> bool:
-        value, default = getattr(self, key), self.declared()[key].default
-        return value is None or (isinstance(value, str | Real) and value == default)
 
     def _of_kind(self, *wanted: kinds.Kind) -> Iterator[tuple[str, Any]]:
         declared = self.declared()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core.keywords import Keywords, choice, keyword
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
     from meshes import Domain
     from paper_problems.model.types import Datum, Place
+
+
+ControlElement = Literal["P0", "P1"]
+Scheme = Literal["variational", "clipped"]
+Rule = Literal["bisection", "red-green"]
 
 
 def tolerance(default: float, measure: str) -> Any:
@@ -91,7 +96,8 @@ class Bounds(Keywords):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         if isinstance(lower, float | int) and isinstance(upper, float | int) and lower > upper:
             raise InputError(f"lower: {lower:g} exceeds upper = {upper:g}")
 
@@ -116,19 +122,29 @@ class Sensors(Keywords):
 
 
 class ControlSpace(Keywords):
-    control_space: str | None = keyword(
-        choice("P0", "P1"),
+    control_space: ControlElement | None = keyword(
+        choice(*get_args(ControlElement)),
         "With a P1 state, the control is `P0` or `P1`, which is continuous where it acts. By "
         "default it is P0, except on the boundary and for several wavelengths.",
         default=None,
     )
-    scheme: str = keyword(
-        choice("variational", "clipped"),
+    scheme: Scheme = keyword(
+        choice(*get_args(Scheme)),
         "`variational` minimises the cost. `clipped` cuts −adjoint/weight off at the nodes, and "
         "gives the paper's tables.",
         default="variational",
         section="solver",
     )
+
+
+class LimitTypes(TypedDict, total=False):
+    """`Limits`, as a type checker needs them for a function's `**` argument."""
+
+    goal: float | None
+    max_dofs: int | None
+    max_levels: int | None
+    theta: float
+    rule: Rule
 
 
 class Limits(Keywords):
@@ -144,8 +160,8 @@ class Limits(Keywords):
         "Refine the cells whose indicator exceeds this share of the largest; with 0, all.",
         default=0.5,
     )
-    rule: str = keyword(
-        choice("bisection", "red-green"),
+    rule: Rule = keyword(
+        choice(*get_args(Rule)),
         "`bisection` or `red-green`, as in `meshes.refine`.",
         default="bisection",
     )

@@ -22,6 +22,10 @@ from paper_problems.output.figures import Figure, Panel, on_one_scale
 from paper_problems.output.results import Pictures
 from paper_problems.solvers.assembly import integrate
 
+#: An objective may exceed that of no control by this factor. It allows for quadrature, for loose
+#: tolerances, and for schemes that minimise only up to O(h²).
+_OBJECTIVE_SLACK = 1.02
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Solution:
@@ -32,7 +36,8 @@ class Solution:
         state, control: DOLFINx Functions.
         objective: The cost, with its halves.
         discretisation: The one that ran, and `reason` why.
-        method: The solver that ran, and `iterations` its number of outer steps.
+        solver: What solved it, and `iterations` its number of outer steps.
+        method: The value of the keyword `method` that ran, which is usually the `solver`.
         failure: Why the solver gave up, if it did. Such a solution comes only with a
             `ConvergenceError`.
         held_at_zero: How much of the boundary the given conditions left out, if any.
@@ -54,7 +59,7 @@ class Solution:
     _target: Datum | None = None
     _target_region: Place | None = None
     #: The objective of the zero control, where that is admissible and its state known.
-    _idle_objective: float | None = None
+    _uncontrolled_objective: float | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Add the inherited attributes to the docstring, so that `help` lists them all."""
@@ -73,6 +78,11 @@ class Solution:
     def converged(self) -> bool:
         """Whether the solver has met its tolerance, and the result has passed its checks."""
         return self.failure is None
+
+    @property
+    def solver(self) -> str:
+        """What solved it."""
+        return self.method
 
     @property
     def dofs(self) -> int:
@@ -100,6 +110,7 @@ class Solution:
             "discretisation": self.discretisation,
             "reason": self.reason,
             "method": self.method,
+            "solver": self.solver,
             "iterations": self.iterations,
             "failure": self.failure,
             "held_at_zero": self.held_at_zero,
@@ -139,23 +150,25 @@ class Solution:
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else f"NOT CONVERGED ({self.failure})"
-        return (
+        lines = [
             f"{self.problem} solution on {self.domain.num_cells} cells: "
-            f"objective {self.objective:.6g}\n"
-            f"  {self.discretisation}, since {self.reason}\n"
-            f"  {self.method}: {outcome} after {self.iterations} steps, {self.seconds:.2g} s"
-        ) + f"\n  held at zero: {self.held_at_zero}" * bool(self.held_at_zero)
+            f"objective {self.objective:.6g}",
+            f"  {self.discretisation}, since {self.reason}",
+            f"  {self.solver}: {outcome} after {self.iterations} steps, {self.seconds:.2g} s",
+        ]
+        if self.held_at_zero:
+            lines.append(f"  held at zero: {self.held_at_zero}")
+        return "\n".join(lines)
 
     def _panels(self, view: View) -> list[Panel]:
         """The state, beside its target on one scale if it has one, and the control."""
-        title = "State" + " (NOT CONVERGED)" * (not self.converged)
+        title = "State" if self.converged else "State (NOT CONVERGED)"
         panels = [view.panel(title, self.state, self._contact(), outlined="on a bound")]
         if self._target is not None:
             panels.append(view.panel("Target", self._target))
             if self._target_region is not None:
-                view.restrict(
-                    panels[1], region_cells("target_region", self._target_region, self.domain)
-                )
+                cells = region_cells("target_region", self._target_region, self.domain)
+                view.restrict(panels[1], cells)
             on_one_scale(*panels)
         return [*panels, self._control_panel(view)]
 
@@ -169,10 +182,11 @@ class Solution:
         """Why this cannot be the optimum, whatever its solver says."""
         if not 0 <= self.objective < math.inf:
             return f"the objective is {self.objective:.6g}"
-        # The slack is for quadrature, loose tolerances, and schemes that minimise only up to O(h²).
-        if self._idle_objective is not None and self.objective > 1.02 * self._idle_objective:
-            idle = self._idle_objective
-            return f"the objective is {self.objective:.6g}, but only {idle:.6g} without any control"
+        limit = self._uncontrolled_objective
+        if limit is not None and self.objective > _OBJECTIVE_SLACK * limit:
+            return (
+                f"the objective is {self.objective:.6g}, but only {limit:.6g} without any control"
+            )
         return None
 
     def _cut(self) -> float | None:

@@ -1,7 +1,5 @@
-"""Lower and upper bounds at the nodes. Where cells disagree about a node, the tighter one holds."""
+"""Bounds at the nodes. Where cells disagree about a node, the tighter value holds."""
 
-import math
-from collections.abc import Iterator
 from numbers import Real
 
 import numpy as np
@@ -11,71 +9,75 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.geometry import chunks
 from meshes.parallel import combined
-from paper_problems.core.shared_keywords import Bounds
 from paper_problems.errors import InputError
 from paper_problems.model.boundary import some_point
-from paper_problems.model.data import is_number, sampler
-from paper_problems.model.types import Datum
+from paper_problems.model.bounds import Bound, Bounds
+from paper_problems.model.data import sampler
 from paper_problems.solvers.assembly import Unknowns
 
 #: A bound may pass the boundary values by this share of its size nearby, which is rounding.
 _SLACK = 1e-7
 
 
-def given_bounds(bounds: Bounds) -> Iterator[tuple[str, Datum, int]]:
-    """The key, datum and side of each bound that is there. The side is −1 for the lower one."""
-    for key, datum, side in (("lower", bounds.lower, -1), ("upper", bounds.upper, 1)):
-        if datum is not None and not is_number(datum, side * math.inf):
-            yield key, datum, side
-
-
 def nodal_bounds(
     bounds: Bounds, domain: Domain, unknowns: Unknowns, cells: NDArray | None = None
 ) -> tuple[NDArray, NDArray]:
-    """The bounds that these cells set at this rank's unknowns. An absent one is infinite."""
-    found = {side: np.full(len(unknowns.owned), side * np.inf) for side in (-1, 1)}
+    """The lower and upper bounds that these cells set at this rank's unknowns, or infinity."""
+    lower = np.full(len(unknowns.owned), -np.inf)
+    upper = np.full(len(unknowns.owned), np.inf)
     cells = domain.cells_in(None) if cells is None else cells
-    for key, datum, side in given_bounds(bounds):
-        found[side] = _at_dofs(key, datum, side, domain, unknowns.space, cells)[unknowns.owned]
-        if domain.comm.allreduce(int((~(side * found[side] > -np.inf)).sum())):
-            raise InputError(f"{key}: is NaN or infinite somewhere in the domain")
-    if crossed := domain.comm.allreduce(int((found[-1] > found[1]).sum())):
+    for bound in bounds.given:
+        values = upper if bound.side > 0 else lower
+        values[:] = _at_dofs(bound, domain, unknowns.space, cells)[unknowns.owned]
+        can_be_met = bound.side * values > -np.inf
+        if domain.comm.allreduce(int((~can_be_met).sum())):
+            raise InputError(f"{bound.key}: is NaN or infinite somewhere in the domain")
+    if crossed := domain.comm.allreduce(int((lower > upper).sum())):
         raise InputError(f"lower: exceeds upper at {crossed} of {unknowns.sizes[1]} nodes")
-    return found[-1], found[1]
+    return lower, upper
+
+
+def admit_zero(domain: Domain, lower: NDArray, upper: NDArray) -> bool:
+    """Whether zero lies within these nodal bounds on all ranks."""
+    return domain.comm.allreduce(int(((lower > 0) | (upper < 0)).sum())) == 0
 
 
 def require_feasible(bounds: Bounds, domain: Domain, states: Unknowns) -> None:
     """Refuse bounds on a P1 state that its Dirichlet values break."""
-    space, dofs = states.space, domain.cell_dofs(states.space)
     fixed = np.zeros(len(states.numbers)) if states.lift is None else states.lift.x.array
-    for key, datum, side in given_bounds(bounds):
-        values = _at_dofs(key, datum, side, domain, space, domain.cells_in(None))
-        excess = np.where(states.numbers < 0, side * (fixed - values), -np.inf)
+    for bound in bounds.given:
+        values = _at_dofs(bound, domain, states.space, domain.cells_in(None))
+        excess = np.where(states.numbers < 0, bound.excess(fixed, values), -np.inf)
         if not domain.comm.allreduce(int((excess > 0).sum())):
             continue
-        size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)) + np.abs(fixed)
-        for _ in range(2):  # a corner's own cells may have all their vertices on the boundary
-            nearby = np.broadcast_to(size[dofs].max(axis=1, keepdims=True), dofs.shape)
-            size = combined(domain.comm, space.dofmap.index_map, dofs, nearby, np.maximum, 0)
-        points = domain.points[domain.cell_nodes[(excess > _SLACK * size)[dofs]]]
+        sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)) + np.abs(fixed)
+        is_broken = excess > _SLACK * _largest_nearby(domain, states.space, sizes)
+        points = domain.points[domain.cell_nodes[is_broken[domain.cell_dofs(states.space)]]]
         if domain.comm.allreduce(len(points)):
+            where = "below" if bound.side > 0 else "above"
             what = "zero" if states.lift is None else "the Dirichlet data"
             raise InputError(
-                f"{key}: is {'below' if side > 0 else 'above'} {what} on the boundary, where the "
-                f"state is fixed, for example at {some_point(domain, points)}"
+                f"{bound.key}: is {where} {what} on the boundary, where the state is fixed, for "
+                f"example at {some_point(domain, points)}"
             )
 
 
-def _at_dofs(
-    key: str, datum: Datum, side: int, domain: Domain, space: fem.FunctionSpace, cells: NDArray
-) -> NDArray:
+def _largest_nearby(domain: Domain, space: fem.FunctionSpace, sizes: NDArray) -> NDArray:
+    """Within two cells of each dof, since a corner's own cells may touch no inner vertex."""
+    dofs = domain.cell_dofs(space)
+    for _ in range(2):
+        by_cell = np.broadcast_to(sizes[dofs].max(axis=1, keepdims=True), dofs.shape)
+        sizes = combined(domain.comm, space.dofmap.index_map, dofs, by_cell, np.maximum, 0)
+    return sizes
+
+
+def _at_dofs(bound: Bound, domain: Domain, space: fem.FunctionSpace, cells: NDArray) -> NDArray:
     index_map = space.dofmap.index_map
-    if isinstance(datum, Real):
-        return np.full(index_map.size_local + index_map.num_ghosts, float(datum))
-    at_nodes = sampler(key, datum, domain, space.element.interpolation_points)
+    if isinstance(bound.datum, Real):
+        return np.full(index_map.size_local + index_map.num_ghosts, float(bound.datum))
+    at_nodes = sampler(bound.key, bound.datum, domain, space.element.interpolation_points)
+    # The empty part gives a rank without cells an array of the right shape.
     values = np.concatenate([at_nodes(cells[part]) for part in (slice(0), *chunks(len(cells)))])
-    tighter = np.minimum if side > 0 else np.maximum
+    dofs = space.dofmap.list[cells]
     with np.errstate(invalid="ignore"):
-        return combined(
-            domain.comm, index_map, space.dofmap.list[cells], values, tighter, side * np.inf
-        )
+        return combined(domain.comm, index_map, dofs, values, bound.tighter, bound.side * np.inf)

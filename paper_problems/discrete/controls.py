@@ -1,107 +1,133 @@
-"""A control that acts in some cells or through some boundary facets, and its bounded problem."""
+"""A control's unknowns and matrices: its term in the state equation, its norm and its bounds."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from forms import common as forms
 from meshes import Domain
 from meshes.parallel import multiplicity
-from paper_problems.core.shared_keywords import Bounds
 from paper_problems.discrete.bounds import nodal_bounds
+from paper_problems.model.control import Control, FreeControl
 from paper_problems.model.data import fill_cells
 from paper_problems.model.places import cell_measure, facet_measure
-from paper_problems.optimise.problem import Clipping, ControlSet
+from paper_problems.optimise.controls import Clipping, ControlSet
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs, from_entries
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.linear import MASS, LinearSolver
+from paper_problems.solvers.symmetry import symmetric_part
 
 _ELEMENTS = {"P0": ("DG", 0), "P1": ("Lagrange", 1), "broken P1": ("DG", 1)}
 
 
-@dataclass(frozen=True)
-class Control:
-    """The control's space. Its dofs are unknowns only where it acts, which is in `measure`.
+class ControlSpace:
+    """A `Control` for a state with these unknowns. Its own dofs are unknowns only where it acts.
 
     Attributes:
-        element: `P0`, `P1` or `broken P1`.
-        cells: Those that it acts in, or through whose `facets` it acts.
+        measure: That of the cells or facets where it acts.
     """
 
-    domain: Domain
-    element: str
-    unknowns: Unknowns
-    cells: NDArray
-    measure: ufl.Measure
-    facets: NDArray | None = None
+    def __init__(self, control: Control, domain: Domain, states: Unknowns, prefix: str) -> None:
+        self.domain = domain
+        self.cells = control.cells
+        self.facets = control.facets
+        space = fem.functionspace(domain.mesh, _ELEMENTS[control.element])
+        if control.facets is None:
+            self.measure = cell_measure(domain, control.cells)
+            dofs = space.dofmap.list[control.cells]
+        else:
+            self.measure = facet_measure(domain, control.facets)
+            dofs = boundary_dofs(domain, space, control.facets)
+        unused = np.flatnonzero(multiplicity(space.dofmap.index_map, dofs) == 0)
+        self.unknowns = Unknowns(domain, space, unused)
+        self._control = control
+        self._states = states
+        self._prefix = prefix
 
-    @classmethod
-    def in_cells(cls, domain: Domain, element: str, cells: NDArray) -> "Control":
-        space = fem.functionspace(domain.mesh, _ELEMENTS[element])
-        unknowns = _only(domain, space, space.dofmap.list[cells])
-        return cls(domain, element, unknowns, cells, cell_measure(domain, cells))
-
-    @classmethod
-    def on_facets(cls, domain: Domain, facets: NDArray) -> "Control":
-        space = fem.functionspace(domain.mesh, _ELEMENTS["P1"])
-        unknowns = _only(domain, space, boundary_dofs(domain, space, facets))
-        return cls(domain, "P1", unknowns, facets[:, 0], facet_measure(domain, facets), facets)
-
-    def coupling(self, states: Unknowns) -> PETSc.Mat:
+    @cached_property
+    def coupling(self) -> PETSc.Mat:
         """B, the matrix of (u, v) in the state equation."""
-        return states.matrix(
-            forms.pairing(states.space, self.unknowns.space, self.measure), self.unknowns
-        )
+        pairing = forms.pairing(self._states.space, self.unknowns.space, self.measure)
+        return self._states.matrix(pairing, self.unknowns)
 
-    def admissible(self, bounds: Bounds) -> ControlSet:
-        """The controls within these bounds, with their L² product."""
-        unknowns, cells = self.unknowns, None
-        lower, upper = nodal_bounds(bounds, self.domain, unknowns, self.cells)
-        if self.element != "P1":
-            cells = np.searchsorted(unknowns.owned, unknowns.space.dofmap.list[self.cells])
-        return ControlSet(
-            unknowns.matrix(forms.mass(unknowns.space, 1, self.measure)), lower, upper, cells
-        )
+    @cached_property
+    def admissible(self) -> ControlSet:
+        """The controls within the bounds, with their L² product."""
+        control = self._control
+        unknowns = self.unknowns
+        lower, upper = nodal_bounds(control.bounds, self.domain, unknowns, self.cells)
+        mass = unknowns.matrix(forms.mass(unknowns.space, 1, self.measure))
+        by_cell = None
+        if control.element != "P1":
+            by_cell = np.searchsorted(unknowns.owned, unknowns.space.dofmap.list[self.cells])
+        # For a P0 control, clipping is the projection.
+        is_clipped = control.is_clipped and control.element != "P0"
+        return ControlSet(mass, lower, upper, by_cell, self._clipping(mass) if is_clipped else None)
 
-    def clipping(self, states: Unknowns, mass: PETSc.Mat, prefix: str) -> Clipping | None:
-        """The clipped scheme, for a state with the control's nodes. A P0 control needs none."""
-        if self.element == "P0":
-            return None
-        nodes = states.numbers[self.unknowns.owned, None]
-        inverse: Any = (
-            partial(product, _cellwise_inverse(mass, self.domain.dim))
-            if self.element == "broken P1"
-            else LinearSolver(mass, prefix + "mass_", MASS)
-        )
-        return Clipping(from_entries(nodes, np.ones(nodes.shape), states), inverse)
+    def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
+        """The state equation's load where the control's unknowns are zero."""
+        return state_load
 
     def function(self, control: PETSc.Vec) -> fem.Function:
         """Zero where it does not act, so that it may jump at the edge of its region."""
-        domain, function = self.domain, self.unknowns.function(control, "control")
+        domain = self.domain
+        function = self.unknowns.function(control, "control")
         is_everywhere = domain.comm.allreduce(len(self.cells)) == domain.num_cells
-        if self.element != "P1" or self.facets is not None or is_everywhere:
+        if self._control.element != "P1" or self.facets is not None or is_everywhere:
             return function
         broken = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)), name="control")
-        fill_cells(
-            broken, self.cells, function.x.array[self.unknowns.space.dofmap.list[self.cells]]
-        )
+        dofs = self.unknowns.space.dofmap.list[self.cells]
+        fill_cells(broken, self.cells, function.x.array[dofs])
         broken.x.scatter_forward()
         return broken
 
+    def _clipping(self, mass: PETSc.Mat) -> Clipping:
+        """The clipped scheme, for a state that has the control's nodes."""
+        nodes = self._states.numbers[self.unknowns.owned, None]
+        inverse: Callable[[PETSc.Vec], PETSc.Vec]
+        if self._control.element == "broken P1":
+            inverse = partial(product, _cellwise_inverse(mass, self.domain.dim))
+        else:
+            inverse = LinearSolver(mass, self._prefix + "mass_", MASS)
+        return Clipping(from_entries(nodes, np.ones(nodes.shape), self._states), inverse)
 
-def _only(domain: Domain, space: fem.FunctionSpace, dofs: NDArray) -> Unknowns:
-    return Unknowns(domain, space, np.flatnonzero(multiplicity(space.dofmap.index_map, dofs) == 0))
+
+class FreeControlSpace:
+    """A `FreeControl`. Its unknowns are its distance from its target, in the state's space."""
+
+    def __init__(self, control: FreeControl, states: Unknowns) -> None:
+        self._control = control
+        self._states = states
+
+    @cached_property
+    def coupling(self) -> PETSc.Mat:
+        """B, which is also the matrix of the control's inner product."""
+        space = self._states.space
+        if self._control.product is None:
+            return self._states.matrix(forms.mass(space))
+        # A form such as the equation's own gives a norm by its symmetric part.
+        return symmetric_part(self._states.matrix(self._control.product(space)))
+
+    @cached_property
+    def admissible(self) -> ControlSet:
+        unbounded = np.full(self._states.sizes[0], np.inf)
+        return ControlSet(self.coupling, -unbounded, unbounded)
+
+    def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
+        """The state equation's load where the control equals its target."""
+        target = self._control.target
+        if target is None:
+            return state_load
+        return state_load + self._states.vector(target.linear(self._states.space))
 
 
 def _cellwise_inverse(mass: PETSc.Mat, dim: int) -> PETSc.Mat:
     """On a simplex, lump(M)⁻¹M = (I + 11ᵀ)/(n + 2) has the inverse (n + 2) I − 11ᵀ."""
-    inverse, lumped = mass.copy(), mass.getRowSum()
+    lumped = mass.getRowSum()
+    inverse = mass.copy()
     inverse.diagonalScale(L=-(dim + 2) / lumped)
     inverse.shift(dim + 3)
     inverse.diagonalScale(L=1 / lumped)

@@ -1,6 +1,6 @@
-"""The state equation with continuous P1 elements, which all five problems share."""
+"""The state equation with continuous P1 elements."""
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import basix
 import numpy as np
@@ -14,29 +14,48 @@ from paper_problems.model.boundary import Dirichlet
 from paper_problems.model.data import sampler
 from paper_problems.model.equation import Equation
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs
-from paper_problems.solvers.coupled import CoupledMultigrid
-from paper_problems.solvers.elliptic import elliptic_solver, is_factorised
-from paper_problems.solvers.linear import LinearSolver
-from paper_problems.solvers.multigrid import Hierarchy
+from paper_problems.solvers.elliptic import EllipticOperator
+from paper_problems.solvers.multigrid import Hierarchy, prolongation
+from paper_problems.solvers.symmetry import mark_symmetry
 
 
 class StateEquation:
     """`matrix` y = `load` + the control's term, for the values y at the `unknowns`.
 
-    The vertices of the Dirichlet parts are no unknowns. Their values are `unknowns.lift`.
+    The vertices of the Dirichlet parts are no unknowns. Their values are `unknowns.lift`. Nothing
+    is assembled before it is asked for.
+
+    Args:
+        prefix: That of the options of its solver.
+        coarser: The same equation before the latest refinement, whose multigrid levels go on here.
+            By default the levels are those of the meshes that the domain remembers.
+
+    Attributes:
+        prolongation: With `coarser`, the matrix that interpolates its unknowns.
     """
 
-    def __init__(self, equation: Equation) -> None:
-        self.equation, domain = equation, equation.domain
-        self.space = space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    def __init__(
+        self, equation: Equation, prefix: str = "", coarser: "StateEquation | None" = None
+    ) -> None:
+        domain = equation.domain
+        self.equation = equation
+        self.space = fem.functionspace(domain.mesh, ("Lagrange", 1))
         facets = np.vstack([np.empty((0, 2), int), *(part.facets for part in equation.dirichlet)])
-        lift = _boundary_values(equation, space) if equation.has_boundary_values else None
-        self.unknowns = Unknowns(domain, space, boundary_dofs(domain, space, facets), lift)
+        fixed = boundary_dofs(domain, self.space, facets)
+        lift = _boundary_values(equation, self.space) if equation.has_boundary_values else None
+        self.unknowns = Unknowns(domain, self.space, fixed, lift)
+        self._prefix = prefix
+        self.prolongation = None
+        if coarser is None:
+            self._levels = cache(partial(Hierarchy.of, domain, self.unknowns))
+        else:
+            self.prolongation = prolongation(coarser.unknowns, self.unknowns, domain)
+            self._levels = cache(partial(coarser.hierarchy.extended, self.prolongation))
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         matrix = self.unknowns.matrix(self.equation.bilinear(self.space))
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.equation.is_symmetric)
+        mark_symmetry(matrix)
         return matrix
 
     @cached_property
@@ -45,51 +64,50 @@ class StateEquation:
         return self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
 
     @cached_property
-    def hierarchy(self) -> Hierarchy:
-        """The multigrid levels, from the coarser meshes that the domain remembers."""
-        return Hierarchy.of(self.equation.domain, self.unknowns)
+    def operator(self) -> EllipticOperator:
+        return EllipticOperator(self.matrix, self._prefix, self.equation.domain.dim, self._levels)
 
     @property
-    def is_factorised(self) -> bool:
-        return is_factorised(self.equation.domain.dim, self.unknowns.sizes[1])
+    def hierarchy(self) -> Hierarchy:
+        return self._levels()
 
-    def solver(self, prefix: str) -> LinearSolver:
-        """A solver for `matrix` and its transpose."""
-        return elliptic_solver(
-            self.matrix,
-            prefix,
-            None if self.is_factorised else self.hierarchy,
-            self.equation.domain.dim,
-        )
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether the state is zero without a control."""
+        return self.unknowns.lift is None and not self.equation.linear(self.space)
 
-    def coupled(self) -> CoupledMultigrid:
-        return CoupledMultigrid(self.matrix, self.hierarchy)
+    def function(self, state: PETSc.Vec) -> fem.Function:
+        """The state with its Dirichlet values."""
+        return self.unknowns.function(state, "state", lifted=True)
 
 
 def _boundary_values(equation: Equation, space: fem.FunctionSpace) -> fem.Function:
     """Where parts with different values meet, a vertex gets the middle of those."""
+    comm = equation.domain.comm
+    index_map = space.dofmap.index_map
     lift = fem.Function(space, name="lift")
-    for is_named in (False, True):
+    for is_named in (False, True):  # the named parts come last, and so overwrite the rest
         parts = [part for part in equation.dirichlet if part.is_named == is_named]
-        if parts:
-            dofs, values = map(
-                np.concatenate, zip(*(_at_vertices(p, space) for p in parts), strict=True)
-            )
-            listed = equation.domain.comm, space.dofmap.index_map, dofs, values
-            low, high = (
-                combined(*listed, np.minimum, np.inf),
-                combined(*listed, np.maximum, -np.inf),
-            )
-            is_set = low <= high
-            lift.x.array[is_set] = (low[is_set] + high[is_set]) / 2
+        if not parts:
+            continue
+        dofs = np.concatenate([_corner_dofs(part, space) for part in parts])
+        values = np.concatenate([_corner_values(part) for part in parts])
+        low = combined(comm, index_map, dofs, values, np.minimum, np.inf)
+        high = combined(comm, index_map, dofs, values, np.maximum, -np.inf)
+        is_set = low <= high
+        lift.x.array[is_set] = (low[is_set] + high[is_set]) / 2
     return lift
 
 
-def _at_vertices(part: Dirichlet, space: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
-    domain, cells = part.domain, part.facets[:, 0]
+def _corner_dofs(part: Dirichlet, space: fem.FunctionSpace) -> NDArray:
+    return space.dofmap.list[part.facets[:, :1], part.domain.facet_corners(part.facets)]
+
+
+def _corner_values(part: Dirichlet) -> NDArray:
+    domain = part.domain
+    in_cells = sampler("dirichlet", part.value, domain, basix.geometry(domain.mesh.basix_cell()))
     corners = domain.facet_corners(part.facets)
-    at_corners = sampler("dirichlet", part.value, domain, basix.geometry(domain.mesh.basix_cell()))
-    values = np.take_along_axis(at_corners(cells), corners, axis=1)
+    values = np.take_along_axis(in_cells(part.facets[:, 0]), corners, axis=1)
     if domain.comm.allreduce(int((~np.isfinite(values)).sum())):
         raise InputError("dirichlet: is NaN or infinite somewhere")
-    return space.dofmap.list[cells[:, None], corners], values
+    return values

@@ -13,8 +13,6 @@ from ufl.core.expr import Expr
 from forms import gong2008 as forms
 from meshes import Domain
 from meshes.parallel import extrema
-from paper_problems.discrete.misfits import Distance
-from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.gong2008 import reflection
 from paper_problems.gong2008.keywords import Optics
@@ -22,9 +20,12 @@ from paper_problems.model import coefficients
 from paper_problems.model.boundary import Condition, Flux, Part
 from paper_problems.model.data import is_number
 from paper_problems.model.equation import Equation
+from paper_problems.model.observation import Target
 from paper_problems.model.places import inner_count, is_in_parts, is_outer
 from paper_problems.model.types import Datum
 
+PREFIX = "source_recovery_"
+#: The degree of the quadrature rule for the data.
 DEGREE = 6
 
 
@@ -34,24 +35,25 @@ class Band:
 
     Attributes:
         seen: What is read where y is 1, at the corners of each boundary facet.
-        distance: From the measurement, unless that is by detectors.
+        measurement: The state g₁ on the boundary, unless detectors measure.
     """
 
     name: str
     share: float
-    states: StateEquation
+    equation: Equation
     seen: NDArray
-    distance: Distance | None
+    measurement: Target | None
 
 
 def bands_of(domain: Domain, data: Optics) -> list[Band]:
     """The equation of each band, or the only one, from the keywords of a problem or simulation."""
     given = {key: value for key, value in data.given().items() if key != "bands"}
     shares = data.bands or {"": 1.0}
-    return [
-        _band(domain, name, share, {key: _in_band(key, given[key], name, shares) for key in given})
-        for name, share in shares.items()
-    ]
+    bands = []
+    for name, share in shares.items():
+        own = {key: _in_band(key, datum, name, shares) for key, datum in given.items()}
+        bands.append(_band(domain, name, share, own))
+    return bands
 
 
 def _in_band(key: str, datum: Any, name: str, names: Mapping[str, float]) -> Any:
@@ -75,25 +77,24 @@ def _band(domain: Domain, name: str, share: float, data: Mapping[str, Any]) -> B
     absorption = coefficients.non_negative(key, data.get(key, 0), domain, DEGREE)
     source = data["source"]
     if not is_number(source, 0):
-        source = fem.Constant(domain.mesh, share) * coefficients.field(
-            "source", source, domain, DEGREE
-        )
+        whole_source = coefficients.field("source", source, domain, DEGREE)
+        source = fem.Constant(domain.mesh, share) * whole_source
     diffusion = _diffusion(domain, data, absorption)
-    equation = Equation.checked(domain, DEGREE, conditions, diffusion, absorption, source)
+    terms = {"diffusion": diffusion, "reaction": absorption, "source": source}
+    equation = Equation.with_conditions(domain, terms, DEGREE, conditions)
     if piece := equation.loose_piece():
         raise InputError(
             f"{key}: is zero everywhere on {piece}, so the flux does not determine the state; "
             "make it positive somewhere"
         )
-    states = StateEquation(equation)
     seen = np.ones_like(factors) if data.get("reading") == "fluence" else 1 / (2 * factors)
-    return Band(name, share, states, seen, measurement and Distance(states.unknowns, *measurement))
+    return Band(name, share, equation, seen, measurement)
 
 
 def _boundary(
     domain: Domain, data: Mapping[str, Any], factors: NDArray
-) -> tuple[list[Condition], tuple[Expr, ufl.Measure] | None]:
-    """The conditions, and the measured state g₁ with its measure if there is one."""
+) -> tuple[list[Condition], Target | None]:
+    """The conditions, and the measured state g₁ if there is one."""
     whole = Part(domain, domain.facets_in(None))
     is_measured = is_outer(domain) & ("measured" in data or "outgoing" in data)
     if "boundary" in data:
@@ -109,7 +110,8 @@ def _boundary(
         return part.field(key, data.get(key, 0))
 
     if "measured" in data:
-        return [Flux(domain, whole.facets, field("flux", whole))], (field("measured", lit), lit.ds)
+        known_flux = Flux(domain, whole.facets, field("flux", whole))
+        return [known_flux], Target(field("measured", lit), lit.ds)
     # y + 2A (D∇y)·n = g⁻ holds where the flux is not known.
     twice = 2 * _on_facets(whole, factors)
     conditions: list[Condition] = [
@@ -117,10 +119,12 @@ def _boundary(
     ]
     if "outgoing" not in data:
         return conditions, None
-    outgoing, incoming = field("outgoing", lit), field("incoming", lit)
+    outgoing = field("outgoing", lit)
+    incoming = field("incoming", lit)
     if data.get("reading") == "fluence":
         outgoing = (outgoing - incoming) / twice
-    return [*conditions, Flux(domain, lit.facets, -outgoing)], (incoming + twice * outgoing, lit.ds)
+    conditions.append(Flux(domain, lit.facets, -outgoing))
+    return conditions, Target(incoming + twice * outgoing, lit.ds)
 
 
 def _on_facets(part: Part, values: NDArray) -> Expr:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core import shared_keywords as shared
@@ -15,19 +15,26 @@ if TYPE_CHECKING:
 
     from paper_problems.model.types import Datum, Place
 
+Reading = Literal["flux", "fluence"]
+Misfit = Literal["absolute", "relative"]
+Method = Literal["dual", "fieldsplit", "direct", "multigrid"]
+
+#: Shares that are rounded to two digits may add up to this.
+_LARGEST_TOTAL = 1.02
+
 
 def _shares(key: str, shares: Any) -> dict[str, float]:
     if not isinstance(shares, Mapping) or not shares:
         raise InputError(f"{key}: must give each band's name and share, like 580 = 0.2")
     checked = {str(name): positive(f"{key}: {name}", share) for name, share in shares.items()}
-    if (total := sum(checked.values())) > 1.02:
+    if (total := sum(checked.values())) > _LARGEST_TOTAL:
         raise InputError(f"{key}: the shares of the source's power add up to {total:g}, above 1")
     return checked
 
 
 _WEIGHT = Kind("number", lambda key, w: w if w == "auto" else positive(key, w), ("auto",))
-#: Each kind of measurement, and the keywords that go with it.
 _ROBIN = {"refractive_index", "reflection_factor", "reading"}
+#: Each kind of measurement, and the keywords that go with it.
 _MEASUREMENTS = {
     "measured": {"flux", "boundary"},
     "outgoing": {"incoming", "boundary", *_ROBIN},
@@ -63,8 +70,8 @@ class Optics(Keywords):
     reflection_factor: Datum | None = keyword(
         kinds.BOUNDARY_DATUM, "Instead, that A itself.", default=None
     )
-    reading: str | None = keyword(
-        choice("flux", "fluence"),
+    reading: Reading | None = keyword(
+        choice(*get_args(Reading)),
         "What is measured: by default the `flux` that leaves, y / (2A), or the `fluence` y.",
         default=None,
     )
@@ -116,8 +123,8 @@ class Arguments(shared.ControlSpace, shared.Bounds, Optics, shared.Common):
         "misfit is half the mean of their squared errors.",
         default=None,
     )
-    misfit: str | None = keyword(
-        choice("absolute", "relative"),
+    misfit: Misfit | None = keyword(
+        choice(*get_args(Misfit)),
         "Whether each error is `relative` to its reading, the default with `bands`, or `absolute`.",
         default=None,
     )
@@ -142,8 +149,8 @@ class Arguments(shared.ControlSpace, shared.Bounds, Optics, shared.Common):
     region: Place | None = keyword(
         kinds.REGION, "Where the source may be; everywhere by default.", default=None
     )
-    method: str | None = shared.method(
-        ("dual", "fieldsplit", "direct", "multigrid"),
+    method: Method | None = shared.method(
+        get_args(Method),
         "How the Newton steps are solved: `dual`, for up to some thousand readings, `fieldsplit`, "
         "`direct` or `multigrid`. By default the fastest that fits.",
     )
@@ -156,7 +163,8 @@ class Arguments(shared.ControlSpace, shared.Bounds, Optics, shared.Common):
                 "give either measured (with flux), outgoing (with incoming), or detectors"
             )
         (kind,) = measurements
-        if stray := sorted(given & set().union(*_MEASUREMENTS.values()) - _MEASUREMENTS[kind]):
+        for_others = set().union(*_MEASUREMENTS.values()) - _MEASUREMENTS[kind]
+        if stray := sorted(given & for_others):
             raise InputError(f"{stray[0]}: does not go with {kind}")
         if "deviations" in given and (stray := sorted(given & {"misfit", "floor", "noise"})):
             raise InputError(f"{stray[0]}: does not go with deviations")

@@ -23,6 +23,9 @@ from paper_problems.model.boundary import Part
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import fill_cells
 from paper_problems.model.equation import Equation
+from paper_problems.model.observation import Target
+from paper_problems.model.terms import Diffusion, Reaction, Source
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns, assemble_array, boundary_dofs
 from paper_problems.solvers.blocks import join, merged, product, split, transposed_product
 from paper_problems.solvers.cellwise import CellDofs, cell_matrices
@@ -39,35 +42,40 @@ class MixedEquation:
         load: The right side without the control.
     """
 
+    is_iterative = False
+
     def __init__(self, equation: Equation, prefix: str) -> None:
-        self.equation, domain = equation, equation.domain
-        self._cells, self._corners = domain.cells_in(None), domain.dim + 1
+        equation.require_terms("mixed", (Diffusion, Reaction, Source))
+        domain = equation.domain
+        self.equation = equation
+        self._cells = domain.cells_in(None)
+        self._corners = domain.dim + 1
         self._broken, scalars = forms.spaces(domain.mesh, broken=True)
         self.scalars = Unknowns(domain, scalars)
-        self._y, self._traces = (
-            CellDofs(self.scalars, domain.cell_dofs(scalars), 1),
-            _traces(equation),
-        )
-        diffusion = equation.diffusion
-        resistance = forms.resistance(self._broken, diffusion, rule_for(diffusion, equation.dx, 4))
-        self._resistance, self._pairing = (
-            cell_matrices(resistance, self._cells),
-            _pairing(domain.dim),
-        )
+        self._y = CellDofs(self.scalars, domain.cell_dofs(scalars), 1)
+        self._traces = _traces(equation)
+        dx = rule_for(equation.diffusion, equation.dx, 4)
+        resistance = forms.resistance(self._broken, equation.diffusion, dx)
+        self._resistance = cell_matrices(resistance, self._cells)
+        self._pairing = _pairing(domain.dim)
         self._fixed = self._dirichlet_values()
 
-        blocks, n = self._blocks(), self._corners
-        self.load = self._vector(self._loads() - np.einsum("cij,cj->ci", blocks, self._fixed))
-        inverses = np.linalg.inv(blocks[:, :n, :n])
-        extensions = inverses @ blocks[:, :n, n:]
+        blocks = self._blocks()
+        self.load = self._lifted_vector(self._loads(), blocks)
+        # Eliminate y cell by cell. It is `_inverse` times its load, minus `_extension` times λ.
+        inner = slice(self._corners)
+        outer = slice(self._corners, None)
+        inverses = np.linalg.inv(blocks[:, inner, inner])
+        extensions = inverses @ blocks[:, inner, outer]
         self._inverse = self._y.matrix(inverses, self._y)
         self._extension = self._y.matrix(extensions, self._traces)
-        blocks[:, n:, n:] -= blocks[:, n:, :n] @ extensions
-        condensed = self._traces.matrix(blocks[:, n:, n:], self._traces)
+        blocks[:, outer, outer] -= blocks[:, outer, inner] @ extensions
+        condensed = self._traces.matrix(blocks[:, outer, outer], self._traces)
         condensed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._solver = LinearSolver(condensed, prefix, factorisation(domain.dim, symmetric=True))
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
+        """The terms that this method accepts are symmetric, so the transpose is the same."""
         inner, outer = self._split(load)
         traces = self._solver(outer - transposed_product(self._extension, inner))
         return join(product(self._inverse, inner) - product(self._extension, traces), traces)
@@ -78,9 +86,9 @@ class MixedEquation:
         return self._matrix(self._blocks())
 
     @property
-    def trace_count(self) -> int:
-        """The unknowns of λ on this rank."""
-        return self._traces.unknowns.sizes[0]
+    def traces(self) -> Unknowns:
+        """The unknowns of λ."""
+        return self._traces.unknowns
 
     def scalar(self, x: PETSc.Vec, name: str) -> fem.Function:
         """The state y of x, as a function."""
@@ -91,73 +99,73 @@ class MixedEquation:
         return self._flux((self._values(x) + self._fixed) @ self._pairing, "flux")
 
     def adjoint_flux(
-        self, adjoint: PETSc.Vec, misfit: Expr | None, dx: ufl.Measure
+        self, adjoint: PETSc.Vec, flux: fem.Function, target: Target | None
     ) -> fem.Function:
-        """The adjoint flux q of (2.31), whose load is the flux's `misfit` p − p_d."""
-        load = 0 if misfit is None else self._flux_load(misfit, dx)
+        """The adjoint flux q of (2.31), whose load is the misfit p − p_d of the state's `flux`."""
+        load = 0 if target is None else self._flux_load(flux - target.values, target.measure)
         return self._flux(self._values(adjoint) @ self._pairing - load, "adjoint_flux")
 
-    def flux_observation(
-        self, target: Expr, cells: NDArray, dx: ufl.Measure
-    ) -> tuple[PETSc.Mat, PETSc.Vec]:
-        """Q and q of ‖p − target‖² on some cells, which `dx` integrates over."""
+    def flux_observation(self, target: Target, cells: NDArray) -> tuple[PETSc.Mat, PETSc.Vec]:
+        """Q and q of ‖p − p_d‖², for a target on these cells."""
         to_flux = np.linalg.solve(self._resistance[cells], self._pairing.T[None])
-        mass = cell_matrices(forms.mass(self._broken, 1, dx(degree=4)), cells)
-        blocks, loads = (
-            np.zeros((*self._fixed.shape, len(self._pairing))),
-            np.zeros(self._fixed.shape),
-        )
+        mass = cell_matrices(forms.mass(self._broken, 1, target.measure(degree=4)), cells)
+        blocks = np.zeros((*self._fixed.shape, len(self._pairing)))
         blocks[cells] = to_flux.mT @ mass @ to_flux
-        loads[cells] = np.einsum("cfi,cf->ci", to_flux, self._flux_load(target, dx)[cells])
-        return self._matrix(blocks), self._vector(
-            loads - np.einsum("cij,cj->ci", blocks, self._fixed)
-        )
+        loads = np.zeros(self._fixed.shape)
+        flux_loads = self._flux_load(target.values, target.measure)[cells]
+        loads[cells] = np.einsum("cfi,cf->ci", to_flux, flux_loads)
+        return self._matrix(blocks), self._lifted_vector(loads, blocks)
 
     def _blocks(self) -> NDArray:
-        equation, space, n = self.equation, self.scalars.space, self._corners
+        """Each cell's matrix for x."""
+        equation = self.equation
+        space = self.scalars.space
         blocks = np.empty((*self._fixed.shape, len(self._pairing)))
         for some in chunks(len(blocks)):
-            blocks[some] = self._pairing @ np.linalg.solve(
-                self._resistance[some], self._pairing.T[None]
-            )
+            to_flux = np.linalg.solve(self._resistance[some], self._pairing.T[None])
+            blocks[some] = self._pairing @ to_flux
         if (reaction := equation.reaction) is not None:
             sink = forms.reaction(space, reaction, rule_for(reaction, equation.dx, 2))
-            blocks[:, :n, :n] += cell_matrices(sink, self._cells)
+            blocks[:, : self._corners, : self._corners] += cell_matrices(sink, self._cells)
         for part, cells, corners, places in _by_local_facet(equation.fluxes):
             for term in part.bilinear(space):
-                blocks[np.ix_(cells, places, places)] += cell_matrices(term, cells)[:, corners][
-                    ..., corners
-                ]
+                on_facet = cell_matrices(term, cells)[:, corners[:, None], corners]
+                blocks[np.ix_(cells, places, places)] += on_facet
         return blocks
 
     def _loads(self) -> NDArray:
-        equation, space, dofs = self.equation, self.scalars.space, self._y.dofs
+        """Each cell's load for x."""
+        equation = self.equation
+        space = self.scalars.space
         loads = np.zeros(self._fixed.shape)
         if equation.source is not None:
-            loads[:, : self._corners] = assemble_array(
-                forms.load(space, equation.source, equation.dx)
-            )[dofs]
+            source = assemble_array(forms.load(space, equation.source, equation.dx))
+            loads[:, : self._corners] = source[self._y.dofs]
         for part, cells, corners, places in _by_local_facet(equation.fluxes):
             for term in part.linear(space):
-                loads[np.ix_(cells, places)] += assemble_array(term)[dofs[np.ix_(cells, corners)]]
+                loads[np.ix_(cells, places)] += self._at_corners(term, cells, corners)
         return loads
 
     def _dirichlet_values(self) -> NDArray:
         """x with the L² projection of the data on the Dirichlet facets, and zero elsewhere."""
-        values, n = np.zeros((len(self._cells), len(self._pairing))), self._corners
-        parts = self.equation.dirichlet if self.equation.has_boundary_values else []
-        for part, cells, corners, places in _by_local_facet(parts):
-            moments, sizes = (
-                assemble_array(
-                    forms.load(self.scalars.space, part.field("dirichlet", datum), part.ds)
-                )[self._y.dofs[np.ix_(cells, corners)]]
-                for datum in (part.value, 1)
-            )
-            # A facet's mass matrix is a multiple of I + 11ᵀ.
-            values[np.ix_(cells, places)] = (
-                n * moments - moments.sum(axis=1, keepdims=True)
-            ) / sizes
+        values = np.zeros((len(self._cells), len(self._pairing)))
+        if not self.equation.has_boundary_values:
+            return values
+
+        def moments(part: Part, datum: Datum) -> ufl.Form:
+            return forms.load(self.scalars.space, part.field("dirichlet", datum), part.ds)
+
+        for part, cells, corners, places in _by_local_facet(self.equation.dirichlet):
+            loads = self._at_corners(moments(part, part.value), cells, corners)
+            lumped = self._at_corners(moments(part, 1), cells, corners)
+            # A facet's mass matrix is a multiple of I + 11ᵀ, whose inverse is known.
+            totals = loads.sum(axis=1, keepdims=True)
+            values[np.ix_(cells, places)] = (self._corners * loads - totals) / lumped
         return values
+
+    def _at_corners(self, form: ufl.Form, cells: NDArray, corners: NDArray) -> NDArray:
+        """A linear form in y's space, at some corners of some cells."""
+        return assemble_array(form)[self._y.dofs[np.ix_(cells, corners)]]
 
     @cached_property
     def _signs(self) -> NDArray:
@@ -170,36 +178,32 @@ class MixedEquation:
         return self._signs * assemble_array(forms.load(self._broken, datum, dx))[dofs]
 
     def _flux(self, loads: NDArray, name: str) -> fem.Function:
-        broken, flux = (
-            fem.Function(self._broken),
-            fem.Function(self._traces.unknowns.space, name=name),
-        )
-        fill_cells(
-            broken,
-            self._cells,
-            self._signs * np.linalg.solve(self._resistance, loads[..., None])[..., 0],
-        )
+        broken = fem.Function(self._broken)
+        values = np.linalg.solve(self._resistance, loads[..., None])[..., 0]
+        fill_cells(broken, self._cells, self._signs * values)
+        flux = fem.Function(self.traces.space, name=name)
         flux.interpolate(broken, self._cells)
         flux.x.scatter_forward()
         return flux
 
     def _split(self, x: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        parts = self.scalars.zeros(), self._traces.unknowns.zeros()
+        parts = self.scalars.zeros(), self.traces.zeros()
         split(x, *parts)
         return parts
 
     def _values(self, x: PETSc.Vec) -> NDArray:
-        return np.hstack(list(map(CellDofs.values, (self._y, self._traces), self._split(x))))
+        y, traces = self._split(x)
+        return np.hstack([self._y.values(y), self._traces.values(traces)])
 
-    def _vector(self, rows: NDArray) -> PETSc.Vec:
-        return join(
-            self._y.vector(rows[:, : self._corners]), self._traces.vector(rows[:, self._corners :])
-        )
+    def _lifted_vector(self, loads: NDArray, blocks: NDArray) -> PETSc.Vec:
+        """The sum of the cells' loads, less their blocks times the Dirichlet values."""
+        y, traces = np.hsplit(loads - np.einsum("cij,cj->ci", blocks, self._fixed), [self._corners])
+        return join(self._y.vector(y), self._traces.vector(traces))
 
     def _matrix(self, blocks: NDArray) -> PETSc.Mat:
-        sides = (self._y, slice(self._corners)), (self._traces, slice(self._corners, None))
+        fields = (self._y, slice(self._corners)), (self._traces, slice(self._corners, None))
         return merged(
-            [[rows.matrix(blocks[:, i, j], columns) for columns, j in sides] for rows, i in sides]
+            [[rows.matrix(blocks[:, i, j], columns) for columns, j in fields] for rows, i in fields]
         )
 
 
@@ -219,13 +223,16 @@ def _by_local_facet[P: Part](parts: Sequence[P]) -> Iterator[tuple[P, NDArray, N
 def _traces(equation: Equation) -> CellDofs:
     """λ borrows the numbers of the flux's facet dofs, in the order of the facet's vertices."""
     domain = equation.domain
-    space, dim = forms.spaces(domain.mesh)[0], domain.dim
-    dofs, nodes = domain.cell_dofs(space), domain.cell_nodes
+    dim = domain.dim
+    space, _ = forms.spaces(domain.mesh)
+    dofs = domain.cell_dofs(space)
+    nodes = domain.cell_nodes
     vertices = domain.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
     order = np.argsort(np.argsort(vertices[:, _facet_corners(dim)], axis=2), axis=2)
     places = (order + dim * np.arange(dim + 1)[:, None]).reshape(-1, dim * (dim + 1))
     fixed = [boundary_dofs(domain, space, part.facets) for part in equation.dirichlet]
-    unknowns = Unknowns(domain, space, np.concatenate([dofs[:, dim * (dim + 1) :].ravel(), *fixed]))
+    interior = dofs[:, dim * (dim + 1) :].ravel()
+    unknowns = Unknowns(domain, space, np.concatenate([interior, *fixed]))
     return CellDofs(unknowns, np.take_along_axis(dofs, places, axis=1), 2)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core import shared_keywords as shared
@@ -11,6 +11,8 @@ from paper_problems.errors import InputError
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum, Place
+
+Method = Literal["fieldsplit", "direct", "multigrid", "projected-gradient"]
 
 
 class Arguments(
@@ -35,9 +37,9 @@ class Arguments(
         "Instead, the control adds to the inflow through these parts, and costs its L² norm there.",
         default=None,
     )
-    discretisation: str | None = shared.discretisation("mixed")
-    method: str | None = shared.method(
-        ("fieldsplit", "direct", "multigrid", "projected-gradient"),
+    discretisation: Literal["mixed", "lagrange"] | None = shared.discretisation("mixed")
+    method: Method | None = shared.method(
+        get_args(Method),
         "`fieldsplit`, `direct` or `multigrid` for Newton steps, or the paper's "
         "`projected-gradient`.",
     )

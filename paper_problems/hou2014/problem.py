@@ -6,21 +6,25 @@ from functools import cache
 
 from dolfinx import fem
 
-from paper_problems.core.bounded_solution import BoundedSolution, outcome_of
-from paper_problems.core.choice import Choice, choose
+from paper_problems.core.bounded_solution import BoundedSolution, bounded_attributes
+from paper_problems.core.choice import Choice, choose, unaccepted
 from paper_problems.core.problem import Problem
-from paper_problems.discrete.misfits import point_table
-from paper_problems.hou2014.discretisations import PREFIX, LagrangeMethod, MixedMethod
+from paper_problems.hou2014 import mixed
+from paper_problems.hou2014.description import PREFIX
 from paper_problems.hou2014.keywords import Arguments
+from paper_problems.hou2014.lagrange import P1, in_p1, p1_fields
+from paper_problems.hou2014.mixed import MixedMethod
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
 from paper_problems.hou2014.soundness import (
+    hessian_trace,
     objection_after,
     objection_before,
     too_costly,
-    total_curvature,
 )
+from paper_problems.model.observation import point_table
 from paper_problems.optimise.active_set import Newton
-from paper_problems.optimise.inactive_system import InactiveSystem, p1_bytes_per_cell
+from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.optimise.step_choice import StepChoice, p1_bytes_per_cell
 from paper_problems.solvers import memory
 
 
@@ -43,9 +47,7 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
     Minimise ½‖y − target‖² + (weight/2)‖u‖² over lower ≤ u ≤ upper, subject to
     −div(diffusion ∇y) + reaction y = source + u and the boundary conditions.
 
-    Args: ...
-
-    Data: ...
+    `help` describes each keyword.
 
     Example:
         problem = ControlConstrained(
@@ -61,63 +63,69 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             self.sensors = point_table("sensors", self.sensors, self.domain.dim)
 
     def _solve(self) -> ControlSolution:
-        domain = self.domain
-        lagrange = cache(lambda: LagrangeMethod(domain, self))
-        choice = self._choose(lagrange)
+        p1 = cache(lambda: in_p1(self.domain, self))  # the choice may need it too
+        choice = self._choose(p1)
         if choice.name == "lagrange":
-            return self._solve_by(choice, lagrange())
-        mixed = MixedMethod(domain, self)
-        solution = self._solve_by(choice, mixed)
+            return self._solve_by(choice, p1())
+        method = MixedMethod(self.domain, self)
+        solution = self._solve_by(choice, method)
         if not solution.converged:
             return solution
-        by_p1 = cache(lambda: self._solve_by(choice, lagrange()))
-        fields = solution.state, solution.adjoint, solution.control
-        final = choice.despite(domain, objection_after(mixed, *fields, lambda: by_p1().state))
+        by_p1 = cache(lambda: self._solve_by(choice, p1()))  # and so may the objection
+        objection = objection_after(method, self.weight, solution, lambda: by_p1().state)
+        final = choice.despite(self.domain, objection)
         if final.name == "mixed":
             return solution
         return replace(by_p1(), discretisation=final.name, reason=final.reason)
 
-    def _solve_by(self, choice: Choice, parts: MixedMethod | LagrangeMethod) -> ControlSolution:
-        problem = parts.problem
-        if self.method == "projected-gradient":
-            optimum = solve_by_projected_gradient(problem, self.weight, self.tolerance, PREFIX)
+    def _solve_by(self, choice: Choice, method: MixedMethod | P1) -> ControlSolution:
+        problem = method.problem
+        optimum = self._optimise(problem, choice.name)
+        if isinstance(method, MixedMethod):
+            fields = method.fields(optimum)
         else:
-            may_factorise = not (problem.is_iterative or self._shortage("direct", choice.name))
-            system = InactiveSystem(problem, self.method, PREFIX, may_factorise)
-            optimum = Newton(system, PREFIX).solve(self.weight, self.tolerance)
+            fields = p1_fields(method, optimum)
         return ControlSolution(
             domain=self.domain,
             discretisation=choice.name,
             reason=choice.reason,
-            **parts.fields(optimum),
-            **outcome_of(parts.control, problem, optimum, self.weight, parts.squared_misfit),
+            **fields,
+            **bounded_attributes(
+                method.controls, problem, optimum, self.weight, method.squared_misfit
+            ),
         )
 
-    def _choose(self, lagrange: Callable[[], LagrangeMethod]) -> Choice:
+    def _optimise(self, problem: LinearQuadraticProblem, discretisation: str) -> Optimum:
+        if self.method == "projected-gradient":
+            return solve_by_projected_gradient(problem, self.weight, self.tolerance, PREFIX)
+        factors_fit = not self._shortage("direct", discretisation)
+        steps = StepChoice(problem, self.method, PREFIX, factors_fit)
+        return Newton(problem, steps, PREFIX).solve(self.weight, self.tolerance)
+
+    def _choose(self, p1: Callable[[], P1]) -> Choice:
         domain = self.domain
-        foreign = [
-            key for key in ("sensors", "control_boundary", "control_space") if key in self.given()
-        ]
-        unfit = f"does not take {foreign[0]}" if foreign else self._needs_inner_facets()
-        if self.method == "multigrid":
-            unfit = "does not take the method 'multigrid'"
-        if domain.dim == 1:
-            unfit = "needs triangles or tetrahedra"
+        unfit = self._unfit_for_mixed()
         choice = choose(domain, "mixed", self.discretisation, unfit, lambda: objection_before(self))
         if self.discretisation or choice.name == "lagrange":
             return choice
-        # The size alone decides first. The curvature takes P1 solves.
-        objection = too_costly(domain, self) or too_costly(
-            domain, self, total_curvature(lagrange())
-        )
+        # The size alone decides first, since the trace takes P1 solves.
+        objection = too_costly(domain, self) or too_costly(domain, self, hessian_trace(p1()))
         return choice.despite(domain, objection)
+
+    def _unfit_for_mixed(self) -> str | None:
+        if self.domain.dim == 1:
+            return "needs triangles or tetrahedra"
+        if self.method == "multigrid":
+            return "does not take the method 'multigrid'"
+        return unaccepted(self, mixed.ACCEPTED) or self._needs_inner_facets()
 
     @staticmethod
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
-        if discretisation == "mixed" and method == "direct":
+        if discretisation != "mixed":
+            return p1_bytes_per_cell(dim, cells, method)
+        if method == "direct":
             return memory.factorised(dim, cells, 2600, 9000)
-        if discretisation == "mixed":
-            return 13_000 * (dim == 3) + memory.factorised(dim, cells, 500, 600)
-        return p1_bytes_per_cell(dim, cells, method)
+        cell_matrices = 13_000 if dim == 3 else 0
+        return cell_matrices + memory.factorised(dim, cells, 500, 600)

@@ -1,10 +1,5 @@
 """The two discretisations of the flux control problem, each as a `System`."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-
 import basix.ufl
 import ufl
 from dolfinx import fem
@@ -13,45 +8,22 @@ from ufl.core.expr import Expr
 
 from forms import jeon2013 as forms
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
+from paper_problems.discrete.discretisation import discretise
 from paper_problems.discrete.state import StateEquation
-from paper_problems.jeon2013.iterations import PREFIX, System
+from paper_problems.jeon2013.description import FluxProblem
+from paper_problems.jeon2013.iterations import PREFIX, Field, System, derivative_matrix
 from paper_problems.model.data import cell_means, evaluated
-from paper_problems.model.equation import Equation
-from paper_problems.solvers.assembly import Unknowns, integrate
-from paper_problems.solvers.blocks import join
+from paper_problems.model.terms import Diffusion
+from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.assembly import Unknowns
+from paper_problems.solvers.blocks import join, merged, scaled
+from paper_problems.solvers.rounding import ASSEMBLY_ROUNDING
+from paper_problems.solvers.symmetry import transposed
 
-
-@dataclass
-class Data:
-    """The equation's diffusion is constant on each cell. `nonlinearity` gives F(u) and F′(u)."""
-
-    equation: Equation
-    target: Expr
-    weight: fem.Constant
-    nonlinearity: Callable[[Expr], tuple[Expr, Expr]]
-    dx: ufl.Measure
-
-    @property
-    def target_flux(self) -> Expr:
-        """The wanted flux a∇u_d.
-
-        The zero keeps UFL from dropping the forms of a constant target.
-        """
-        domain = self.equation.domain
-        return self.equation.diffusion * ufl.grad(self.target) + fem.Constant(
-            domain.mesh, [0.0] * domain.dim
-        )
-
-    @cached_property
-    def load_size(self) -> float:
-        """About the norm that the target's load would have if the cells' shares did not cancel."""
-        mesh = self.equation.domain.mesh
-        shares = ufl.JacobianInverse(mesh) * self.target_flux
-        return math.sqrt(
-            integrate(
-                abs(ufl.JacobianDeterminant(mesh)) * ufl.inner(shares, shares) * self.dx(degree=1)
-            )
-        )
+#: The keywords that `CellBoundaryMethod` takes. The last two must leave u = 0 on the boundary.
+CELL_BOUNDARY_ACCEPTS = ("target", "diffusion", "nonlinearity", "dirichlet", "neumann")
+#: The degree of the quadrature rule for F in P1.
+_DEGREE = 4
 
 
 def where_finite(term: Expr) -> Expr:
@@ -67,93 +39,119 @@ def where_finite(term: Expr) -> Expr:
 class CellBoundaryMethod:
     """The paper's: w = v + g G, with the bubble G, and Crouzeix-Raviart for v and p."""
 
-    def __init__(self, data: Data) -> None:
-        self.domain = domain = data.equation.domain
-        mesh, a, delta, dx = domain.mesh, data.equation.diffusion, data.weight, data.dx
-        space, constants = crouzeix_raviart(mesh), fem.functionspace(mesh, ("DG", 0))
-        g, v, p = (
-            fem.Function(constants, name="source"),
-            fem.Function(space),
-            fem.Function(space, name="control"),
-        )
-        unit_bubble, target_flux = bubble(mesh, a), data.target_flux
-        self._g, self._w, self.control = g, v + g * unit_bubble, p
-        self.state = self._w - delta * p
-        broken = fem.functionspace(mesh, basix.ufl.element("RT", "triangle", 1, discontinuous=True))
-        bubble_flux = g * evaluated(a * ufl.grad(unit_bubble), domain, broken, "flux")
-        # The part of f_d on edges. It vanishes in the paper, but not where a jumps.
-        jumps = forms.flux_jumps(space, evaluated(target_flux, domain, broken, "flux"), dx)
-
-        def residuals(F: Expr, dF: Expr) -> list[ufl.Form]:
-            return [
-                forms.source(constants, g, -ufl.div(target_flux), dF, p, delta, dx),
-                forms.cell_boundary(space, v, bubble_flux, a, dx) - jumps,
-                forms.reaction_diffusion(space, p, g + F, a, delta, dx) - jumps,
-            ]
+    def __init__(self, data: FluxProblem) -> None:
+        data.equation.require_terms("cell-boundary", (Diffusion,))
+        self._domain = domain = data.equation.domain
+        a = data.equation.diffusion
+        delta = data.weight
+        dx = data.dx
+        constants = fem.functionspace(domain.mesh, ("DG", 0))
+        space = crouzeix_raviart(domain.mesh)
+        g = fem.Function(constants, name="source")
+        v = fem.Function(space)
+        p = fem.Function(space, name="control")
+        unit_bubble = bubble(domain.mesh, a)
+        self._source = g
+        self._potential = v + g * unit_bubble
+        self.control = p
+        self.state = self._potential - delta * p
 
         edges = Unknowns.interior(domain, space)
-        unknowns = [Unknowns(domain, constants), edges, edges]
-        self.system = System(
-            unknowns, [g, v, p], residuals(*data.nonlinearity(self.state)), residuals(0, 0)
-        )
+        fields = [
+            Field("source", Unknowns(domain, constants), g),
+            Field("potential", edges, v),
+            Field("control", edges, p),
+        ]
+        bubble_flux = g * self._edge_means(a * ufl.grad(unit_bubble))
+        # The part of f_d on edges. It vanishes in the paper, but not where a jumps.
+        jumps = forms.flux_jumps(space, self._edge_means(data.target_flux), dx)
+        without_f = [
+            forms.source(constants, g, -ufl.div(data.target_flux), 0, p, delta, dx),
+            forms.cell_boundary(space, v, bubble_flux, a, dx) - jumps,
+            forms.reaction_diffusion(space, p, g, a, delta, dx) - jumps,
+        ]
+        # The functions are still zero, so the residuals are minus the loads.
+        rows = zip(fields, without_f, strict=True)
+        load = -join(*(field.unknowns.vector(form) for field, form in rows))
+        F, dF = data.nonlinearity(self.state)
+        in_f = [delta * dF * p, 0, -F]
+        matrix = derivative_matrix(fields, without_f)
+        self.system = System(fields, matrix, load, data.load_size, in_f, dx)
 
     def fields(self) -> dict[str, fem.Function]:
-        quadratics = fem.functionspace(self.domain.mesh, ("DG", 2))
+        quadratics = fem.functionspace(self._domain.mesh, ("DG", 2))
         return {
-            "state": evaluated(self.state, self.domain, quadratics, "state"),
-            "potential": evaluated(self._w, self.domain, quadratics, "potential"),
-            "source": self._g,
+            "state": evaluated(self.state, self._domain, quadratics, "state"),
+            "potential": evaluated(self._potential, self._domain, quadratics, "potential"),
+            "source": self._source,
         }
 
+    def _edge_means(self, flux: Expr) -> fem.Function:
+        """The flux in each cell whose normal part on each edge is the mean of this one's."""
+        element = basix.ufl.element("RT", "triangle", 1, discontinuous=True)
+        broken = fem.functionspace(self._domain.mesh, element)
+        return evaluated(flux, self._domain, broken, "flux")
 
-class LagrangeMethod:
-    """Continuous P1 for w and p. On the Dirichlet parts p is zero, and so w has the data."""
 
-    def __init__(self, data: Data) -> None:
-        self.data, states = data, StateEquation(data.equation)
-        self._states = states
-        unknowns, a, delta = states.unknowns, data.equation.diffusion, data.weight
-        self._w = w = unknowns.function(unknowns.zeros(), "potential", lifted=True)
+class PotentialAndControl:
+    """The shared P1 discretisation, in the paper's unknowns w = u + δp and p.
+
+    On the Dirichlet parts p is zero, and so w has the data.
+    """
+
+    def __init__(self, data: FluxProblem) -> None:
+        self._data = data
+        # Its operator is solved with only for the first guess.
+        self._states = states = StateEquation(data.equation, PREFIX + "start_")
+        unknowns = states.unknowns
+        delta = data.weight
+        self._potential = w = unknowns.function(unknowns.zeros(), "potential", lifted=True)
         self.control = p = fem.Function(states.space, name="control")
-        self.state = u = w - delta * p
-        q, dx = ufl.TestFunction(states.space), ufl.dx(data.equation.domain.mesh, degree=4)
+        self.state = w - delta * p
 
-        def residuals(F: Expr, dF: Expr) -> list[ufl.Form]:
-            return [
-                forms.potential_equation(w, dF, p, a, delta, q) * dx,
-                -forms.state_equation(u, F, p, a, q) * dx,
-            ]
-
-        loads = [
-            unknowns.vector(ufl.dot(data.target_flux, ufl.grad(q)) * data.dx),
-            -unknowns.vector(data.equation.linear(states.space)),
-        ]
+        problem = discretise(data.linear_part, PREFIX, states).problem
+        F, dF = data.nonlinearity(self.state)
         self.system = System(
-            [unknowns] * 2,
-            [w, p],
-            residuals(*data.nonlinearity(u)),
-            residuals(0, 0),
-            loads,
-            None if states.is_factorised else states.hierarchy,
+            [Field("potential", unknowns, w), Field("control", unknowns, p)],
+            _transformed(problem, float(delta.value)),
+            join(problem.observed, -problem.load),
+            data.load_size,
+            [delta * dF * p, -F],
+            ufl.dx(data.equation.domain.mesh, degree=_DEGREE),
+            states.operator,
         )
 
     def extended_boundary_values(self) -> PETSc.Vec:
         """No control, and the state that the Dirichlet values alone give. It lies between them."""
         states = self._states
         load = states.unknowns.vector([], states.equation.bilinear(states.space))
-        return join(states.solver(PREFIX + "start_")(load), states.unknowns.zeros())
+        return join(states.operator.once(load), states.unknowns.zeros())
 
     def fields(self) -> dict[str, fem.Function]:
-        data, domain, state = (
-            self.data,
-            self.data.equation.domain,
-            fem.Function(self._w.function_space, name="state"),
-        )
-        state.x.array[:] = self._w.x.array - data.weight.value * self.control.x.array
-        derivative = where_finite(data.nonlinearity(state)[1])
+        data = self._data
+        state = fem.Function(self._states.space, name="state")
+        state.x.array[:] = self._potential.x.array - data.weight.value * self.control.x.array
+        derivative = where_finite(data.nonlinearity(state).derivative)
         source = -ufl.div(data.target_flux) - data.weight * derivative * self.control
         return {
             "state": state,
-            "potential": self._w,
-            "source": cell_means(domain, (source, data.dx(degree=2))),
+            "potential": self._potential,
+            "source": cell_means(data.equation.domain, (source, data.dx(degree=2))),
         }
+
+
+def _transformed(problem: LinearQuadraticProblem, delta: float) -> PETSc.Mat:
+    """The optimality system Q u + δAᵀp = q, M p − A u = −f, with u = w − δp.
+
+    The paper observes the equation's own energy. Then Q = Aᵀ, and the system is triangular.
+    """
+    A = problem.operator.matrix
+    Q = problem.observation
+    upper = scaled(delta, transposed(A) - Q)
+    is_triangular = upper.norm() <= ASSEMBLY_ROUNDING * delta * A.norm()
+    return merged(
+        [
+            [Q, None if is_triangular else upper],
+            [scaled(-1, A), scaled(delta, A) + problem.controls.mass],
+        ]
+    )

@@ -7,110 +7,123 @@ matrix is exactly one Gauss-Seidel sweep (5.5) to (5.7).
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from forms.jit import compile_form
 from paper_problems.solvers.assembly import Unknowns
-from paper_problems.solvers.blocks import join, merged, product, split
-from paper_problems.solvers.linear import Outcome, factorisation, scrambled, snes_outcome
-from paper_problems.solvers.multigrid import Hierarchy
-from paper_problems.solvers.options import nested, petsc_options, with_krylov
+from paper_problems.solvers.blocks import diagonal_matrix, join, merged, product, split
+from paper_problems.solvers.elliptic import EllipticOperator
+from paper_problems.solvers.linear import Outcome, factorisation
+from paper_problems.solvers.options import Options, nested
+from paper_problems.solvers.rounding import SUM_ROUNDING, term_sizes
+from paper_problems.solvers.snes import CONVERGED, DIVERGED, Equations, solve_by_snes
+from paper_problems.solvers.symmetry import is_symmetric
 
 log = logging.getLogger(__name__)
 
 PREFIX = "flux_control_"
-_REASON = PETSc.SNES.ConvergedReason
-_NAMES = ("source", "potential", "control")
 #: A step that still leaves the domain of F at 10⁻⁴ of its length starts on its edge.
 _HALVINGS = 13
+#: An iteration has diverged once its residual has grown by this factor.
+_DIVERGENCE = 1e4
+#: Where multigrid solves the blocks: each sweep gains three digits, and FGMRES needs only one.
+_BLOCK_TOLERANCE = {"sweep": 1e-3, "newton": 1e-1}
 
 
+class Field(NamedTuple):
+    """One block of the unknowns, with the function that the forms know it by."""
+
+    name: str
+    unknowns: Unknowns
+    function: fem.Function
+
+
+@dataclass(frozen=True, eq=False)
 class System:
-    """`residuals` are forms in `functions`, and `linear_parts` the same without F.
+    """`matrix` x + the terms in F = `load`.
 
-    `loads` are subtracted from them. With a `hierarchy`, multigrid takes the place of factors.
+    Attributes:
+        load_size: The size of the load's terms, whose rounding no residual can get below.
+        in_f: For each field, the factor of its test function in the terms in F, over `dx`.
+        operator: A P1 state's, which says how to solve the blocks. Without it they are factorised.
     """
 
-    def __init__(
-        self,
-        unknowns: Sequence[Unknowns],
-        functions: Sequence[fem.Function],
-        residuals: Sequence[ufl.Form],
-        linear_parts: Sequence[ufl.Form],
-        loads: Sequence[PETSc.Vec] | None = None,
-        hierarchy: Hierarchy | None = None,
-    ) -> None:
-        self.unknowns, self.functions = unknowns, functions
-        self.residuals, self.linear_parts = residuals, linear_parts
-        self._compiled = [compile_form(form) for form in residuals]
-        self.hierarchy, self.dim = hierarchy, unknowns[0].space.mesh.topology.dim
-        self._load = join(*loads) if loads else self.zeros()
-        #: The latest point and its residual. SNES asks again for the one that `shorten` accepts.
-        self._latest: tuple[PETSc.Vec, PETSc.Vec] | None = None
+    fields: Sequence[Field]
+    matrix: PETSc.Mat
+    load: PETSc.Vec
+    load_size: float
+    in_f: Sequence[Expr]
+    dx: ufl.Measure
+    operator: EllipticOperator | None = None
+
+    def without_nonlinearity(self) -> "System":
+        return replace(self, in_f=[0] * len(self.fields))
 
     def zeros(self) -> PETSc.Vec:
-        return join(*(unknowns.zeros() for unknowns in self.unknowns))
+        return 0 * self.load
 
     def iterate(self) -> PETSc.Vec:
         """The unknowns that the functions hold."""
-        pairs = zip(self.unknowns, self.functions, strict=True)
-        return join(*(unknowns.restrict(function.x.array) for unknowns, function in pairs))
+        return join(*(field.unknowns.restrict(field.function.x.array) for field in self.fields))
+
+    def assign(self, x: PETSc.Vec) -> None:
+        """Let the functions hold these unknowns."""
+        parts = [field.unknowns.zeros() for field in self.fields]
+        split(x, *parts)
+        for field, part in zip(self.fields, parts, strict=True):
+            field.unknowns.assign(field.function, part)
+
+    def residual(self, x: PETSc.Vec) -> PETSc.Vec:
+        self.assign(x)
+        rows = zip(self.fields, self._compiled, strict=True)
+        in_f = join(*(field.unknowns.vector(terms) for field, terms in rows))
+        return product(self.matrix, x) + in_f - self.load
+
+    def jacobian(self, x: PETSc.Vec) -> PETSc.Mat:
+        self.assign(x)
+        return self.matrix + derivative_matrix(self.fields, self._forms)
 
     def is_defined_at(self, x: PETSc.Vec) -> bool:
         """Whether F and F′ have values at this state."""
-        return math.isfinite(self._residual(x).norm())
+        return math.isfinite(self.residual(x).norm())
 
-    def solve(self, method: str, tolerance: float, load_size: float, start: PETSc.Vec) -> Outcome:
+    def solve(self, method: str, tolerance: float, start: PETSc.Vec) -> Outcome:
         """Solve by `sweep` or `newton`, with steps that stay where F is defined.
 
-        The functions hold the last iterate afterwards.
-
-        The residual must fall by `tolerance`, or to the rounding of its terms, of which those that
-        do not depend on the unknowns have the size `load_size`.
+        The residual must fall by `tolerance`, or to the rounding of its terms. The functions hold
+        the last iterate afterwards.
         """
         x = start.copy()
-        self._assign(x)
+        equations = _Iteration(self, method)
+        steps, failure = solve_by_snes(equations, x, PREFIX, self._options(method, tolerance))
+        self.assign(x)
+        if failure and equations.is_shortened:
+            failure += ", at the edge of the states for which the nonlinearity has a value"
+        return Outcome(steps, failure)
+
+    @cached_property
+    def _forms(self) -> list[ufl.Form]:
+        """The terms in F. A form is empty where UFL sees that they vanish."""
+        pairs = zip(self.fields, self.in_f, strict=True)
+        return [
+            factor * ufl.TestFunction(field.unknowns.space) * self.dx for field, factor in pairs
+        ]
+
+    @cached_property
+    def _compiled(self) -> list[list[fem.Form]]:
+        return [[] if _vanishes(form) else [compile_form(form)] for form in self._forms]
+
+    def _options(self, method: str, tolerance: float) -> Options:
         is_sweep = method == "sweep"
-        matrix = self._jacobian(self.linear_parts if is_sweep else self.residuals)
-
-        def update(_: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, __: PETSc.Mat) -> None:
-            if not is_sweep:
-                self._assign(x)
-                structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-                self._jacobian(self.residuals).copy(jacobian, structure)
-
-        is_cut = False  # whether the latest step was shortened
-        block, residuals = factorisation(self.dim, symmetric=True), list[float]()
-        if self.hierarchy is not None:  # each sweep then gains about three digits
-            block = {
-                **self.hierarchy.options(self.unknowns[-1].sizes[1]),
-                "ksp_type": "cg",
-                "ksp_rtol": 1e-3 if is_sweep else 1e-1,
-            }
-
-        def shorten(x: PETSc.Vec, step: PETSc.Vec) -> bool:
-            nonlocal is_cut
-            halvings = 0
-            while halvings < _HALVINGS and not self.is_defined_at(x - step):
-                step.scale(0.5)
-                halvings += 1
-            is_cut = halvings > 0
-            return is_cut
-
-        def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-            log.debug("%s, step %d", method, step + 1)
-            residuals.append(norms[2])
-            rounding = 1e-14 * (load_size + product(matrix, scrambled(x)).norm())
-            if norms[2] <= max(snes.rtol * residuals[0], rounding):
-                return _REASON.CONVERGED_FNORM_RELATIVE
-            if not norms[2] < 1e4 * residuals[0]:
-                return _REASON.DIVERGED_DTOL
-            return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
-
-        options = {
+        block = self._block_options(method)
+        return {
             "snes_rtol": tolerance,
             "snes_stol": 0,
             "snes_max_it": 60,
@@ -124,51 +137,99 @@ class System:
             **nested("fieldsplit_potential_", block),
             **nested("fieldsplit_control_", block),
         }
-        snes = PETSc.SNES().create(x.comm)
-        snes.setOptionsPrefix(PREFIX)
-        snes.setFunction(lambda _, x, result: self._residual(x).copy(result), x.duplicate())
-        snes.setLineSearchPreCheck(shorten)
-        snes.setJacobian(update, matrix)
-        with petsc_options(with_krylov(options, PREFIX), PREFIX):
-            snes.setFromOptions()
-            snes.setConvergenceTest(test)
-            start = x.owner_range[0]
-            for name, unknowns in zip(_NAMES[-len(self.unknowns) :], self.unknowns, strict=True):
-                rows = PETSc.IS().createStride(unknowns.sizes[0], start, 1, x.comm)
-                snes.ksp.pc.setFieldSplitIS((name, rows))
-                start += unknowns.sizes[0]
-            if self.hierarchy is not None and snes.ksp.pc.getType() == "fieldsplit":
-                snes.ksp.setOperators(matrix)
-                snes.ksp.pc.setUp()
-                for inner in snes.ksp.pc.getFieldSplitSubKSP():
-                    self.hierarchy.attach(inner.pc)
-            snes.solve(None, x)
-        self._assign(x)
-        steps, failure = snes_outcome(snes)
-        if failure and is_cut:
-            failure += ", at the edge of the states for which the nonlinearity has a value"
-        return steps, failure
 
-    def _assign(self, x: PETSc.Vec) -> None:
-        parts = [unknowns.zeros() for unknowns in self.unknowns]
-        split(x, *parts)
-        for function, unknowns, part in zip(self.functions, self.unknowns, parts, strict=True):
-            unknowns.assign(function, part)
+    def _block_options(self, method: str) -> Options:
+        operator = self.operator
+        if operator is None:
+            return factorisation(2, symmetric=True)
+        if not operator.is_iterative:
+            return factorisation(operator.dim, symmetric=is_symmetric(operator.matrix))
+        return {
+            **operator.hierarchy().options(operator.matrix.size[0]),
+            "ksp_type": "cg" if is_symmetric(operator.matrix) else "gmres",
+            "ksp_rtol": _BLOCK_TOLERANCE[method],
+        }
+
+
+class _Iteration(Equations):
+    """One run of the sweep or of Newton's method.
+
+    Attributes:
+        is_shortened: Whether the latest step was, to stay where F is defined.
+    """
+
+    def __init__(self, system: System, method: str) -> None:
+        self.is_shortened = False
+        self._system = system
+        self._method = method
+        self._first_norm: float | None = None
+        #: The latest point and its residual. SNES asks again for the one that `shorten` accepts.
+        self._latest: tuple[PETSc.Vec, PETSc.Vec] | None = None
+
+    def residual(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._residual(x).copy(result)
+
+    def jacobian(self, x: PETSc.Vec) -> PETSc.Mat:
+        return self._system.matrix if self._method == "sweep" else self._system.jacobian(x)
+
+    def update_jacobian(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
+        if self._method == "newton":
+            self._system.jacobian(x).copy(jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+
+    def shorten(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        halvings = 0
+        while halvings < _HALVINGS and not math.isfinite(self._residual(x - step).norm()):
+            step.scale(0.5)
+            halvings += 1
+        self.is_shortened = halvings > 0
+        return self.is_shortened
+
+    def prepare(self, snes: PETSc.SNES) -> None:
+        first_row, _ = self._system.load.owner_range
+        for field in self._system.fields:
+            count, _ = field.unknowns.sizes
+            rows = PETSc.IS().createStride(count, first_row, 1, snes.comm)
+            snes.ksp.pc.setFieldSplitIS((field.name, rows))
+            first_row += count
+        operator = self._system.operator
+        if operator is not None and operator.is_iterative:
+            snes.ksp.setOperators(self._jacobian_of(snes))
+            operator.hierarchy().attach_to_blocks(snes.ksp)
+
+    def verdict(self, snes: PETSc.SNES, residual_norm: float) -> int | None:
+        log.debug("%s, step %d", self._method, snes.its + 1)
+        if self._first_norm is None:
+            self._first_norm = residual_norm
+        terms = term_sizes(self._jacobian_of(snes), snes.getSolution())
+        rounding = SUM_ROUNDING * (self._system.load_size + terms.norm())
+        if residual_norm <= max(snes.rtol * self._first_norm, rounding):
+            return CONVERGED
+        return None if residual_norm < _DIVERGENCE * self._first_norm else DIVERGED
 
     def _residual(self, x: PETSc.Vec) -> PETSc.Vec:
         if self._latest is None or not self._latest[0].equal(x):
-            self._assign(x)
-            terms = join(*map(Unknowns.vector, self.unknowns, self._compiled))
-            self._latest = x.copy(), terms - self._load
+            self._latest = x.copy(), self._system.residual(x)
         return self._latest[1]
 
-    def _jacobian(self, forms: Sequence[ufl.Form]) -> PETSc.Mat:
-        def block(
-            rows: Unknowns, form: ufl.Form, columns: Unknowns, function: fem.Function
-        ) -> PETSc.Mat | None:
-            derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, function))
-            return None if derivative.empty() else rows.matrix(derivative, columns)
+    @staticmethod
+    def _jacobian_of(snes: PETSc.SNES) -> PETSc.Mat:
+        return snes.getJacobian()[0]
 
-        pairs = list(zip(self.unknowns, self.functions, strict=True))
-        equations = zip(self.unknowns, forms, strict=True)
-        return merged([[block(*equation, *pair) for pair in pairs] for equation in equations])
+
+def derivative_matrix(fields: Sequence[Field], forms: Sequence[ufl.Form]) -> PETSc.Mat:
+    """The derivatives of each field's form with respect to all fields, as one matrix."""
+
+    def block(row: Field, form: ufl.Form, column: Field) -> PETSc.Mat | None:
+        if not _vanishes(form):
+            derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, column.function))
+            if not derivative.empty():
+                return row.unknowns.matrix(derivative, column.unknowns)
+        # PETSc takes the sizes of a row and a column of blocks from one that is there.
+        return diagonal_matrix(row.unknowns.zeros()) if row is column else None
+
+    rows = zip(fields, forms, strict=True)
+    return merged([[block(row, form, column) for column in fields] for row, form in rows])
+
+
+def _vanishes(form: ufl.Form) -> bool:
+    return not ufl.algorithms.expand_derivatives(form).arguments()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core import shared_keywords as shared
@@ -11,6 +11,8 @@ from paper_problems.core.keywords import keyword
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum
+
+Method = Literal["sweep", "newton"]
 
 
 class Arguments(shared.ValuesAndFluxes, shared.Weight, shared.Common):
@@ -28,9 +30,11 @@ class Arguments(shared.ValuesAndFluxes, shared.Weight, shared.Common):
         "F(u): a formula in the state u, or a function that maps it in UFL.",
         default=None,
     )
-    discretisation: str | None = shared.discretisation("cell-boundary")
-    method: str | None = shared.method(
-        ("sweep", "newton"),
+    discretisation: Literal["cell-boundary", "lagrange"] | None = shared.discretisation(
+        "cell-boundary"
+    )
+    method: Method | None = shared.method(
+        get_args(Method),
         "The paper's `sweep`, or `newton`. By default the second runs if the first fails.",
     )
     tolerance: float = shared.tolerance(1e-10, "residual, relative to the first")

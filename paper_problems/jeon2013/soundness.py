@@ -3,6 +3,8 @@
 The method takes the target's second derivatives cell by cell, and so loses any kink.
 """
 
+from functools import partial
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +17,7 @@ from meshes import Domain
 from meshes.parallel import combined, extrema
 from paper_problems.core.choice import LEEWAY, stretched, untested
 from paper_problems.discrete.overshoot import Overshoot, by_cell, continuous, largest
-from paper_problems.jeon2013.discretisations import Data
+from paper_problems.jeon2013.description import FluxProblem
 from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.model.data import evaluated
 from paper_problems.solvers.assembly import Unknowns, norm
@@ -55,7 +57,7 @@ def too_costly(domain: Domain) -> str | None:
     return f"would take far longer on {domain.num_cells} {domain.cell_word}"
 
 
-def objection_before(arguments: Arguments, data: Data) -> str | None:
+def objection_before(arguments: Arguments, data: FluxProblem) -> str | None:
     domain = data.equation.domain
     if not _is_smooth(data.target):
         return "loses the kinks that this target may have"
@@ -97,7 +99,7 @@ def _contrast(domain: Domain, diffusion: fem.Function) -> str | None:
     return None
 
 
-def _unresolved(domain: Domain, data: Data) -> str | None:
+def _unresolved(domain: Domain, data: FluxProblem) -> str | None:
     """A smooth formula can bend between the quadrature points. Green's formula then fails."""
     hats = Unknowns.interior(domain)
     hat = ufl.TestFunction(hats.space)
@@ -128,14 +130,13 @@ def objection_after(domain: Domain, state: fem.Function, target: Expr) -> str | 
 
 def _is_rough(domain: Domain, values: NDArray) -> bool:
     """Whether values (cell, corner) jump much between cells, or to zero on the boundary."""
-    nodes, facets = domain.cell_nodes, domain.facets_in(None)
+    comm = domain.comm
+    nodes = domain.cell_nodes
+    facets = domain.facets_in(None)
     on_boundary = nodes[facets[:, :1], domain.facet_corners(facets)].ravel()
-    listed = (
-        domain.comm,
-        domain.mesh.geometry.index_map(),
-        np.append(nodes, on_boundary),
-        np.append(values, 0 * on_boundary),
-    )
-    jumps = combined(*listed, np.maximum, -np.inf) - combined(*listed, np.minimum, np.inf)
-    squares = domain.comm.allreduce(np.array([np.sum(jumps[nodes] ** 2), np.sum(values**2)]))
-    return bool(squares[0] > _JUMPS**2 * squares[1])
+    all_nodes = np.append(nodes, on_boundary)
+    all_values = np.append(values, np.zeros(len(on_boundary)))
+    at_nodes = partial(combined, comm, domain.mesh.geometry.index_map(), all_nodes, all_values)
+    jumps = at_nodes(np.maximum, -np.inf) - at_nodes(np.minimum, np.inf)
+    squared_jumps = comm.allreduce(np.sum(jumps[nodes] ** 2))
+    return bool(squared_jumps > _JUMPS**2 * comm.allreduce(np.sum(values**2)))

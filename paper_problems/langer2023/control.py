@@ -31,12 +31,14 @@ def coarse_control(
     """
     states = states or StateEquation(Equation.of(fine, {}, 0))
     nodes = states.unknowns
-    fine_cells, cells = (Unknowns(d, fem.functionspace(d.mesh, ("DG", 0))) for d in (fine, coarse))
+    fine_cells = Unknowns(fine, fem.functionspace(fine.mesh, ("DG", 0)))
+    cells = Unknowns(coarse, fem.functionspace(coarse.mesh, ("DG", 0)))
 
     # The unknown of the coarse cell that holds each fine cell.
     holders = cells.numbers[coarse.cell_dofs(cells.space)]
     levels = fine.hierarchy()
-    for level in levels[[level.mesh for level in levels].index(coarse.mesh) + 1 :]:
+    coarse_level = [level.mesh for level in levels].index(coarse.mesh)
+    for level in levels[coarse_level + 1 :]:
         assert level.parents is not None
         holders = fetch(fine.comm, holders, level.parents)
     by_dof = np.argsort(fine.cell_dofs(fine_cells.space)[:, 0])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core import shared_keywords as shared
@@ -12,7 +12,9 @@ from paper_problems.errors import InputError
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum
 
-METHODS = (
+Regularization = Literal["variable", "energy", "l2"]
+MeshSize = Literal["spacing", "volume"]
+Method = Literal[
     "direct",
     "schur-lumped",
     "schur-diagonal",
@@ -23,13 +25,14 @@ METHODS = (
     "bramble-pasciak",
     "nested",
     "one-field",
-)
+]
+METHODS = get_args(Method)
 
 
 class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, shared.Common):
     target: Datum = keyword(kinds.DATUM, "The wanted state. It may jump.", kw_only=False)
-    regularization: str = keyword(
-        choice("variable", "energy", "l2"),
+    regularization: Regularization = keyword(
+        choice(*get_args(Regularization)),
         "`variable` measures the control in the norm dual to the equation's, with ρ = h²/s cell "
         "by cell; `energy` likewise and `l2` in L², both with a constant ρ.",
         default="variable",
@@ -40,12 +43,12 @@ class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, s
         "the mesh and the equation's scale s, which is about the diffusion.",
         default=None,
     )
-    mesh_size: str = keyword(
-        choice("spacing", "volume"),
+    mesh_size: MeshSize = keyword(
+        choice(*get_args(MeshSize)),
         "The h of a cell τ: `spacing` is (n! |τ|)^(1/n), and `volume` is |τ|^(1/n).",
         default="spacing",
     )
-    method: str | None = shared.method(
+    method: Method | None = shared.method(
         METHODS,
         f"One of {', '.join(f'`{name}`' for name in METHODS)}. With `variable`, the last solves "
         "another system than the paper's, and is chosen for you only under bounds.",

@@ -11,15 +11,23 @@ from paper_problems.solvers.blocks import like, product
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Outcome
 
 PREFIX = "state_constrained_"
+#: The defaults of the options `max_it`, `sor_omega` and `uzawa_rho`.
+MAX_STEPS = 50_000
+_SOR_OMEGA = 1.5
+UZAWA_RHO = 0.9
+#: Knuth's multiplier. It is coprime to 2³², so it scatters row numbers and keeps them distinct.
+_SCATTER = 2654435761
 
 
 def projected_sor(
     problem: Inequality, mass: PETSc.Mat, tolerance: float, printed_rule: bool
 ) -> Outcome:
     """Algorithm 5.1, over all unknowns. Those of one colour are not coupled, and move at once."""
-    options, x = PETSc.Options(PREFIX), problem.unknowns
-    limit, omega = options.getInt("max_it", 50_000), options.getReal("sor_omega", 1.5)
-    steps, first = omega / problem.matrix.getDiagonal().array_r, x.owner_range[0]
+    options = PETSc.Options(PREFIX)
+    limit = options.getInt("max_it", MAX_STEPS)
+    steps = options.getReal("sor_omega", _SOR_OMEGA) / problem.matrix.getDiagonal().array_r
+    x = problem.unknowns
+    first, _ = x.owner_range
     colours = []
     for rows in _independent_sets(problem.matrix):
         block = problem.matrix.createSubMatrix(PETSc.IS().createGeneral(rows + first, x.comm))
@@ -31,10 +39,11 @@ def projected_sor(
             block.mult(x, image)
             moved = x.array_r[rows] + steps[rows] * (problem.load.array_r[rows] - image.array_r)
             x.array[rows] = np.clip(moved, problem.lower[rows], problem.upper[rows])
-        if (mass_norm(x - before, mass) if printed_rule else problem.optimality()) <= tolerance:
-            return sweep, None
+        defect = mass_norm(x - before, mass) if printed_rule else problem.optimality()
+        if defect <= tolerance:
+            return Outcome(sweep, None)
         PETSc.garbage_cleanup(x.comm)
-    return limit, f"no convergence in {limit} sweeps"
+    return Outcome(limit, f"no convergence in {limit} sweeps")
 
 
 def uzawa(
@@ -44,9 +53,12 @@ def uzawa(
 
     The multipliers of (5.8) would impose the bound in the mean, which is not (3.5).
     """
-    options, x = PETSc.Options(PREFIX), problem.unknowns
-    limit, rho = options.getInt("max_it", 50_000), options.getReal("uzawa_rho", 0.9)
-    solve, multiplier = LinearSolver(problem.matrix, PREFIX, CHOLESKY), np.zeros(len(areas))
+    options = PETSc.Options(PREFIX)
+    limit = options.getInt("max_it", MAX_STEPS)
+    rho = options.getReal("uzawa_rho", UZAWA_RHO)
+    solve = LinearSolver(problem.matrix, PREFIX, CHOLESKY)
+    x = problem.unknowns
+    multiplier = np.zeros(len(areas))
     for step in range(1, limit + 1):
         before = x.copy()
         solve(problem.load - like(x, areas * multiplier)).copy(x)
@@ -58,9 +70,9 @@ def uzawa(
         else:
             defect = problem.optimality()
         if defect <= tolerance:
-            return step, None
+            return Outcome(step, None)
         PETSc.garbage_cleanup(x.comm)
-    return limit, f"no convergence in {limit} steps"
+    return Outcome(limit, f"no convergence in {limit} steps")
 
 
 def mass_norm(vector: PETSc.Vec, mass: PETSc.Mat) -> float:
@@ -69,17 +81,17 @@ def mass_norm(vector: PETSc.Vec, mass: PETSc.Mat) -> float:
 
 def _independent_sets(matrix: PETSc.Mat) -> list[NDArray]:
     """Jones and Plassmann's colouring: take the rows whose priority beats all their neighbours'."""
-    pattern, priority = matrix.copy(), matrix.createVecLeft()
+    pattern = matrix.copy()
     starts, columns, _ = matrix.getValuesCSR()
     pattern.setValuesCSR(starts, columns, np.ones(len(columns)))
     pattern.assemble()
-    # Distinct and scattered, since the multiplier is coprime to 2³².
-    priority.array[:] = 1 + np.arange(*priority.owner_range) * 2654435761 % 2**32
+    priority = matrix.createVecLeft()
+    priority.array[:] = 1 + np.arange(*priority.owner_range) * _SCATTER % 2**32
     sets = []
     while priority.max()[1] > 0:
         weighted = pattern.copy()
         weighted.diagonalScale(R=priority)
-        neighbours = weighted.getValuesCSR()[2]
+        _, _, neighbours = weighted.getValuesCSR()
         highest = np.maximum.reduceat(neighbours, starts[:-1]) if len(columns) else 0
         rows = np.flatnonzero((priority.array_r > 0) & (priority.array_r == highest))
         priority.array[rows] = 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 from paper_problems.core import keywords as kinds
 from paper_problems.core import shared_keywords as shared
@@ -11,6 +11,10 @@ from paper_problems.errors import InputError
 
 if TYPE_CHECKING:
     from paper_problems.model.types import Datum
+
+Elements = Literal["morley", "lagrange"]
+Algorithm = Literal["newton", "sor", "uzawa"]
+Stopping = Literal["residual", "printed"]
 
 
 class Arguments(
@@ -23,16 +27,18 @@ class Arguments(
 ):
     target: Datum = keyword(kinds.DATUM, "The wanted state.", kw_only=False)
     control_target: Datum = keyword(kinds.DATUM, "The control that costs nothing.", default=0)
-    discretisation: str | None = shared.discretisation("morley")
-    method: str | None = shared.method(("morley", "lagrange"), "Another name for `discretisation`.")
-    algorithm: str = keyword(
-        choice("newton", "sor", "uzawa"),
+    discretisation: Elements | None = shared.discretisation("morley")
+    method: Elements | None = shared.method(
+        get_args(Elements), "Another name for `discretisation`."
+    )
+    algorithm: Algorithm = keyword(
+        choice(*get_args(Algorithm)),
         "`newton`, or with `morley` the paper's `sor` (Algorithm 5.1) or `uzawa` (5.2).",
         default="newton",
         section="solver",
     )
-    stopping: str = keyword(
-        choice("residual", "printed"),
+    stopping: Stopping = keyword(
+        choice(*get_args(Stopping)),
         "For those two: stop by the `residual`, or by the `printed` rule on the iterate's change.",
         default="residual",
         section="solver",

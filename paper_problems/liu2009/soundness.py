@@ -8,8 +8,8 @@ from meshes.geometry import diameters
 from meshes.outline import convex_polygon
 from meshes.parallel import extrema
 from paper_problems.core.choice import LEEWAY, stretched, untested
-from paper_problems.discrete.bounds import given_bounds
 from paper_problems.liu2009.keywords import Arguments
+from paper_problems.model.bounds import Bounds
 from paper_problems.model.data import sampler
 
 #: The keywords that the method has been tested with. `control_target` is not among them, since
@@ -32,7 +32,7 @@ def objection_before(domain: Domain, data: Arguments) -> str | None:
         return f"is inaccurate at a corner of {polygon.widest_corner:.0f}°"
     if objection := untested(data, _TESTED):
         return objection
-    longest = extrema(domain.comm, diameters(domain))[1]
+    _, longest = extrema(domain.comm, diameters(domain))
     if LEEWAY * data.weight < longest**4:
         return "oscillates between the vertices with a weight below h⁴, for the longest edge h"
     if objection := stretched(domain):
@@ -42,15 +42,14 @@ def objection_before(domain: Domain, data: Arguments) -> str | None:
     return None
 
 
-def objection_after(domain: Domain, data: Arguments, state: fem.Function) -> str | None:
-    values, nodes = (
-        state.x.array[domain.cell_dofs(state.function_space)],
-        state.function_space.element.interpolation_points,
-    )
-    size = extrema(domain.comm, np.abs(values))[1]
-    for key, bound, side in given_bounds(data):
-        loosest = (side * sampler(key, bound, domain, nodes)(domain.cells_in(None))).max(axis=1)
-        bulge = extrema(domain.comm, (side * values).max(axis=1) - loosest)[1]
+def objection_after(domain: Domain, bounds: Bounds, state: fem.Function) -> str | None:
+    space = state.function_space
+    values = state.x.array[domain.cell_dofs(space)]
+    _, size = extrema(domain.comm, np.abs(values))
+    for key, datum, side in bounds.given:
+        at_nodes = sampler(key, datum, domain, space.element.interpolation_points)
+        loosest = (side * at_nodes(domain.cells_in(None))).max(axis=1)
+        _, bulge = extrema(domain.comm, (side * values).max(axis=1) - loosest)
         if bulge > _BULGE * size:
             return f"passes the {key} bound by {bulge:.2g} between the vertices"
     return None

@@ -22,6 +22,7 @@ from paper_problems.model.data import OnFacets, is_number, shaped
 from paper_problems.model.places import facet_measure, inner_count, is_in_parts, is_outer
 from paper_problems.model.types import Datum
 
+#: The degree of the quadrature rule for data on facets.
 _DEGREE = 6
 
 
@@ -80,9 +81,9 @@ def _dirichlet(part: Part, value: Datum, is_named: bool) -> Condition:
 
 
 def _neumann(part: Part, inflow: Datum, _: bool) -> Condition:
-    return Flux(
-        part.domain, part.facets, None if is_number(inflow, 0) else part.field("neumann", inflow)
-    )
+    if is_number(inflow, 0):
+        return Flux(part.domain, part.facets)
+    return Flux(part.domain, part.facets, part.field("neumann", inflow))
 
 
 def _robin(part: Part, pair: Any, _: bool) -> Condition:
@@ -91,7 +92,8 @@ def _robin(part: Part, pair: Any, _: bool) -> Condition:
             "robin: each part needs a 'coefficient' and a 'value', by these names: "
             "{'coefficient': 5, 'value': 20}"
         )
-    transfer, value = (part.field("robin", pair[name]) for name in ("coefficient", "value"))
+    transfer = part.field("robin", pair["coefficient"])
+    value = part.field("robin", pair["value"])
     if not coefficients.holds_everywhere(transfer >= 0, part.ds):
         raise InputError("robin: the coefficient is negative somewhere")
     return Flux(part.domain, part.facets, transfer * value, transfer)
@@ -117,39 +119,54 @@ def boundary_conditions(
     """
     whole = Part(domain, domain.part_facets)
     given = [(key, *item) for key in KINDS for item in keywords.get(key, {}).items()]
-    rest = [(key, datum) for key, parts, datum in given if parts is None] or [("dirichlet", 0)]
-    if len(rest) > 1:
+    on_rest = [(key, datum) for key, parts, datum in given if parts is None]
+    if len(on_rest) > 1:
+        (first, _), (second, _), *_ = on_rest
         raise InputError(
-            f"{rest[1][0]}: and {rest[0][0]} both hold on all unnamed parts; name the parts of one"
+            f"{second}: and {first} both hold on all unnamed parts; name the parts of one"
         )
-    conditions, taken = list[Condition](), dict[str, NDArray]()
+
+    conditions: list[Condition] = []
+    taken: dict[str, NDArray] = {}
     for key, parts, datum in given:
-        if parts is not None:
-            is_inside, name = is_in_parts(key, parts, domain), ", ".join(map(str, parts))
-            _require_free(whole, f"{key}: '{name}'", is_inside, taken)
-            if key == "dirichlet" and controlled is not None:
-                _require_free(
-                    whole, "control_boundary:", controlled, {f"dirichlet '{name}'": is_inside}
-                )
-            if _insulates(key, datum):
-                _warn_of_inner_insulation(domain, name, is_inside)
-            taken[f"{key} '{name}'"] = is_inside
-            conditions.append(KINDS[key](whole.where(is_inside), datum, True))
-    ((key, datum),) = rest
+        if parts is None:
+            continue
+        name = ", ".join(map(str, parts))
+        label = f"{key} '{name}'"
+        is_inside = is_in_parts(key, parts, domain)
+        _require_free(whole, f"{key}: '{name}'", is_inside, taken)
+        if key == "dirichlet" and controlled is not None:
+            _require_free(whole, "control_boundary:", controlled, {label: is_inside})
+        if _insulates(key, datum):
+            _warn_of_inner_insulation(domain, name, is_inside)
+        taken[label] = is_inside
+        conditions.append(KINDS[key](whole.where(is_inside), datum, True))
     is_left = ~np.any([~is_outer(domain), *taken.values()], axis=0)
+    return conditions + _on_the_rest(whole, is_left, on_rest[0] if on_rest else None, controlled)
+
+
+def _on_the_rest(
+    whole: Part, is_left: NDArray, given: tuple[str, Any] | None, controlled: NDArray | None
+) -> list[Condition]:
+    """The conditions where no part is named. Without a `given` keyword and datum, y is zero."""
+    key, datum = given or ("dirichlet", 0)
+    conditions: list[Condition] = []
     if key == "dirichlet" and controlled is not None:
-        conditions.append(Flux(domain, whole.facets[is_left & controlled]))
-        is_left &= ~controlled
-    if domain.comm.allreduce(int(is_left.sum())):
+        conditions.append(Flux(whole.domain, whole.facets[is_left & controlled]))
+        is_left = is_left & ~controlled
+    if whole.domain.comm.allreduce(int(is_left.sum())):
         conditions.append(KINDS[key](whole.where(is_left), datum, False))
-    elif not _insulates(key, datum) and any(parts is None for _, parts, _ in given):
+    elif given and not _insulates(key, datum):
         raise InputError(f"{key}: holds on the unnamed parts, but all parts are named")
     return conditions
 
 
 def named_parts(keywords: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Each part that a condition names, after that condition's keyword."""
-    return ((key, p) for key in KINDS for parts in keywords.get(key, ()) for p in parts or ())
+    for key in KINDS:
+        for parts in keywords.get(key, ()):
+            for part in parts or ():
+                yield key, part
 
 
 def _insulates(key: str, datum: Any) -> bool:

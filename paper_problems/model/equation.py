@@ -1,8 +1,7 @@
-"""The state equation −div(diffusion ∇y) + reaction y = source + u, with its boundary conditions."""
+"""The state equation: its terms, such as −div(diffusion ∇y), and its boundary conditions."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Real
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,6 @@ from meshes import Domain
 from meshes.geometry import midpoints
 from meshes.pieces import is_connected_to
 from paper_problems.errors import InputError
-from paper_problems.model import coefficients
 from paper_problems.model.boundary import (
     Condition,
     Dirichlet,
@@ -26,27 +24,23 @@ from paper_problems.model.boundary import (
 )
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import is_number
-from paper_problems.model.types import Datum
+from paper_problems.model.terms import TERMS, Diffusion, Reaction, Source, Term
 from paper_problems.solvers.assembly import assemble_array
 
 
 @dataclass(frozen=True)
 class Equation:
-    """Checked coefficients and conditions on one mesh, for any discretisation.
+    """Checked terms and conditions on one mesh, for any discretisation. Making one is collective.
 
     Attributes:
         dx: The cell measure whose rule the data are sampled for.
-        diffusion: A positive definite matrix.
-        reaction, source: None where they are zero.
+        terms: The diffusion first.
     """
 
     domain: Domain
     dx: ufl.Measure
-    diffusion: Expr
-    is_symmetric: bool
-    reaction: Expr | None
-    source: Expr | None
-    conditions: list[Condition]
+    terms: tuple[Term, ...]
+    conditions: tuple[Condition, ...]
 
     @classmethod
     def of(
@@ -56,15 +50,16 @@ class Equation:
         degree: int,
         controlled: NDArray | None = None,
     ) -> Self:
-        """The equation of a problem's keywords, checked to be symmetric and solvable.
+        """The equation of a problem's keywords, with a symmetric diffusion and one solution.
 
-        Collective.
+        Args:
+            degree: That of the quadrature rule for the data.
+            controlled: As for `boundary_conditions`.
         """
-        equation = cls.symmetric(domain, keywords, degree, controlled)
-        reaction = keywords.get("reaction", 0)
-        if not (isinstance(reaction, Real) and float(reaction) > 0) and (
-            piece := equation.loose_piece()
-        ):
+        conditions = boundary_conditions(domain, keywords, controlled)
+        equation = cls.with_conditions(domain, keywords, degree, conditions)
+        equation.require_symmetric_diffusion()
+        if piece := equation.loose_piece():
             raise InputError(
                 f"the equation has no unique solution on {piece}: it has no Dirichlet part, and "
                 "neither a reaction nor a Robin coefficient that is positive"
@@ -72,45 +67,31 @@ class Equation:
         return equation
 
     @classmethod
-    def symmetric(
+    def with_conditions(
         cls,
         domain: Domain,
         keywords: Mapping[str, Any],
         degree: int,
-        controlled: NDArray | None = None,
+        conditions: Sequence[Condition],
     ) -> Self:
-        """As `of`, but the caller must look for a `loose_piece`. Collective."""
-        conditions = boundary_conditions(domain, keywords, controlled)
-        data = {
-            key: keywords[key] for key in ("diffusion", "reaction", "source") if key in keywords
-        }
-        equation = cls.checked(domain, degree, conditions, **data)
-        if not equation.is_symmetric:
-            raise InputError("diffusion: must be symmetric")
-        return equation
-
-    @classmethod
-    def checked(
-        cls,
-        domain: Domain,
-        degree: int,
-        conditions: list[Condition],
-        diffusion: Datum = 1,
-        reaction: Datum = 0,
-        source: Datum = 0,
-    ) -> Self:
-        """The equation with its coefficients checked, for the rule of this degree. Collective."""
-        matrix, is_symmetric = coefficients.diffusion_matrix(diffusion, domain, degree)
-        sink = (
-            None
-            if is_number(reaction, 0)
-            else coefficients.non_negative("reaction", reaction, domain, degree)
-        )
-        load = (
-            None if is_number(source, 0) else coefficients.field("source", source, domain, degree)
-        )
+        """Only the terms come from the keywords, and only their data are checked."""
+        data = {"diffusion": 1, **keywords}
+        terms = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
         dx = ufl.dx(domain.mesh, degree=degree)
-        return cls(domain, dx, matrix, is_symmetric, sink, load, conditions)
+        return cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))
+
+    @property
+    def diffusion(self) -> Expr:
+        """A positive definite matrix."""
+        return self.terms[0].coefficient
+
+    @property
+    def reaction(self) -> Expr | None:
+        return self._coefficient(Reaction)
+
+    @property
+    def source(self) -> Expr | None:
+        return self._coefficient(Source)
 
     @property
     def dirichlet(self) -> list[Dirichlet]:
@@ -125,28 +106,50 @@ class Equation:
         return not all(is_number(condition.value, 0) for condition in self.dirichlet)
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
-        """The terms of a(y, v) in P1, times a factor that is constant on each cell."""
-        terms = [
-            forms.stiffness(space, factor * self.diffusion, rule_for(self.diffusion, self.dx, 0))
-        ]
-        if self.reaction is not None:
-            terms.append(
-                forms.mass(space, factor * self.reaction, rule_for(self.reaction, self.dx, 2))
-            )
-        return terms + [term for flux in self.fluxes for term in flux.bilinear(space, factor)]
+        """The forms of a(y, v) in P1, times a factor that is constant on each cell."""
+        return [form for part in self._parts() for form in part.bilinear(space, factor)]
 
     def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
-        """The terms of the right side in P1, without the control."""
-        terms = [term for flux in self.fluxes for term in flux.linear(space)]
-        if self.source is not None:
-            terms.append(forms.load(space, self.source, rule_for(self.source, self.dx, 1)))
-        return terms
+        """The forms of the right side in P1, without the control."""
+        return [form for part in self._parts() for form in part.linear(space)]
+
+    def flux(self, state: Expr) -> Expr:
+        return -self.diffusion * ufl.grad(state)
+
+    def with_diffusion(self, matrix: Expr) -> Self:
+        diffusion, *others = self.terms
+        return replace(self, terms=(replace(diffusion, coefficient=matrix), *others))
+
+    def require_terms(self, method: str, accepted: Sequence[type[Term]]) -> None:
+        """For a method with forms of its own, so that it can never ignore a term."""
+        for term in self.terms:
+            if type(term) not in accepted:
+                raise InputError(f"{term.keyword}: '{method}' does not take this term")
+
+    def require_symmetric_diffusion(self) -> None:
+        if not all(term.is_symmetric for term in self.terms if isinstance(term, Diffusion)):
+            raise InputError("diffusion: must be symmetric")
 
     def loose_piece(self) -> str | None:
         """Words for a connected piece on which a constant could be added to y. Collective."""
         domain = self.domain
         if not self.fluxes:
             return None
+        is_held = self._holds_level()
+        if domain.comm.allreduce(int((~is_held).sum())) == 0:
+            return None
+        is_loose = ~is_connected_to(domain, is_held)
+        count = domain.comm.allreduce(int(is_loose.sum()))
+        if count == 0:
+            return None
+        if count == domain.num_cells:
+            return "this mesh"
+        inside = some_point(domain, midpoints(domain)[is_loose])
+        return f"a separate piece of the mesh, around {inside}"
+
+    def _holds_level(self) -> NDArray:
+        """For each owned cell, whether it has a Dirichlet facet, a Robin facet or a reaction."""
+        domain = self.domain
         is_held = np.zeros(domain.num_owned_cells, bool)
         for condition in self.dirichlet:
             is_held[condition.facets[:, 0]] = True
@@ -156,11 +159,10 @@ class Equation:
             if loss is not None:
                 integrals = assemble_array(forms.load(constants, loss, rule_for(loss, measure, 0)))
                 is_held |= integrals[domain.cell_dofs(constants)[:, 0]] > 0
-        if domain.comm.allreduce(int((~is_held).sum())) == 0:
-            return None
-        is_loose = ~is_connected_to(domain, is_held)
-        count = domain.comm.allreduce(int(is_loose.sum()))
-        if count in (0, domain.num_cells):
-            return "this mesh" if count else None
-        inside = some_point(domain, midpoints(domain)[is_loose])
-        return f"a separate piece of the mesh, around {inside}"
+        return is_held
+
+    def _parts(self) -> list[Term | Flux]:
+        return [*self.terms, *self.fluxes]
+
+    def _coefficient(self, kind: type[Term]) -> Expr | None:
+        return next((term.coefficient for term in self.terms if isinstance(term, kind)), None)

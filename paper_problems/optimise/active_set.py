@@ -1,147 +1,138 @@
-"""A semismooth Newton method for `BoundedProblem`, driven by PETSc's SNES.
+"""A semismooth Newton method for a problem with bounds on the control.
 
-SNES solves R(w) = w − project(−s(w)/ν) = 0. With full steps that is the primal-dual active set
-method, which can cycle for small ν; `line_search` prevents that. The steps are `newton_step`'s.
+SNES solves the equation of `fixed_point`. With full steps that is the primal-dual active set
+method, which can cycle for a small weight; `line_search` prevents that.
 """
 
-import logging
 import math
+from dataclasses import replace
 
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError
-from paper_problems.optimise.line_search import Iterate, step_length
-from paper_problems.optimise.newton_step import NewtonStep, StepSystem
-from paper_problems.optimise.problem import Optimum
+from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.fixed_point import FixedPoint
+from paper_problems.optimise.line_search import Iterate
+from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.optimise.step import StepEquation, StepSolver
 from paper_problems.solvers.blocks import product
-from paper_problems.solvers.linear import snes_outcome
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.rounding import SOLVE_ROUNDING
+from paper_problems.solvers.snes import solve_by_snes
 
-log = logging.getLogger(__name__)
-
-_REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
-#: Below this share of ‖H‖, the weight is approached from above, in factors of ten.
-_SMALL_WEIGHT = 1e-4
-_CORRECTIONS = 8
-#: Inexact PDE solves leave errors of about this size in the slope, which is then taken afresh.
-_INEXACT = 1e-3
 
 
 class Newton:
-    """Minimises the problem of `system`, which solves for each step."""
+    """Minimises a problem at one weight after another. Each solve starts from the last.
 
-    def __init__(self, system: StepSystem, prefix: str) -> None:
-        self.system, self.prefix = system, prefix
-        self.problem = problem = system.problem
-        zero = problem.controls.constant(0)
-        self.iterate = Iterate(problem.controls, math.inf, zero, problem.slope_at_zero)
+    Attributes:
+        steps: Solves the linear system of each step.
+    """
+
+    def __init__(self, problem: LinearQuadraticProblem, steps: StepSolver, prefix: str) -> None:
+        if problem.state_bounds is not None:
+            raise InputError("the active-set method for the control takes no bounds on the state")
+        self.problem = problem
+        self.steps = steps
+        zero = problem.controls.constant(0)  # the optimum for an infinite weight
+        self.iterate = Iterate(problem.controls, math.inf, zero, problem.gradient_at_zero)
+        self._prefix = prefix
+        self._counts: list[int] = []
 
     def start_at(self, control: PETSc.Vec, weight: float) -> None:
         """Take this control for the solution at this weight."""
-        self.iterate = Iterate(self.problem.controls, weight, control, self.problem.slope(control))
+        gradient = self.problem.gradient(control)
+        self.iterate = Iterate(self.problem.controls, weight, control, gradient)
 
     def approach(self, weight: float, tolerance: float) -> tuple[PETSc.Vec, str | None]:
-        """An unchecked control, and why it failed if it did. Starts from the last one, or zero."""
+        """An unchecked control, and why it failed if it did."""
         for larger in self._weights_down_to(weight):
-            self._run(larger, 1e-2)  # only a start: a failure here decides nothing
+            self._run(larger, thresholds.START_TOLERANCE)  # a failure here decides nothing
         failure = self._run(weight, tolerance)
         return self.problem.controls.clip(self.iterate.control.copy()), failure
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
-        """`approach`, checked by fresh state and adjoint solves. The counts add up.
+        """`approach`, checked by fresh state and adjoint solves. It counts all steps so far.
 
-        Where H/ν magnifies the rounding in those, the check is that one more correction is small.
+        H/ν magnifies the rounding in those solves, and so can make a good control fail the check.
+        Then corrections follow, until they are within the tolerance or stall at that rounding.
         """
-        problem, controls = self.problem, self.problem.controls
-        if problem.is_iterative and tolerance < _INEXACT and self.iterate.weight != weight:
-            self.start_at(self.approach(weight, _INEXACT)[0], weight)
-        control, failure = self.approach(weight, tolerance)
-        changes, is_settled = [math.inf], False
-        while True:
-            state, adjoint = problem.state_and_adjoint(control)
-            fresh = Iterate(controls, weight, control, problem.on_control(adjoint))
-            if (
-                failure
-                or is_settled
-                or controls.is_optimal(control, fresh.projected, 2 * tolerance)
-            ):
-                break
-            if len(changes) > _CORRECTIONS:
-                failure = f"the control still changes after {_CORRECTIONS} corrections"
+        is_inexact = self.problem.operator.is_iterative and tolerance < thresholds.INEXACT_GRADIENT
+        if is_inexact and self.iterate.weight != weight:
+            rough, _ = self.approach(weight, thresholds.INEXACT_GRADIENT)
+            self.start_at(rough, weight)
+        optimum = self._evaluated(*self.approach(weight, tolerance))
+        last_change = math.inf
+        for corrections in range(thresholds.CORRECTIONS + 1):
+            gradient = self.problem.on_control(optimum.adjoint)
+            fresh = Iterate(self.problem.controls, weight, optimum.control, gradient)
+            if optimum.failure or fresh.is_optimal(thresholds.FRESH_SLACK * tolerance):
+                return optimum
+            if corrections == thresholds.CORRECTIONS:
                 break
             try:
                 self._correct(fresh, tolerance)
             except ConvergenceError as error:
-                failure = str(error)
-                break
+                return replace(optimum, failure=str(error))
             control, failure = self.approach(weight, tolerance)
-            changes.append(self.iterate.distance(fresh))
-            size = math.sqrt(weight * controls.square(control))
-            seen = math.sqrt(abs(state.dot(product(problem.observation, state))))
-            is_rounding = changes[-2] / 2 < changes[-1] <= 1e-6 * (size + seen)
-            is_settled = is_rounding or changes[-1] <= tolerance * size + 1e-13 * seen
-            if changes[-2] <= min(changes[-1], 1e-5 * (size + seen)):  # rounding feeds on itself
-                control, is_settled = fresh.control, True
-        counts = list(self.system.iterations)
-        return Optimum(control, state, adjoint, self.system.method, len(counts), counts, failure)
+            change = self.iterate.distance(fresh)
+            control_size = math.sqrt(weight * self.problem.controls.square(control))
+            state_size = math.sqrt(abs(self.problem.squared_observation(optimum.state)))
+            is_small = change <= tolerance * control_size + SOLVE_ROUNDING * state_size
+            has_stalled = _has_stalled(last_change, change, control_size + state_size)
+            if has_stalled and change >= last_change:  # the correction has only added noise
+                control = optimum.control
+            optimum = self._evaluated(control, failure)
+            if is_small or has_stalled:
+                return optimum
+            last_change = change
+        failure = f"the control still changes after {thresholds.CORRECTIONS} corrections"
+        return replace(optimum, failure=failure)
+
+    def _evaluated(self, control: PETSc.Vec, failure: str | None) -> Optimum:
+        state = self.problem.state(control)
+        adjoint = self.problem.adjoint(state)
+        counts = list(self._counts)
+        return Optimum(control, state, adjoint, self.steps.method, len(counts), counts, failure)
 
     def _correct(self, fresh: Iterate, tolerance: float) -> None:
-        """One step from a fresh slope, but on the active set found, which its noise would upset."""
-        controls, weight = self.problem.controls, fresh.weight
-        gradient = weight * product(controls.mass, fresh.control) + fresh.slope
-        enough = 0.1 * tolerance * controls.norm(fresh.control)
-        step = self.system.solve(
-            self.iterate.inactive, weight, controls.constant(0), gradient, enough
+        """One step from a fresh gradient. It keeps the active set, which the noise would upset."""
+        controls = self.problem.controls
+        equation = StepEquation(
+            inactive=self.iterate.inactive,
+            weight=fresh.weight,
+            given=controls.constant(0),
+            load=fresh.weight * product(controls.mass, fresh.control) + fresh.gradient,
+            tolerance=thresholds.STEP_SHARE * tolerance * controls.norm(fresh.control),
         )
-        self.iterate = fresh.moved(-1, *step)
+        step = self.steps(equation)
+        self._counts.append(step.iterations)
+        self.iterate = fresh.after(step)
 
     def _weights_down_to(self, weight: float) -> list[float]:
-        if not self.problem.controls.is_bounded or self.iterate.weight <= 10 * weight:
+        """The larger weights to solve for first."""
+        factor = thresholds.WEIGHT_FACTOR
+        if not self.problem.controls.is_bounded or self.iterate.weight <= factor * weight:
             return []
-        small = min(_SMALL_WEIGHT * self.problem.typical_curvature, self.iterate.weight / 10)
-        count = math.ceil(math.log10(small / weight)) if small > weight else 0
-        return [weight * 10.0**power for power in range(count, 0, -1)]
+        small = thresholds.SMALL_WEIGHT * self.problem.hessian_size
+        first = min(small, self.iterate.weight / factor)
+        count = math.ceil(math.log10(first / weight) / math.log10(factor)) if first > weight else 0
+        return [weight * float(factor) ** power for power in range(count, 0, -1)]
 
     def _run(self, weight: float, tolerance: float) -> str | None:
-        problem, controls = self.problem, self.problem.controls
-        self.iterate = Iterate(controls, weight, self.iterate.control, self.iterate.slope)
-        inverse = NewtonStep(self.system, lambda: self.iterate, tolerance)
+        start = replace(self.iterate, weight=weight)
+        equations = FixedPoint(self.problem, self.steps, start, tolerance)
+        outcome = solve_by_snes(equations, start.control.copy(), self._prefix, _DEFAULTS)
+        self.iterate = equations.iterate
+        self._counts += equations.counts
+        if isinstance(equations.failure, InputError):
+            raise equations.failure
+        if outcome.failure and equations.failure:
+            return str(equations.failure)
+        return outcome.failure
 
-        def residual(_: PETSc.SNES, control: PETSc.Vec, result: PETSc.Vec) -> None:
-            if not control.equal(self.iterate.control):  # the user has chosen another line search
-                self.start_at(control.copy(), weight)
-            result.waxpy(-1, self.iterate.projected, control)
 
-        def damp(_: PETSc.Vec, step: PETSc.Vec) -> bool:
-            length = step_length(self.iterate, step, inverse.curvature)
-            step.scale(length)
-            self.iterate = self.iterate.moved(-1, step, length * inverse.curvature)
-            return True
-
-        def test(snes: PETSc.SNES, step: int, _: object) -> int:
-            PETSc.garbage_cleanup(snes.comm)
-            log.debug("weight %.3g, Newton step %d", weight, step + 1)
-            if controls.is_optimal(self.iterate.control, self.iterate.projected, tolerance):
-                return _REASON.CONVERGED_FNORM_RELATIVE
-            if inverse.failure:
-                return _REASON.DIVERGED_LINEAR_SOLVE
-            return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
-
-        snes = PETSc.SNES().create(controls.mass.comm)
-        snes.setOptionsPrefix(self.prefix)
-        snes.setFunction(residual, controls.constant(0))
-        snes.setJacobian(lambda *_: None, problem.controls.mass)  # the step needs no matrix
-        snes.ksp.setOptionsPrefix(self.prefix + "snes_")
-        snes.ksp.setType("preonly")
-        snes.ksp.pc.setType("python")
-        snes.ksp.pc.setPythonContext(inverse)
-        snes.setLineSearchPreCheck(damp)
-        snes.setConvergenceTest(test)
-        with petsc_options(_DEFAULTS, self.prefix):
-            snes.setFromOptions()
-        snes.solve(None, self.iterate.control.copy())
-        _, failure = snes_outcome(snes)
-        if isinstance(inverse.failure, ValueError):
-            raise inverse.failure
-        return failure and str(inverse.failure or failure)
+def _has_stalled(last_change: float, change: float, size: float) -> bool:
+    """Whether the corrections have come down to the rounding of the PDE solves."""
+    is_tiny = min(last_change, change) <= thresholds.STALLED_SIZE * size
+    return is_tiny and change > thresholds.STALLED * last_change

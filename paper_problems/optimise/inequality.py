@@ -2,34 +2,35 @@
 
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.linear import (
-    WORKSPACES,
-    Options,
-    Outcome,
-    lacks_workspace,
-    scrambled,
-    snes_outcome,
-)
-from paper_problems.solvers.options import petsc_options, with_krylov
+from paper_problems.solvers.linear import Outcome
+from paper_problems.solvers.options import Options
+from paper_problems.solvers.rounding import SOLVE_ROUNDING, SUM_ROUNDING, term_sizes
+from paper_problems.solvers.snes import CONVERGED, Equations, solve_by_snes
 
 log = logging.getLogger(__name__)
 
-_REASON = PETSc.SNES.ConvergedReason
+_DEFAULTS: Options = {
+    "snes_type": "vinewtonrsls",
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 500,
+    "snes_vi_zero_tolerance": 0,
+}
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Inequality:
     """The problem A x = b where lower < x < upper, with a residual of the right sign elsewhere.
 
     Attributes:
-        unknowns: The first guess, and then the solution.
-        diagonal: A positive size for each row, which makes norms free of units. By default A's own.
+        unknowns: The first guess, which a solver overwrites with the solution.
+        row_sizes: A positive size for each row, if A's diagonal does not serve as one.
     """
 
     matrix: PETSc.Mat
@@ -37,11 +38,12 @@ class Inequality:
     lower: NDArray
     upper: NDArray
     unknowns: PETSc.Vec
-    diagonal: PETSc.Vec = None
+    row_sizes: PETSc.Vec | None = None
 
-    def __post_init__(self) -> None:
-        if self.diagonal is None:
-            self.diagonal = self.matrix.getDiagonal()
+    @cached_property
+    def diagonal(self) -> PETSc.Vec:
+        """The scale of each row, which makes norms free of units."""
+        return self.matrix.getDiagonal() if self.row_sizes is None else self.row_sizes
 
     def multiplier(self) -> PETSc.Vec:
         return self.load - product(self.matrix, self.unknowns)
@@ -51,20 +53,17 @@ class Inequality:
 
         Where they are equal, it is the one that the multiplier presses against.
         """
-        x, is_pressed_down = self.unknowns.array_r, self.multiplier().array_r < 0
-        slack = 1e-13 * self._size()
-        above, below = x >= self.upper - slack, x <= self.lower + slack
-        return np.where(below & (~above | is_pressed_down), -1.0, above)
+        x = self.unknowns.array_r
+        slack = SOLVE_ROUNDING * self._size()
+        is_on_upper = x >= self.upper - slack
+        is_on_lower = x <= self.lower + slack
+        is_pressed_down = self.multiplier().array_r < 0
+        return np.where(is_on_lower & (~is_on_upper | is_pressed_down), -1.0, is_on_upper)
 
     def excess(self) -> float:
         """How far the unknowns pass their bounds, relative to the largest that has one."""
         x = self.unknowns.array_r
-        return _largest(self.load, x - np.clip(x, self.lower, self.upper)) / (self._size() or 1)
-
-    def _size(self) -> float:
-        return _largest(
-            self.load, self.unknowns.array_r * (np.isfinite(self.lower) | np.isfinite(self.upper))
-        )
+        return self._largest(x - np.clip(x, self.lower, self.upper)) / (self._size() or 1)
 
     def optimality(self) -> float:
         """The projected residual over the load, both scaled by the diagonal."""
@@ -72,11 +71,19 @@ class Inequality:
 
     def is_solved(self, tolerance: float) -> bool:
         """Whether that is within the tolerance, or down to the rounding of the residual's terms."""
-        rounding = 1e-14 * self._norm(product(self.matrix, scrambled(self.unknowns)))
+        rounding = SUM_ROUNDING * self._norm(term_sizes(self.matrix, self.unknowns))
         return self._residual() <= tolerance * self._norm(self.load) + rounding
 
+    def _size(self) -> float:
+        has_bound = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return self._largest(self.unknowns.array_r * has_bound)
+
+    def _largest(self, values: NDArray) -> float:
+        return like(self.load, values).norm(PETSc.NormType.INFINITY)
+
     def _residual(self) -> float:
-        diagonal, x = self.diagonal.array_r, self.unknowns.array_r
+        x = self.unknowns.array_r
+        diagonal = self.diagonal.array_r
         step = np.clip(x + self.multiplier().array_r / diagonal, self.lower, self.upper) - x
         return self._norm(like(self.load, step * diagonal))
 
@@ -84,48 +91,42 @@ class Inequality:
         return like(load, load.array_r / np.sqrt(self.diagonal.array_r)).norm()
 
 
-def _largest(layout: PETSc.Vec, values: NDArray) -> float:
-    return like(layout, values).norm(PETSc.NormType.INFINITY)
-
-
 def newton(problem: Inequality, tolerance: float, prefix: str, linear: Options) -> Outcome:
-    """PETSc's reduced-space active set method, on the system scaled to a unit diagonal.
-
-    `linear` has the options of its KSP.
-    """
-    scale = like(problem.load, problem.diagonal.array_r**-0.5)
-    matrix, load, x = problem.matrix.copy(), scale * problem.load, problem.unknowns / scale
-    matrix.diagonalScale(scale, scale)
-    rounding, wanted = 1e-15 * matrix.norm(PETSc.NormType.INFINITY), tolerance * load.norm()
-
-    def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        matrix.mult(x, result)
-        result.axpy(-1, load)
-
-    def test(snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-        log.debug("Newton step %d", step + 1)
-        if norms[2] <= max(wanted, rounding * x.norm()):
-            return _REASON.CONVERGED_FNORM_RELATIVE
-        return _REASON.DIVERGED_MAX_IT if step >= snes.max_it else _REASON.CONVERGED_ITERATING
-
-    defaults = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_max_it": 500}
-    defaults |= {"snes_vi_zero_tolerance": 0, **with_krylov(linear, prefix)}
-    bounds = [
-        like(load, np.clip(bound / scale.array_r, PETSc.NINFINITY, PETSc.INFINITY))
-        for bound in (problem.lower, problem.upper)
-    ]
-    for more_room in WORKSPACES:
-        snes = PETSc.SNES().create(matrix.comm)
-        snes.setOptionsPrefix(prefix)
-        snes.setFunction(residual, load.duplicate())
-        snes.setJacobian(lambda *_: None, matrix.copy())  # some SNES types overwrite theirs
-        with petsc_options({**defaults, **more_room}, prefix):
-            snes.setFromOptions()
-            snes.setConvergenceTest(test)
-            snes.setVariableBounds(*bounds)
-            snes.solve(None, x)
-        needs_room, outcome = lacks_workspace(snes.ksp), snes_outcome(snes)
-        if not needs_room:
-            break
-    problem.unknowns.array[:] = np.clip(scale.array_r * x.array_r, problem.lower, problem.upper)
+    """PETSc's reduced-space active set method. `linear` has the options of its KSP."""
+    equations = _Scaled(problem, tolerance)
+    x = problem.unknowns / equations.scale
+    outcome = solve_by_snes(equations, x, prefix, {**_DEFAULTS, **linear})
+    found = equations.scale.array_r * x.array_r
+    problem.unknowns.array[:] = np.clip(found, problem.lower, problem.upper)
     return outcome
+
+
+class _Scaled(Equations):
+    """The inequality, scaled to a unit diagonal."""
+
+    def __init__(self, problem: Inequality, tolerance: float) -> None:
+        self.scale = like(problem.load, problem.diagonal.array_r**-0.5)
+        self._problem = problem
+        self._matrix = problem.matrix.copy()
+        self._matrix.diagonalScale(self.scale, self.scale)
+        self._load = self.scale * problem.load
+        self._wanted = tolerance * self._load.norm()
+
+    def residual(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._matrix.mult(x, result)
+        result.axpy(-1, self._load)
+
+    def jacobian(self, x: PETSc.Vec) -> PETSc.Mat:
+        return self._matrix.copy()  # some SNES types overwrite theirs
+
+    def prepare(self, snes: PETSc.SNES) -> None:
+        snes.setVariableBounds(self._bound(self._problem.lower), self._bound(self._problem.upper))
+
+    def verdict(self, snes: PETSc.SNES, residual_norm: float) -> int | None:
+        log.debug("Newton step %d", snes.its + 1)
+        rounding = SUM_ROUNDING * term_sizes(self._matrix, snes.getSolution()).norm()
+        return CONVERGED if residual_norm <= max(self._wanted, rounding) else None
+
+    def _bound(self, values: NDArray) -> PETSc.Vec:
+        scaled = values / self.scale.array_r
+        return like(self._load, np.clip(scaled, PETSc.NINFINITY, PETSc.INFINITY))

@@ -1,4 +1,4 @@
-"""The line search of the active-set method. It solves no PDE, because the slope s is affine.
+"""The line search of the active-set method. It solves no PDE, because the gradient g is affine.
 
 The method's step δ is also Newton's for the dual problem, whose cost is convex and differentiable,
 with the derivative (Hδ)·R(w) along δ. Minimising that cost makes the method converge from anywhere.
@@ -10,23 +10,25 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
-from paper_problems.optimise.problem import ControlSet
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.controls import ControlSet
+from paper_problems.optimise.step import Step
 from paper_problems.solvers.blocks import like
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A control w, which may pass the bounds, and the slope s(w) of the misfit there."""
+    """A control w, which may pass the bounds, and the misfit's gradient g(w) there."""
 
     controls: ControlSet
     weight: float
     control: PETSc.Vec
-    slope: PETSc.Vec
+    gradient: PETSc.Vec
 
     @cached_property
     def projected(self) -> PETSc.Vec:
-        """project(−s/ν), which equals w at the optimum."""
-        return self.controls.project(self.slope / -self.weight)
+        """project(−g/ν), which equals w at the optimum."""
+        return self.controls.project(self.gradient / -self.weight)
 
     @cached_property
     def inactive(self) -> PETSc.Vec:
@@ -34,33 +36,42 @@ class Iterate:
         values = self.projected.array_r
         return like(self.control, (values > self.controls.lower) & (values < self.controls.upper))
 
-    def moved(self, length: float, step: PETSc.Vec, curvature: PETSc.Vec) -> "Iterate":
-        """At w + length δ, given Hδ. Updating s saves solves, and keeps their rounding out of R."""
-        control, slope = self.control + length * step, self.slope + length * curvature
-        return Iterate(self.controls, self.weight, control, slope)
+    def is_optimal(self, tolerance: float) -> bool:
+        return self.controls.is_optimal(self.control, self.projected, tolerance)
+
+    def after(self, step: Step, length: float = 1) -> "Iterate":
+        """At w − length δ. Updating g by Hδ saves solves, and keeps their rounding out of R."""
+        control = self.control - length * step.change
+        gradient = self.gradient - length * step.hessian_action
+        return Iterate(self.controls, self.weight, control, gradient)
 
     def distance(self, other: "Iterate") -> float:
         """The distance between two iterates, in the norm of the cost's Hessian νM + H."""
-        step = self.control - other.control
-        return math.sqrt(
-            self.weight * self.controls.square(step) + abs(step.dot(self.slope - other.slope))
-        )
+        change = self.control - other.control
+        in_misfit = abs(change.dot(self.gradient - other.gradient))
+        return math.sqrt(self.weight * self.controls.square(change) + in_misfit)
 
 
-def step_length(iterate: Iterate, step: PETSc.Vec, curvature: PETSc.Vec) -> float:
-    """The share of a step to subtract: 1, or near the minimum of the dual cost."""
+def step_length(iterate: Iterate, step: Step) -> float:
+    """The share of a step to take: 1, or near the minimum of the dual cost."""
 
     def descent(length: float) -> float:
-        PETSc.garbage_cleanup(step.comm)
-        moved = iterate.moved(-length, step, curvature) if length else iterate
-        return curvature.dot(moved.control - moved.projected)
+        PETSc.garbage_cleanup(step.change.comm)
+        moved = iterate.after(step, length) if length else iterate
+        return step.hessian_action.dot(moved.control - moved.projected)
 
     initial = descent(0)
+    if initial <= 0:
+        return 1.0
+    final = descent(1)
     # The descent falls with the length, so the full step gains at least the mean of these two.
-    if initial <= 0 or (final := descent(1)) >= 0 or descent(0.5) + final >= 1e-4 * initial:
+    if final >= 0 or descent(0.5) + final >= thresholds.SUFFICIENT_DECREASE * initial:
         return 1.0
     short, long = 0.0, 1.0
-    while long - short > 0.1 * long and long > 1e-12:
+    while long - short > thresholds.LENGTH_ACCURACY * long and long > thresholds.SHORTEST_STEP:
         middle = (short + long) / 2
-        short, long = (middle, long) if descent(middle) > 0 else (short, middle)
+        if descent(middle) > 0:
+            short = middle
+        else:
+            long = middle
     return short or long

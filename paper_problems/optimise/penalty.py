@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from paper_problems.optimise import thresholds
 from paper_problems.optimise.inequality import Inequality
 from paper_problems.solvers.blocks import diagonal_matrix, like
-from paper_problems.solvers.linear import LinearSolver, Options, Outcome
+from paper_problems.solvers.linear import LinearSolver, Outcome
+from paper_problems.solvers.options import Options
 
 log = logging.getLogger(__name__)
 
 #: Solves with the matrix plus a diagonal, for a load, to at least a relative tolerance.
 type Penalised = Callable[[PETSc.Vec, PETSc.Vec, float], PETSc.Vec]
-
-_GROWTH, _STEPS_PER_PENALTY = 30, 8
 
 
 def factorising(problem: Inequality, prefix: str, options: Options) -> Penalised:
@@ -35,65 +35,77 @@ def factorising(problem: Inequality, prefix: str, options: Options) -> Penalised
     return solve
 
 
-def approach(problem: Inequality, masses: NDArray, stiffnesses: NDArray, solve: Penalised) -> int:
+def approach(problem: Inequality, areas: NDArray, stiffnesses: NDArray, solve: Penalised) -> int:
     """Move the unknowns near the solution, and return the number of linear solves.
 
-    Args:
-        masses: The share of the domain of each unknown that has a bound, and zero for the others.
-        stiffnesses: The force that moves each of them by 1, against its neighbours.
+    `areas` and `stiffnesses` are those of an `Obstacle`.
     """
-    x, comm = problem.unknowns, problem.load.comm.tompi4py()
-    sides, steps, penalty = np.zeros(len(masses)), 0, 1.0
+    strongest = thresholds.STRONGEST_PENALTY * stiffnesses
+    sides = np.zeros(len(areas))
+    steps = 0
+    gamma = 1.0
     while True:
-        changes = list[int]()
-        while len(changes) < _STEPS_PER_PENALTY:
-            weights = np.minimum(penalty * masses, 10 * stiffnesses) * (sides != 0)
-            bound = np.select([sides > 0, sides < 0], [problem.upper, problem.lower])
-            load = problem.multiplier() - like(x, weights * (x.array_r - bound))
-            x.axpy(1, solve(like(x, weights), load, 1e-3))
-            before, sides = sides, 1.0 * (x.array_r > problem.upper) - (x.array_r < problem.lower)
+        penalties = np.minimum(gamma * areas, strongest)
+        most_changes = 0
+        for _ in range(thresholds.STEPS_PER_PENALTY):
+            before, sides = sides, _penalised_step(problem, penalties, sides, solve)
             steps += 1
-            changed, active = comm.allreduce(
-                np.array([(sides != before).sum(), (sides != 0).sum()])
-            )
-            log.debug("penalty %.3g: %d vertices beyond a bound", penalty, active)
-            PETSc.garbage_cleanup(x.comm)
-            changes.append(changed)
-            if changed <= 0.2 * max(changes):
+            changes = _count(problem, sides != before)
+            log.debug("penalty %.3g: %d vertices change sides", gamma, changes)
+            most_changes = max(most_changes, changes)
+            if changes <= thresholds.SETTLED_SHARE * most_changes:
                 break
-        if not comm.allreduce(int(((sides != 0) & (penalty * masses < 10 * stiffnesses)).sum())):
+        if not _count(problem, (sides != 0) & (penalties < strongest)):
             return steps
-        penalty *= _GROWTH
+        gamma *= thresholds.PENALTY_GROWTH
 
 
 def settle(
     problem: Inequality, stiffnesses: NDArray, solve: Penalised, tolerance: float, limit: int
 ) -> Outcome:
     """The primal-dual active set method. In each solve, a stiff penalty holds the active set."""
-    x, comm, sides = (
-        problem.unknowns,
-        problem.load.comm.tompi4py(),
-        np.full(len(stiffnesses), np.nan),
-    )
+    x = problem.unknowns
+    resistances = np.where(stiffnesses > 0, stiffnesses, np.inf)
+    sides = np.full(len(stiffnesses), np.nan)
     for step in range(limit):
-        trial = x.array_r + problem.multiplier().array_r / np.where(
-            stiffnesses > 0, stiffnesses, np.inf
-        )
-        before, sides = sides, 1.0 * (trial > problem.upper) - (trial < problem.lower)
-        x.array[:] = np.select([sides > 0, sides < 0], [problem.upper, problem.lower], x.array_r)
+        released = x.array_r + problem.multiplier().array_r / resistances
+        before, sides = sides, _sides(problem, released)
+        x.array[:] = _on_bounds(problem, sides)
         if problem.excess() == 0 and problem.is_solved(tolerance):
-            return step, None
-        changed = comm.allreduce(int((sides != before).sum()))
-        log.debug("Newton step %d: %d vertices change sides", step + 1, changed)
+            return Outcome(step, None)
+        changes = _count(problem, sides != before)
+        log.debug("Newton step %d: %d vertices change sides", step + 1, changes)
         is_free = like(x, sides == 0)
-        x.axpy(
-            1,
-            is_free
-            * solve(
-                like(x, 1e6 * stiffnesses * (sides != 0)),
-                is_free * problem.multiplier(),
-                1e-4 if changed else 1e-7,
-            ),
-        )
+        penalties = like(x, thresholds.HOLDING_PENALTY * stiffnesses * (sides != 0))
+        rtol = thresholds.MOVING_TOLERANCE if changes else thresholds.SETTLED_TOLERANCE
+        x.axpy(1, is_free * solve(penalties, is_free * problem.multiplier(), rtol))
         PETSc.garbage_cleanup(x.comm)
-    return limit, f"the contact set still changes after {limit} steps"
+    return Outcome(limit, f"the contact set still changes after {limit} steps")
+
+
+def _penalised_step(
+    problem: Inequality, penalties: NDArray, sides: NDArray, solve: Penalised
+) -> NDArray:
+    """One Newton step, with penalties on the unknowns beyond a bound. Returns their new sides."""
+    x = problem.unknowns
+    penalties = penalties * (sides != 0)
+    excess = x.array_r - _on_bounds(problem, sides)
+    load = problem.multiplier() - like(x, penalties * excess)
+    x.axpy(1, solve(like(x, penalties), load, thresholds.PENALTY_TOLERANCE))
+    PETSc.garbage_cleanup(x.comm)
+    return _sides(problem, x.array_r)
+
+
+def _sides(problem: Inequality, values: NDArray) -> NDArray:
+    """1 above the upper bound, −1 below the lower one, and 0 between them."""
+    return np.select([values > problem.upper, values < problem.lower], [1.0, -1.0])
+
+
+def _on_bounds(problem: Inequality, sides: NDArray) -> NDArray:
+    """The unknowns, with each that has a side moved to that bound."""
+    bounds = [problem.upper, problem.lower]
+    return np.select([sides > 0, sides < 0], bounds, problem.unknowns.array_r)
+
+
+def _count(problem: Inequality, is_counted: NDArray) -> int:
+    return problem.load.comm.tompi4py().allreduce(int(is_counted.sum()))

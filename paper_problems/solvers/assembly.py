@@ -1,7 +1,8 @@
 """PETSc matrices and vectors over the unknowns of a space, without its fixed dofs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
@@ -29,6 +30,7 @@ class Unknowns:
 
     Attributes:
         owned: This rank's unknowns, as local dofs of the space.
+        sizes: How many there are on this rank, and on all.
         numbers: For each local dof, ghosts included, its global unknown or -1.
         lift: The function that has the fixed dofs' values, and is zero elsewhere; or None for zero.
     """
@@ -41,7 +43,9 @@ class Unknowns:
         lift: fem.Function | None = None,
     ) -> None:
         """`fixed` lists local dofs. One rank that holds a shared dof is enough to fix it."""
-        self.comm, self.space, self.lift = domain.comm, space, lift
+        self.comm = domain.comm
+        self.space = space
+        self.lift = lift
         index_map = space.dofmap.index_map
         is_fixed = multiplicity(index_map, np.empty(0, int) if fixed is None else fixed) > 0
         self.owned = np.flatnonzero(~is_fixed[: index_map.size_local])
@@ -52,6 +56,8 @@ class Unknowns:
         numbers.array[self.owned] = sum(counts[: self.comm.rank]) + np.arange(len(self.owned))
         numbers.scatter_forward()
         self.numbers = numbers.array.copy()
+        self._is_sharing = False
+        self._shared: _Pattern | None = None
 
     @classmethod
     def interior(cls, domain: Domain, space: fem.FunctionSpace | None = None) -> Self:
@@ -85,23 +91,50 @@ class Unknowns:
         vector = self.zeros()
         for form in _terms(linear):
             vector.array += assemble_array(form)[self.owned]
-        for form in _terms(bilinear) if self.lift is not None else ():
-            vector.array -= assemble_array(ufl.action(form, self.lift))[self.owned]
+        if self.lift is not None:
+            for form in _terms(bilinear):
+                vector.array -= assemble_array(ufl.action(form, self.lift))[self.owned]
         return vector
 
     def matrix(self, form: Terms, columns: "Unknowns | None" = None) -> PETSc.Mat:
-        return self.matrices([form], columns)[0]
+        """Assemble a bilinear form, in the sparsity pattern of its first term."""
+        PETSc.garbage_cleanup(self.comm)  # assembly is often the peak of memory
+        terms = list(map(compile_form, _terms(form)))
+        is_shared = self._is_sharing and columns is None and _covers_mesh(_terms(form)[0])
+        if not is_shared:
+            return _Pattern(self, columns or self, terms[0]).assemble(terms)
+        self._shared = self._shared or _Pattern(self, self, terms[0])
+        return self._shared.assemble(terms)
 
     def matrices(
         self, forms: Sequence[Terms], columns: "Unknowns | None" = None
     ) -> list[PETSc.Mat]:
-        """Assemble bilinear forms into the sparsity pattern of the first one's first term."""
-        columns = columns or self
-        PETSc.garbage_cleanup(self.comm)  # assembly is often the peak of memory
-        compiled = [list(map(compile_form, _terms(form))) for form in forms]
-        pattern = fem.create_sparsity_pattern(compiled[0][0])
+        with self.sharing_pattern():
+            return [self.matrix(form, columns) for form in forms]
+
+    @contextmanager
+    def sharing_pattern(self) -> Iterator[None]:
+        """In this block, square matrices over the whole mesh find their pattern only once.
+
+        It takes longer than their entries, but it is too large to keep.
+        """
+        self._is_sharing = True
+        try:
+            yield
+        finally:
+            self._is_sharing = False
+            self._shared = None
+
+
+class _Pattern:
+    """DOLFINx's matrix for a form, and where its entries go in PETSc's, which has no fixed dofs."""
+
+    def __init__(self, rows: Unknowns, columns: Unknowns, form: fem.Form) -> None:
+        self._comm = rows.comm
+        self._column_sizes = columns.sizes
+        pattern = fem.create_sparsity_pattern(form)
         pattern.finalize()
-        work = la.matrix_csr(pattern)
+        self._work = work = la.matrix_csr(pattern)
         del pattern
 
         # The pattern has more ghost columns than the space.
@@ -109,27 +142,31 @@ class Unknowns:
         owned = work.index_map(1).size_local
         numbers.array[:owned] = columns.numbers[:owned]
         numbers.scatter_forward()
-        # Do the bookkeeping once, on a matrix of positions in `work`.
+        # A matrix of positions in `work`. They count from 1, since SciPy drops zeros.
         positions = np.arange(1, len(work.indices) + 1, dtype=np.int32)
         layout = None
         if len(positions):
-            layout = sparse.csr_array((positions, work.indices, work.indptr))[self.owned]
-        layout = _renumbered(layout, numbers.array, (self.sizes[0], columns.sizes[1]))
+            layout = sparse.csr_array((positions, work.indices, work.indptr))[rows.owned]
+        self._layout = _renumbered(layout, numbers.array, (rows.sizes[0], columns.sizes[1]))
 
-        matrices = []
-        for terms in compiled:
-            work.data[:] = 0
-            for term in terms:
-                fem.assemble_matrix(work, term)
-            work.scatter_reverse()
-            entries = work.data[layout.data - 1], layout.indices, layout.indptr
-            rows = sparse.csr_array(entries, layout.shape)
-            matrices.append(from_rows(self.comm, rows, columns.sizes))
-        return matrices
+    def assemble(self, terms: Sequence[fem.Form]) -> PETSc.Mat:
+        work = self._work
+        layout = self._layout
+        work.data[:] = 0
+        for term in terms:
+            fem.assemble_matrix(work, term)
+        work.scatter_reverse()
+        entries = work.data[layout.data - 1], layout.indices, layout.indptr
+        return from_rows(self._comm, sparse.csr_array(entries, layout.shape), self._column_sizes)
 
 
 def _terms(form: Terms | fem.Form) -> Sequence[ufl.Form]:
     return form if isinstance(form, Sequence) else [form]
+
+
+def _covers_mesh(form: ufl.Form) -> bool:
+    places = {(part.integral_type(), part.subdomain_id()) for part in form.integrals()}
+    return places == {("cell", "everywhere")}
 
 
 def _renumbered(
@@ -152,6 +189,12 @@ def from_rows(
     """A distributed matrix from each rank's rows, whose sorted columns are global."""
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createAIJ(((rows.shape[0], None), column_sizes), csr=csr, comm=comm)
+
+
+def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
+    """This rank's rows, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
 def from_entries(columns: NDArray, values: NDArray, unknowns: Unknowns) -> PETSc.Mat:

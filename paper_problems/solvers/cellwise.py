@@ -12,11 +12,12 @@ from paper_problems.solvers.assembly import Unknowns
 
 def cell_matrices(form: ufl.Form, cells: NDArray) -> NDArray:
     """The blocks (cell, test dof, trial dof) of a bilinear form on discontinuous spaces."""
-    rows, columns = (
-        argument.ufl_function_space().dofmap.list[cells] for argument in form.arguments()
-    )
+    test, trial = form.arguments()
+    rows = test.ufl_function_space().dofmap.list[cells]
+    columns = trial.ufl_function_space().dofmap.list[cells]
     matrix = fem.assemble_matrix(compile_form(form))
-    places = np.argsort(np.argsort(columns, axis=1), axis=1).astype(np.int32)  # rows are sorted
+    # A row stores its columns in rising order, so each has the place of its rank.
+    places = np.argsort(np.argsort(columns, axis=1), axis=1).astype(np.int32)
     blocks = np.empty((*rows.shape, columns.shape[1]))
     for local, dofs in enumerate(rows.T):
         blocks[:, local] = matrix.data[matrix.indptr[dofs, None] + places]
@@ -27,21 +28,26 @@ class CellDofs:
     """Some dofs of each owned cell, among `unknowns`. At most `sharing` cells share a dof."""
 
     def __init__(self, unknowns: Unknowns, dofs: NDArray, sharing: int) -> None:
-        self.unknowns, self.dofs, self._sharing = unknowns, dofs, sharing
+        self.unknowns = unknowns
+        self.dofs = dofs
+        self._sharing = sharing
 
     def matrix(self, blocks: NDArray, columns: "CellDofs") -> PETSc.Mat:
         """The sum of the cells' blocks, without the fixed dofs."""
-        sizes, width = (
-            (self.unknowns.sizes, columns.unknowns.sizes),
-            self._sharing * blocks.shape[2],
-        )
-        own = min(width, sizes[1][0])
+        width = self._sharing * blocks.shape[2]
+        own_columns, all_columns = columns.unknowns.sizes
         matrix = PETSc.Mat().createAIJ(
-            sizes, nnz=(own, min(width, sizes[1][1] - sizes[1][0])), comm=self.unknowns.comm
+            (self.unknowns.sizes, columns.unknowns.sizes),
+            nnz=(min(width, own_columns), min(width, all_columns - own_columns)),
+            comm=self.unknowns.comm,
         )
         if len(blocks):
-            numbers = (side.unknowns.numbers[side.dofs] for side in (self, columns))
-            matrix.setValuesRCV(*numbers, blocks.reshape(len(blocks), -1), PETSc.InsertMode.ADD)
+            matrix.setValuesRCV(
+                self.unknowns.numbers[self.dofs],
+                columns.unknowns.numbers[columns.dofs],
+                blocks.reshape(len(blocks), -1),
+                PETSc.InsertMode.ADD,
+            )
         matrix.assemble()
         return matrix
 

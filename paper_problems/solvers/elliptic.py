@@ -1,6 +1,7 @@
-"""The solver of a positive definite P1 system that is solved many times."""
+"""The matrix of an elliptic equation in P1, with the solvers for it and for its transpose."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,87 +9,129 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from meshes.parallel import fetch
-from paper_problems.solvers import memory
+from paper_problems.solvers import memory, policy
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_blocks, join, split
+from paper_problems.solvers.coupled import CoupledMultigrid
 from paper_problems.solvers.fallback import Fallback, MultigridFirst
-from paper_problems.solvers.linear import LinearSolver, factorisation
+from paper_problems.solvers.linear import LinearSolver, Solver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
+from paper_problems.solvers.rounding import SUM_ROUNDING
+from paper_problems.solvers.symmetry import is_symmetric, symmetric_part
 
-#: A factorisation of more unknowns costs more than it saves: in 3D, and in the plane.
-_FACTORISED, _FACTORISED_IN_PLANE = 12_000, 3_000_000
 #: An optimiser solves the state or the adjoint equation at least about so often.
 _SOLVES = 10
+#: Dropping a smaller share of a matrix's entries does not pay for the copy.
+_WORTH_DROPPING = 0.1
 
 
-def is_factorised(dim: int, unknowns: float) -> bool:
-    return dim == 1 or unknowns <= (_FACTORISED if dim == 3 else _FACTORISED_IN_PLANE)
+class EllipticOperator:
+    """A matrix A that is solved with many times. Its solver is made on first use.
+
+    Args:
+        hierarchy: Gives the multigrid levels.
+        is_iterative: Whether to use those. By default the `policy` decides.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        dim: int,
+        hierarchy: Callable[[], Hierarchy],
+        is_iterative: bool | None = None,
+    ) -> None:
+        self.matrix = matrix
+        self.prefix = prefix
+        self.dim = dim
+        self.hierarchy = hierarchy
+        if is_iterative is None:
+            is_iterative = not policy.factorises("state", matrix.size[0], dim)
+        self.is_iterative = is_iterative
+        self._direct = factorisation(dim, symmetric=is_symmetric(matrix))
+        self._fallback = Fallback(self._direct, _SOLVES)
+
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
+        return self._solver(load, transpose, rtol)
+
+    @property
+    def has_given_way(self) -> bool:
+        """Whether multigrid has proved slower than a factorisation."""
+        return self._fallback.is_taken
+
+    def once(self, load: PETSc.Vec) -> PETSc.Vec:
+        """Solve, and keep no factors or levels for later."""
+        return self._new_solver()(load)
+
+    def transposed_solves(self, loads: PETSc.Mat) -> PETSc.Mat:
+        return self._solver.transposed_solves(loads)
+
+    def factorised(self) -> "EllipticOperator":
+        """The same operator with a factorisation at any size, for very many solves."""
+        return EllipticOperator(self.matrix, self.prefix, self.dim, self.hierarchy, False)
+
+    def coupled(self) -> CoupledMultigrid:
+        """Multigrid for the state and the adjoint together."""
+        return CoupledMultigrid(self.matrix, self.hierarchy())
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return self._new_solver()
+
+    def _new_solver(self) -> Solver:
+        matrix = without_zeros(self.matrix)
+        if not self.is_iterative or self.has_given_way:
+            return LinearSolver(matrix, self.prefix, self._direct)
+        hierarchy = self.hierarchy()
+        options = {
+            **hierarchy.options(matrix.size[0]),
+            "ksp_type": "cg" if is_symmetric(matrix) else "gmres",
+            "ksp_rtol": 1e-12,
+            "ksp_max_it": 2000,
+        }
+        symmetric = symmetric_part(matrix)  # one cycle for it serves the transpose too
+        multigrid = LinearSolver(
+            matrix, self.prefix, options, preconditioner=symmetric, prepare=hierarchy.attach
+        )
+        return MultigridFirst(multigrid, self._fallback)
+
+
+class BlockDiagonal:
+    """Several operators at once, for vectors that `join` has made."""
+
+    def __init__(self, blocks: Sequence[EllipticOperator]) -> None:
+        self.blocks = blocks
+        self.is_iterative = any(block.is_iterative for block in blocks)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return diagonal_blocks([block.matrix for block in self.blocks])
+
+    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
+        parts = [block.matrix.createVecLeft() for block in self.blocks]
+        split(load, *parts)
+        pairs = zip(self.blocks, parts, strict=True)
+        return join(*(block(part, transpose, rtol) for block, part in pairs))
 
 
 def bytes_per_cell(dim: int, cells: float) -> float:
-    """The memory that one such solver takes."""
-    if is_factorised(dim, cells / math.factorial(dim)):
+    """The measured memory of one operator's solver."""
+    if policy.factorises("state", cells / math.factorial(dim), dim):
         return memory.factorised(dim, cells, 30, 20)
     return 100
 
 
-class BlockDiagonal:
-    """Solves with several matrices at once, for vectors that `join` has made."""
-
-    def __init__(self, solvers: list[LinearSolver]) -> None:
-        self.solvers = solvers
-
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
-        return diagonal_blocks([solver.matrix for solver in self.solvers])
-
-    def parts(self, vector: PETSc.Vec) -> list[PETSc.Vec]:
-        found = [solver.matrix.createVecLeft() for solver in self.solvers]
-        split(vector, *found)
-        return found
-
-    def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
-        return join(
-            *(
-                solve(part, transpose, rtol)
-                for solve, part in zip(self.solvers, self.parts(load), strict=True)
-            )
-        )
-
-
-def elliptic_solver(
-    matrix: PETSc.Mat, prefix: str, levels: Hierarchy | None, dim: int
-) -> LinearSolver:
-    """A Krylov method with multigrid on these levels, or without any a factorisation."""
-    is_symmetric = matrix.isSymmetricKnown()[1]
-    matrix = _without_zeros(matrix)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
-    direct = factorisation(dim, symmetric=is_symmetric)
-    if levels is None:
-        return LinearSolver(matrix, prefix, direct)
-    symmetric = matrix
-    if not is_symmetric:  # one cycle then serves the transpose too
-        symmetric = matrix.copy().transpose()
-        symmetric.axpy(1, matrix)
-    options = {"ksp_type": "cg" if is_symmetric else "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
-    return MultigridFirst(
-        matrix,
-        prefix,
-        {**levels.options(matrix.size[0]), **options},
-        Fallback(direct, _SOLVES),
-        preconditioner=symmetric,
-        prepare=lambda ksp: levels.attach(ksp.pc),
-    )
-
-
-def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """On a grid of right angles, up to half the Laplacian's entries are zero but for rounding."""
+    comm = matrix.comm.tompi4py()
     starts, columns, values = matrix.getValuesCSR()
-    comm, diagonal = matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array_r)
+    diagonal = np.abs(matrix.getDiagonal().array_r)
     smaller = np.minimum(np.repeat(diagonal, np.diff(starts)), fetch(comm, diagonal, columns))
-    is_zero = np.abs(values) < 1e-14 * smaller
-    if comm.allreduce(int(is_zero.sum())) < 0.1 * comm.allreduce(len(values)):
+    is_zero = np.abs(values) < SUM_ROUNDING * smaller
+    if comm.allreduce(int(is_zero.sum())) < _WORTH_DROPPING * comm.allreduce(len(values)):
         return matrix
     rows = sparse.csr_array((values * ~is_zero, columns, starts), (len(diagonal), matrix.size[1]))
     rows.eliminate_zeros()
-    return from_rows(comm, rows, matrix.sizes[1])
+    sparser = from_rows(comm, rows, matrix.sizes[1])
+    sparser.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric(matrix))
+    return sparser

@@ -7,16 +7,16 @@ which for a plate is far less than for a cube with as many unknowns.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 
 from petsc4py import PETSc
 
 from paper_problems.solvers import memory
-from paper_problems.solvers.linear import LinearSolver, Options
+from paper_problems.solvers.linear import LinearSolver, Solver
 from paper_problems.solvers.multigrid import complexity, entries
-from paper_problems.solvers.options import petsc_options
+from paper_problems.solvers.options import Options
 
 log = logging.getLogger(__name__)
 
@@ -48,87 +48,92 @@ class Fallback:
     work: float | None = None
     is_taken: bool = False
 
+    def solver(self, matrix: PETSc.Mat, prefix: str, accuracy: float | None) -> LinearSolver:
+        return LinearSolver(_without_blocks(matrix), prefix, self.options, accuracy=accuracy)
 
-class MultigridFirst(LinearSolver):
-    """A `LinearSolver` with the options of multigrid, which turns into its `fallback` for good."""
 
-    def __init__(
-        self,
-        matrix: PETSc.Mat,
-        prefix: str,
-        defaults: Options,
-        fallback: Fallback,
-        *,
-        preconditioner: PETSc.Mat | None = None,
-        prepare: Callable[[PETSc.KSP], None] | None = None,
-        accuracy: float | None = None,
-    ) -> None:
-        self.fallback = fallback
-        if fallback.is_taken:
-            super().__init__(_plain(matrix), prefix, fallback.options, accuracy=accuracy)
-            return
-        super().__init__(
-            matrix,
-            prefix,
-            defaults,
-            preconditioner=preconditioner,
-            prepare=prepare,
-            accuracy=accuracy,
-        )
+class MultigridFirst(Solver):
+    """Solves by `multigrid` until that has become too slow, and from then on by its `fallback`."""
 
-    def attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False) -> str | None:
-        solve = partial(super().attempt, load, solution, transpose)
-        fallback = self.fallback
-        if fallback.is_taken or any(map(PETSc.Options(self.prefix).hasName, _OWN_CHOICES)):
+    def __init__(self, multigrid: LinearSolver, fallback: Fallback) -> None:
+        self._current = multigrid
+        self._fallback = fallback
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._current.matrix
+
+    @property
+    def iterations(self) -> int:
+        return self._current.iterations
+
+    def attempt(
+        self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False, rtol: float = 0
+    ) -> str | None:
+        def solve() -> str | None:
+            return self._current.attempt(load, solution, transpose, rtol)
+
+        fallback = self._fallback
+        database = PETSc.Options(self._current.prefix)
+        if fallback.is_taken or any(map(database.hasName, _OWN_CHOICES)):
             return solve()
         work = max(fallback.work or 0, _USUAL_WORK)
-        failure = self._within(work, solve)
+        with _spending(self._current, work):
+            failure = solve()
         if failure and fallback.work is None:
             fallback.work = _work_of_factors(self.matrix, fallback.options) / fallback.solves
             log.debug("a factorisation would cost as much as %.3g iterations", fallback.work)
             if fallback.work > work:
-                failure = self._within(fallback.work, solve)
+                with _spending(self._current, fallback.work):
+                    failure = solve()
         if not failure:
             return None
         if fallback.work == math.inf:
             return f"{failure}, and a factorisation would not fit in memory"
         log.debug("%s; factorising instead", failure)
-        fallback.is_taken = True
-        self.ksp.destroy()
-        super().__init__(
-            _plain(self.matrix), self.prefix, fallback.options, accuracy=self._accuracy
-        )
+        self._give_way()
         return solve()
 
-    def _within(self, work: float, solve: Callable[[], str | None]) -> str | None:
-        """Solve with no more iterations than this work pays for."""
-        ksp, limit = self.ksp, self.ksp.max_it
-        with petsc_options({} if self._used else self._defaults, self.prefix):
-            ksp.setUp()
-        ksp.setTolerances(max_it=math.ceil(min(limit, work / complexity(ksp.pc))))
-        failure = solve()
-        ksp.setTolerances(max_it=limit)
-        return failure
+    def transposed_solves(self, loads: PETSc.Mat) -> PETSc.Mat:
+        return self._current.transposed_solves(loads)
+
+    def _give_way(self) -> None:
+        multigrid = self._current
+        multigrid.destroy()
+        self._current = self._fallback.solver(self.matrix, multigrid.prefix, multigrid.accuracy)
+        self._fallback.is_taken = True
 
 
-def _plain(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix without blocks, which PETSc's Cholesky factorisation does not take."""
+@contextmanager
+def _spending(multigrid: LinearSolver, work: float) -> Iterator[None]:
+    """Allow each solve no more iterations than this work pays for."""
+    multigrid.set_up()
+    ksp = multigrid.ksp
+    limit = ksp.max_it
+    ksp.setTolerances(max_it=math.ceil(min(limit, work / complexity(ksp.pc))))
+    yield
+    ksp.setTolerances(max_it=limit)
+
+
+def _without_blocks(matrix: PETSc.Mat) -> PETSc.Mat:
+    """PETSc's Cholesky factorisation takes no matrix of blocks."""
     return matrix if matrix.block_size == 1 else matrix.convert("aij", PETSc.Mat())
 
 
 def _work_of_factors(matrix: PETSc.Mat, options: Options) -> float:
     """The cost of a factorisation, or infinity if it would not fit in memory. Collective."""
-    comm, size = matrix.comm.tompi4py(), matrix.size[0]
+    comm = matrix.comm.tompi4py()
+    size = matrix.size[0]
     if size > _LARGEST or not memory.has_room(comm, _LEAST_BYTES * size):
         return math.inf
     # With one megabyte to work in, MUMPS stops after its analysis.
     analysis = {**options, "mat_mumps_icntl_14": 20, "mat_mumps_icntl_23": 1}
-    ksp = LinearSolver(_plain(matrix), "analysis_", analysis).ksp
-    with petsc_options(analysis, "analysis_"):
-        ksp.setUp()
-    factors = ksp.pc.getFactorMatrix()
-    megabytes, flops = factors.getMumpsInfog(17), factors.getMumpsRinfog(1)
-    ksp.destroy()
+    solver = LinearSolver(_without_blocks(matrix), "analysis_", analysis)
+    solver.set_up()
+    factors = solver.ksp.pc.getFactorMatrix()
+    megabytes = factors.getMumpsInfog(17)
+    flops = factors.getMumpsRinfog(1)
+    solver.destroy()
     if not memory.has_room(comm, 1e6 * megabytes):
         return math.inf
     return flops / (_FLOPS_PER_ENTRY * entries(matrix))

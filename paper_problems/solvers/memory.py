@@ -24,9 +24,8 @@ def available_bytes(root: Path = Path("/")) -> float:
         limits.append(1024 * _number_after("MemAvailable:", root / "proc/meminfo"))
     for folder, limit, used in _control_groups(root):
         with suppress(OSError, ValueError, IndexError):  # also for the limit "max"
-            limits.append(
-                int((folder / limit).read_text()) - _number_after(used, folder / "memory.stat")
-            )
+            allowed = int((folder / limit).read_text())
+            limits.append(allowed - _number_after(used, folder / "memory.stat"))
     return min(limits)
 
 
@@ -69,8 +68,8 @@ def shortage(comm: MPI.Intracomm, cells: float, total_bytes: float) -> str | Non
     needed, offered = _tightest(comm, total_bytes, max(resident_bytes() - _AT_START, 0))
     if needed <= offered:
         return None
-    needed, offered = needed / 2**30, offered / 2**30
-    return f"about {cells:.3g} cells need {needed:.1f} GiB, and {offered:.1f} GiB are free"
+    need = f"about {cells:.3g} cells need {needed / 2**30:.1f} GiB"
+    return f"{need}, and {offered / 2**30:.1f} GiB are free"
 
 
 def has_room(comm: MPI.Intracomm, more_bytes: float) -> bool:

@@ -1,0 +1,93 @@
+"""The one P1 discretisation, which turns a `Description` into a `LinearQuadraticProblem`."""
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import overload
+
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from paper_problems.discrete.bounds import nodal_bounds, require_feasible
+from paper_problems.discrete.controls import ControlSpace, FreeControlSpace
+from paper_problems.discrete.misfits import Misfit, misfit_of
+from paper_problems.discrete.state import StateEquation
+from paper_problems.model.bounds import Bounds
+from paper_problems.model.control import Control, FreeControl
+from paper_problems.model.description import Description
+from paper_problems.model.observation import Observation
+from paper_problems.optimise.problem import LinearQuadraticProblem
+
+
+@dataclass(frozen=True)
+class Discretisation[C: (ControlSpace, FreeControlSpace)]:
+    """The parts of a problem, each assembled on first use. All methods are collective.
+
+    A copy by `dataclasses.replace` shares the matrices of the parts that it keeps.
+    """
+
+    states: StateEquation
+    controls: C
+    observations: tuple[Observation, ...]
+    state_bounds: Bounds
+
+    @cached_property
+    def problem(self) -> LinearQuadraticProblem:
+        with self.states.unknowns.sharing_pattern():
+            return LinearQuadraticProblem(
+                controls=self.controls.admissible,
+                coupling=self.controls.coupling,
+                operator=self.states.operator,
+                load=self.controls.load(self.states.load),
+                observation=reduce(operator.add, (misfit.matrix for misfit in self.misfits)),
+                observed=reduce(operator.add, (misfit.vector for misfit in self.misfits)),
+                state_bounds=self.nodal_state_bounds,
+            )
+
+    @cached_property
+    def misfits(self) -> list[Misfit]:
+        return [misfit_of(self.states.unknowns, observation) for observation in self.observations]
+
+    @cached_property
+    def nodal_state_bounds(self) -> tuple[NDArray, NDArray] | None:
+        if not self.state_bounds.given:
+            return None
+        domain = self.states.equation.domain
+        require_feasible(self.state_bounds, domain, self.states.unknowns)
+        return nodal_bounds(self.state_bounds, domain, self.states.unknowns)
+
+    def squared_misfit(self, state: PETSc.Vec) -> float:
+        """The sum over the observations. Unlike yᵀQ y − 2 qᵀy, it loses no digits near zero."""
+        function = self.states.function(state)
+        return sum(misfit.squared_misfit(function) for misfit in self.misfits)
+
+
+@overload
+def discretise(
+    description: Description[Control], prefix: str, states: StateEquation | None = None
+) -> Discretisation[ControlSpace]: ...
+
+
+@overload
+def discretise(
+    description: Description[FreeControl], prefix: str, states: StateEquation | None = None
+) -> Discretisation[FreeControlSpace]: ...
+
+
+def discretise(
+    description: Description, prefix: str, states: StateEquation | None = None
+) -> Discretisation:
+    """Number the unknowns of the state and of the control.
+
+    Args:
+        prefix: The problem's options prefix. The state's solver has it with `state_`.
+        states: The description's equation in P1, if the caller has that already.
+    """
+    states = states or StateEquation(description.equation, prefix + "state_")
+    observations = description.observations
+    control = description.control
+    if isinstance(control, FreeControl):
+        free = FreeControlSpace(control, states.unknowns)
+        return Discretisation(states, free, observations, description.state_bounds)
+    controls = ControlSpace(control, description.equation.domain, states.unknowns, prefix)
+    return Discretisation(states, controls, observations, description.state_bounds)

@@ -1,0 +1,48 @@
+"""Where the control acts, and what it costs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from paper_problems.model.bounds import Bounds
+from paper_problems.model.observation import Target
+
+type Element = Literal["P0", "P1", "broken P1"]
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A source in some cells, or an inflow through some facets. It costs its L² norm there.
+
+    Attributes:
+        cells: The owned cells that it acts in, or through whose `facets` it acts.
+        facets: (cell, local facet) pairs.
+        is_clipped: Whether it is −adjoint/weight cut off at the nodes, instead of the optimum.
+    """
+
+    element: Element
+    cells: NDArray
+    bounds: Bounds
+    facets: NDArray | None = None
+    is_clipped: bool = False
+
+
+@dataclass(frozen=True)
+class FreeControl:
+    """A source everywhere, without bounds.
+
+    At the optimum, its distance from its target is a multiple of the adjoint. So that distance
+    needs no space of its own, and lives in the state's.
+
+    Attributes:
+        target: The control that costs nothing, if that is not zero.
+        product: The forms of an inner product g in place of L²'s. The control is then the source
+            g(u, v), and costs g(u, u): it is measured in the norm dual to g's.
+    """
+
+    target: Target | None = None
+    product: Callable[[fem.FunctionSpace], Sequence[ufl.Form]] | None = None

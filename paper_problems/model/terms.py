@@ -1,0 +1,102 @@
+"""The terms of the state equation inside the domain. Each checks its datum and knows its own form.
+
+A new term is one more class here, with a line in `TERMS`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from forms import common as forms
+from meshes import Domain
+from paper_problems.model import coefficients
+from paper_problems.model.coefficients import rule_for
+from paper_problems.model.data import is_number
+from paper_problems.model.types import Datum
+
+
+@dataclass(frozen=True)
+class Term:
+    """A part of the weak equation a(y, v) = L(v), for continuous y and v. It need not be symmetric.
+
+    Attributes:
+        dx: The measure whose rule the coefficient is sampled for.
+    """
+
+    keyword: ClassVar[str]
+
+    coefficient: Expr
+    dx: ufl.Measure
+
+    def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
+        """Its share of a(y, v), times a factor that is constant on each cell."""
+        return []
+
+    def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
+        """Its share of L(v)."""
+        return []
+
+    def _rule(self, degree: int) -> ufl.Measure:
+        """The measure for the coefficient times a polynomial of this degree."""
+        return rule_for(self.coefficient, self.dx, degree)
+
+
+@dataclass(frozen=True)
+class Diffusion(Term):
+    """−div(D∇y), with a positive definite matrix D."""
+
+    keyword = "diffusion"
+
+    is_symmetric: bool
+
+    @classmethod
+    def of(cls, datum: Datum, domain: Domain, degree: int) -> Self:
+        matrix, is_symmetric = coefficients.diffusion_matrix(datum, domain, degree)
+        return cls(matrix, ufl.dx(domain.mesh, degree=degree), is_symmetric)
+
+    def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
+        return [forms.stiffness(space, factor * self.coefficient, self._rule(0))]
+
+
+class Reaction(Term):
+    """c y, with c ≥ 0."""
+
+    keyword = "reaction"
+
+    @classmethod
+    def of(cls, datum: Datum, domain: Domain, degree: int) -> Self | None:
+        if is_number(datum, 0):
+            return None
+        rate = coefficients.non_negative(cls.keyword, datum, domain, degree)
+        return cls(rate, ufl.dx(domain.mesh, degree=degree))
+
+    def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
+        return [forms.mass(space, factor * self.coefficient, self._rule(2))]
+
+
+class Source(Term):
+    """f, on the right side."""
+
+    keyword = "source"
+
+    @classmethod
+    def of(cls, datum: Datum, domain: Domain, degree: int) -> Self | None:
+        if is_number(datum, 0):
+            return None
+        source = coefficients.field(cls.keyword, datum, domain, degree)
+        return cls(source, ufl.dx(domain.mesh, degree=degree))
+
+    def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
+        return [forms.load(space, self.coefficient, self._rule(1))]
+
+
+#: Each keyword, and what makes its term from a datum, for a quadrature degree. None is no term.
+TERMS: dict[str, Callable[[Datum, Domain, int], Term | None]] = {
+    "diffusion": Diffusion.of,
+    "reaction": Reaction.of,
+    "source": Source.of,
+}

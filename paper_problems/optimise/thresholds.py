@@ -1,0 +1,78 @@
+"""The optimisers' thresholds, each with its reason. All are free of units.
+
+ν is the weight, H the Hessian of the misfit, and ‖H‖ its size against the control's mass matrix.
+"""
+
+# The active-set method
+
+#: Below this share of ‖H‖, full steps can cycle, so the weight is approached from above.
+SMALL_WEIGHT = 1e-4
+#: It then falls by this factor from one solve to the next.
+WEIGHT_FACTOR = 10
+#: Those solves only give a start, so they stop at this tolerance.
+START_TOLERANCE = 1e-2
+#: Inexact PDE solves leave errors of this size in the gradient, which is then computed afresh.
+INEXACT_GRADIENT = 1e-3
+#: While the active set still moves, a step need only cut the residual by this factor.
+FORCING = 1e-3
+#: A step's own error is at most this share of the tolerance.
+STEP_SHARE = 0.1
+
+# The check of its result
+
+#: A fresh gradient has its own rounding, and so may miss the tolerance by this factor.
+FRESH_SLACK = 2
+#: If it misses by more, at most so many corrections follow.
+CORRECTIONS = 8
+#: A correction has stalled if it is more than this share of the one before.
+STALLED = 0.5
+#: Corrections that stall below this share of the solution are the rounding of the PDE solves.
+STALLED_SIZE = 1e-5
+
+# The line search
+
+#: A full step must gain this share of what its initial descent promises: Armijo's rule.
+SUFFICIENT_DECREASE = 1e-4
+#: Otherwise bisection finds the best length to within this share of it.
+LENGTH_ACCURACY = 0.1
+#: A shorter step is lost in rounding.
+SHORTEST_STEP = 1e-12
+
+# The solvers of a step
+
+#: ‖H‖ only scales other thresholds, so its PDE solve stops at this tolerance.
+SCALE_TOLERANCE = 1e-4
+#: In CG on the control, the PDE solves may cause this share of the step's error.
+PDE_SHARE = 0.2
+#: They never stop at a looser tolerance, since CG needs a nearly symmetric matrix.
+LOOSEST_PDE_TOLERANCE = 1e-3
+#: For up to so many CG iterations, H times the step is combined from the products of CG.
+REMEMBERED_PRODUCTS = 12
+#: Beyond this ‖H‖/ν, that combination cancels too much, and two more solves take its place.
+COMBINED_CONDITION = 1e6
+#: The step must lie in the span of CG's directions to within this share.
+SPAN_ROUNDING = 1e-12
+#: Multigrid's error reaches the control magnified by ‖H‖/ν. It stops at this share of ν/‖H‖,
+MULTIGRID_SHARE = 1e-3
+#: or at this tolerance if that is tighter.
+LOOSEST_MULTIGRID_TOLERANCE = 1e-5
+
+# Bounds on the state
+
+#: Up to so many vertices, by dimension, Newton's method from zero beats a start by penalties.
+PLAIN_START = {1: 50, 2: 2500, 3: 2000}
+#: The penalty rises by this factor, which shortens its reach by a factor of 2.3.
+PENALTY_GROWTH = 30
+#: It rises after so many steps at the latest,
+STEPS_PER_PENALTY = 8
+#: or once this share of the most vertices that changed sides in a step still do.
+SETTLED_SHARE = 0.2
+#: A penalty of so many times a vertex's stiffness acts like the bound, and rises no further.
+STRONGEST_PENALTY = 10
+#: The penalised solves only give a start, so they stop at this tolerance.
+PENALTY_TOLERANCE = 1e-3
+#: So many times its stiffness holds an active vertex in place during an active-set step.
+HOLDING_PENALTY = 1e6
+#: Those steps stop at these tolerances, while the contact set moves and once it has settled.
+MOVING_TOLERANCE = 1e-4
+SETTLED_TOLERANCE = 1e-7
