@@ -174,8 +174,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 def _info(arguments: argparse.Namespace) -> int:
     import meshes.formats
-    from paper_problems.output import mesh_info
-    from paper_problems.report import terminal
+    from paper_problems.output import mesh_info, terminal
 
     with terminal.progress(MPI.COMM_WORLD.rank == 0):
         domain = meshes.read(arguments.file, facets=arguments.facets, regions=arguments.regions)

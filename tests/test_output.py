@@ -1,6 +1,7 @@
 """What `solve` writes, read back as other programs read it."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ import meshes
 from paper_problems import ControlConstrained, SourceRecovery
 from paper_problems.model.data import evaluated
 from paper_problems.output.files import distinct_stems
+from paper_problems.output.pages import write_case_page
 from paper_problems.output.paraview import write_fields
+from paper_problems.output.terminal import show_summary
 from paper_problems.solvers.assembly import integrate
 
 
@@ -111,3 +114,21 @@ def test_each_band_gets_its_own_file(folder):
     names = ("state__600_1", "state__600_2")
     weak, strong = (pyvista.read(folder / f"fields/{name}.pvd")[0][name] for name in names)
     assert weak.min() > 0 and strong == pytest.approx(3 * weak)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("added", [{}, {"solver": "active-set"}])
+def test_one_line_names_the_solver_or_else_the_method(tmp_path, capsys, added):
+    stored = Path(__file__).parent / "fixtures/format-1/version-0.2.0/cases/state-constrained.json"
+    summary = json.loads(stored.read_text()) | added
+    name = added.get("solver", summary["method"])
+    text = f"{name}, converged; iterations {summary['iterations']}"
+
+    show_summary(summary, tmp_path)
+    lines = [line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines()]
+    assert [line for line in lines if line[0] == "solver"] == [["solver", text]]
+
+    write_case_page(summary, tmp_path)
+    page = (tmp_path / "summary.html").read_text()
+    assert page.count("<dt>solver</dt>") == 1
+    assert f"<dt>solver</dt><dd>{text}</dd>" in page

@@ -20,7 +20,8 @@ from paper_problems import PAPERS, PROBLEMS, cli
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.equation import Equation
 from paper_problems.output import files
-from paper_problems.report.pages import write_case_page, write_report
+from paper_problems.output.pages import write_case_page
+from paper_problems.report.pages import write_report
 from paper_problems.solvers.assembly import integrate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -21,8 +21,7 @@ from paper_problems.core.keywords import DATUM
 from paper_problems.core.solution import Solution
 from paper_problems.errors import ConvergenceError, InputError, naming
 from paper_problems.model import coefficients
-from paper_problems.output import drawing, results
-from paper_problems.report import terminal
+from paper_problems.output import drawing, results, terminal
 from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import as_petsc_takes, petsc_options
 

@@ -11,8 +11,7 @@ from meshes.parallel import on_root
 from paper_problems.cases.building import build_mesh, keywords_for, problem_class
 from paper_problems.cases.casefile import Case
 from paper_problems.errors import InputError
-from paper_problems.output import files
-from paper_problems.report import terminal
+from paper_problems.output import files, terminal
 
 
 def simulate_case(case: Case, out: Path, options: dict[str, Any]) -> None:

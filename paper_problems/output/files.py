@@ -17,11 +17,14 @@ from typing import Any
 from paper_problems import __version__
 from paper_problems.errors import InputError
 
+#: The version of the layout of our JSON files.
 FORMAT = 1
+#: What reading a JSON file raises if it is missing, damaged, or not one of ours.
+UNREADABLE = (OSError, ValueError, KeyError, TypeError)
 
 
 def distinct_stems(names: Iterable[str]) -> list[str]:
-    """For each of a user's names, a part of a file name that is its own in any letter case.
+    """Turn a user's names into parts of file names that differ even if letter case is ignored.
 
     Signs become underscores. Names that are then alike get their place in the list, from 1 on.
     """
@@ -39,8 +42,9 @@ def distinct_stems(names: Iterable[str]) -> list[str]:
 @contextmanager
 def termination_deferred() -> Iterator[None]:
     """Let SIGTERM take effect only after the block, so that it leaves no draft behind."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) is None:  # Python could not put it back
+    # Only the main thread may set a handler, and Python cannot restore one that C code has set.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGTERM) is None:
         yield
         return
     received = []
@@ -74,20 +78,11 @@ def require_writable(folder: Path) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Raises OSError, ValueError, KeyError or TypeError for a file that is not one of ours."""
+    """Read what `write_json` has written. Any other file raises one of `UNREADABLE`."""
     content = json.loads(path.read_text("utf-8"))
     if content["format"] != FORMAT:
         raise ValueError(f"format {content['format']}, not {FORMAT}")
     return content
-
-
-def saved_results(path: Path) -> dict[str, Any]:
-    """Read an earlier results.json. One that is not ours is refused, and so never overwritten."""
-    try:
-        results = read_json(path)
-        return results | {"studies": dict(results["studies"])}
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot use {path} ({error}); move it, or choose another --out") from None
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

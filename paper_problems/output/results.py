@@ -1,38 +1,57 @@
 """What `solve` writes: fields for ParaView, pictures, summary.json and a page."""
 
-from __future__ import annotations
-
 import logging
 import math
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
+from dolfinx import fem
+
+from meshes import Domain
 from meshes.parallel import on_root
 from paper_problems.errors import InputError
 from paper_problems.output import files
 from paper_problems.output.drawing import draw
+from paper_problems.output.figures import Figure
+from paper_problems.output.pages import embedded, write_case_page
 from paper_problems.output.paraview import write_fields
-from paper_problems.report.pages import embedded, write_case_page
-
-if TYPE_CHECKING:
-    from paper_problems.core.solution import Solution
 
 log = logging.getLogger(__name__)
+
+_SUMMARY = "summary.json"
+
+
+class Result(Protocol):
+    """What this module needs of a solution. The methods are collective."""
+
+    @property
+    def domain(self) -> Domain: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    def details(self) -> dict[str, Any]:
+        """The numbers for summary.json."""
+
+    def fields(self) -> Mapping[str, fem.Function]:
+        """The functions for ParaView, by name."""
+
+    def figures(self) -> Mapping[str, Figure]:
+        """What is drawn, by file name."""
 
 
 class Pictures(dict[str, Any]):
     """Pillow images by name. A notebook shows them all."""
 
     def _repr_html_(self) -> str:
-        return "".join(
-            f'<img src="{embedded("image/png", image._repr_png_())}">' for image in self.values()
-        )
+        sources = [embedded("image/png", image._repr_png_()) for image in self.values()]
+        return "".join(f'<img src="{source}">' for source in sources)
 
 
-def pictures(solution: Solution) -> Pictures:
+def pictures(solution: Result) -> Pictures:
     """Draw a solution's figures. Rank 0 gets them. Collective."""
     from PIL import Image
 
@@ -40,21 +59,16 @@ def pictures(solution: Solution) -> Pictures:
 
     def drawn() -> Pictures:
         with tempfile.TemporaryDirectory() as folder:
-            return Pictures(
-                {
-                    Path(name).stem: Image.open(Path(folder, name)).copy()
-                    for name in draw(figures, Path(folder))
-                }
-            )
+            paths = [Path(folder, name) for name in draw(figures, Path(folder))]
+            return Pictures({path.stem: Image.open(path).copy() for path in paths})
 
     return on_root(solution.domain.comm, drawn) or Pictures()
 
 
-def summarise(solution: Solution, **more: Any) -> dict[str, Any]:
+def summarise(solution: Result, **more: Any) -> dict[str, Any]:
     """The content of summary.json. Collective."""
-    return _without_nan(
-        solution.details() | {"errors": {}, "warnings": [], **more, "versions": files.versions()}
-    )
+    about_the_run = {"errors": {}, "warnings": [], **more, "versions": files.versions()}
+    return _without_nan(solution.details() | about_the_run)
 
 
 def require_replaceable(out: Path) -> None:
@@ -64,17 +78,17 @@ def require_replaceable(out: Path) -> None:
         raise InputError(f"{out / 'fields'} holds other files than results; choose another --out")
 
 
-def save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
+def save(solution: Result, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
     """Write everything to a draft folder first, and then move it into `out`. Collective."""
     comm = solution.domain.comm
-    # Once one rank has ended, mpirun kills the others. So none ends while there is a draft.
+    # Once one rank has ended, mpirun kills the others. So none may end while there is a draft.
     with files.termination_deferred():
         comm.Barrier()
         _save(solution, summary, out, with_pictures)
         comm.Barrier()
 
 
-def _save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
+def _save(solution: Result, summary: dict[str, Any], out: Path, with_pictures: bool) -> None:
     comm = solution.domain.comm
     draft = comm.bcast(on_root(comm, lambda: Path(tempfile.mkdtemp(prefix=".draft-", dir=out))))
     try:
@@ -85,9 +99,10 @@ def _save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures:
 
         def finish() -> None:
             log.debug("drawing")
-            summary["figures"] = draw(figures, draft) if figures else []
-            files.write_json(draft / "summary.json", summary)
-            write_case_page(summary, draft)
+            drawn = draw(figures, draft) if figures else []
+            complete = summary | {"figures": drawn}
+            files.write_json(draft / _SUMMARY, complete)
+            write_case_page(complete, draft)
             _publish(draft, out, solution.converged)
 
         on_root(comm, finish)
@@ -97,22 +112,32 @@ def _save(solution: Solution, summary: dict[str, Any], out: Path, with_pictures:
 
 
 def _publish(draft: Path, out: Path, converged: bool) -> None:
-    """While files move, `out` has no summary.json, so none ever describes another run's files."""
-    earlier: dict[str, Any] = {}
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        earlier = files.read_json(out / "summary.json")
-    names = sorted((path.name for path in draft.iterdir()), key="summary.json".__eq__)
-    aside = draft / "replaced"
+    """Move the earlier results out of `out`, and the draft's files in.
+
+    The summary leaves first and arrives last, so that it never describes another run's files.
+    """
+    earlier = _earlier_summary(out)
+    earlier_pictures = [Path(figure).name for figure in earlier.get("figures", [])]
+    others = [path.name for path in draft.iterdir() if path.name != _SUMMARY]
     if earlier.get("converged") and not converged:
         aside = out / "last-converged"
         shutil.rmtree(aside, ignore_errors=True)
         log.warning("the earlier, converged results are kept in %s", aside)
+    else:
+        aside = draft / "replaced"  # it is removed with the draft
     aside.mkdir()
-    for name in [*names[::-1], *(Path(figure).name for figure in earlier.get("figures", []))]:
+    for name in [_SUMMARY, *others, *earlier_pictures]:
         if (out / name).exists():
             (out / name).rename(aside / name)
-    for name in names:
+    for name in [*others, _SUMMARY]:
         (draft / name).rename(out / name)
+
+
+def _earlier_summary(out: Path) -> dict[str, Any]:
+    try:
+        return files.read_json(out / _SUMMARY)
+    except files.UNREADABLE:
+        return {}
 
 
 def _without_nan(value: Any) -> Any:
@@ -120,5 +145,7 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_nan(part) for key, part in value.items()}
     if isinstance(value, list):
-        return list(map(_without_nan, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_without_nan(part) for part in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -19,8 +19,10 @@ from paper_problems.errors import AccuracyWarning, ConvergenceError
 from paper_problems.output import files
 from paper_problems.output.drawing import draw
 from paper_problems.output.paper_files import published
+from paper_problems.output.terminal import Progress, progress
 from paper_problems.report import terminal
 from paper_problems.report.pages import write_report
+from paper_problems.report.results import read_results, write_results
 from paper_problems.report.study import Sheet, Study
 from paper_problems.report.verdicts import Printed
 
@@ -46,32 +48,42 @@ def run_studies(paper: str, names: Sequence[str], size: str, out: Path, command:
 
     Saved studies that are not run again stay in results.json.
     """
-    comm, folder, tables = MPI.COMM_WORLD, out / paper, published(paper)
+    comm = MPI.COMM_WORLD
+    folder = out / paper
+    tables = published(paper)
     on_root(comm, lambda: files.require_writable(folder))
-    path = folder / "results.json"
-    saved = on_root(comm, lambda: files.saved_results(path)["studies"] if path.exists() else {})
+    saved = on_root(comm, lambda: _saved_studies(folder))
     studies: dict[str, Study] = importlib.import_module(f"paper_problems.{paper}.studies").STUDIES
 
     records = []
-    with terminal.progress(comm.rank == 0) as progress:
-        results = _Results(paper, folder, saved or {}, progress)
+    with progress(comm.rank == 0) as shown:
+        results = _Results(paper, folder, saved or {}, shown)
         for name in names:
-            progress.prefix = f"{name}: "
+            shown.prefix = f"{name}: "
             log.info("starting")
             sheet = Sheet(size, Printed(tables, name))
             heading = {"title": tables[name]["title"], "command": command}
-            records.append(heading | _run(studies[name], sheet))
-            on_root(comm, partial(results.add, name, records[-1], sheet))
+            record = heading | _run(studies[name], sheet)
+            records.append(record)
+            on_root(comm, partial(results.add, name, record, sheet))
 
     entries = [entry for record in records for entry in record["entries"]]
     if comm.rank == 0:
         print(f"\n{paper}: {terminal.tally(entries) or 'done'}. Saved in {folder}", flush=True)
-    failed = any("error" in record for record in records)
-    return int(failed or any(entry["verdict"] == "failed" for entry in entries))
+    has_stopped = any("error" in record for record in records)
+    has_failed = any(entry["verdict"] == "failed" for entry in entries)
+    return 1 if has_stopped or has_failed else 0
+
+
+def _saved_studies(folder: Path) -> dict[str, Any]:
+    path = folder / "results.json"
+    return read_results(path)["studies"] if path.exists() else {}
 
 
 def _run(study: Study, sheet: Sheet) -> dict[str, Any]:
-    start, record = time.perf_counter(), dict[str, Any]()
+    """Run a study, and return its record. One that stops early keeps its numbers so far."""
+    start = time.perf_counter()
+    record: dict[str, Any] = {}
     try:
         # A study runs the paper's method on the paper's meshes, however coarse they are.
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -99,9 +111,10 @@ class _Results:
     paper: str
     folder: Path
     studies: dict[str, Any]
-    progress: terminal.Progress
+    progress: Progress
 
     def add(self, name: str, record: dict[str, Any], sheet: Sheet) -> None:
+        """Save, draw and show a study."""
         self.studies[name] = record
         self._save()  # before drawing, which may be slow or impossible
         if sheet.figures:
@@ -112,11 +125,4 @@ class _Results:
         terminal.show(name, record)
 
     def _save(self) -> None:
-        content = {
-            "paper": self.paper,
-            "versions": files.versions(),
-            "ranks": MPI.COMM_WORLD.size,
-            "seconds": sum(study.get("seconds", 0) for study in self.studies.values()),
-            "studies": self.studies,
-        }
-        files.write_json(self.folder / "results.json", content)
+        write_results(self.folder / "results.json", self.paper, MPI.COMM_WORLD.size, self.studies)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import batched, groupby
 
+from paper_problems.output.wording import number
 from paper_problems.report.verdicts import Entry
-from paper_problems.report.wording import number
 
 #: What fits across a page: columns of single numbers, or of computed and printed pairs.
 _MOST_NUMBERS, _MOST_PAIRS = 10, 6
