@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -19,7 +20,7 @@ from paper_problems.report.study import SIZES
 
 
 class _Parser(argparse.ArgumentParser):
-    """Speaks once, not once for each rank."""
+    """Prints its help and its errors once, and not once for each rank."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
@@ -59,7 +60,9 @@ def paper_main(paper: str) -> NoReturn:
 
 def _prefer_own_packages() -> None:
     """`python -m` searches the working folder first, where a user may keep a `forms.py`."""
-    if sys.path[0] == str(Path.cwd()) != str(Path(__file__).parents[1]):
+    working_folder = str(Path.cwd())
+    project_folder = str(Path(__file__).parents[1])
+    if sys.path[0] == working_folder and working_folder != project_folder:
         del sys.path[0]
 
 
@@ -69,6 +72,11 @@ def _say(text: str) -> None:
 
 
 def _run_command() -> int:
+    arguments = _command_parser().parse_args()
+    return arguments.run(arguments)
+
+
+def _command_parser() -> _Parser:
     parser = _Parser(
         prog="paper-problems",
         description="Reproduce five papers on optimal control, or solve your own problem.",
@@ -77,56 +85,61 @@ def _run_command() -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
 
-    reproduce = commands.add_parser("reproduce", help="run all five papers, and write the report")
+    def command(name: str, run: Callable[[argparse.Namespace], int], purpose: str) -> _Parser:
+        subparser = commands.add_parser(name, help=purpose)
+        subparser.set_defaults(run=run)
+        return subparser
+
+    reproduce = command("reproduce", _reproduce, "run all five papers, and write the report")
     reproduce.add_size()
     reproduce.add_out("write to DIR")
-    reproduce.set_defaults(run=_reproduce)
-
-    report = commands.add_parser("report", help="rebuild the report from saved results")
+    report = command("report", _report, "rebuild the report from saved results")
     report.add_out("read from and write to DIR")
-    report.set_defaults(run=_report)
-
-    new = commands.add_parser("new", help="print a commented case file that runs")
+    new = command("new", _new, "print a commented case file that runs")
     new.add_argument("problem", metavar="PROBLEM", help=", ".join(PROBLEMS))
-    new.set_defaults(run=_new)
+    _add_solve_arguments(command("solve", _solve, "solve a case file"))
+    _add_simulate_arguments(
+        command("simulate", _simulate, "write the readings that a source would make")
+    )
+    _add_info_arguments(command("info", _info, "say what is read from a mesh file"))
+    return parser
 
-    solve = commands.add_parser("solve", help="solve a case file")
-    solve.add_argument("case", type=Path, metavar="CASE.toml")
-    solve.add_out("write to DIR")
-    solve.add_argument("--resume", action="store_true", help="continue the adaptive run in DIR")
-    solve.add_argument(
+
+def _add_solve_arguments(parser: _Parser) -> None:
+    parser.add_argument("case", type=Path, metavar="CASE.toml")
+    parser.add_out("write to DIR")
+    parser.add_argument("--resume", action="store_true", help="continue the adaptive run in DIR")
+    parser.add_argument(
         "--no-pictures", action="store_true", help="write the numbers and fields only"
     )
-    solve.set_defaults(run=_solve)
 
-    simulate = commands.add_parser("simulate", help="write the readings that a source would make")
-    simulate.add_argument(
+
+def _add_simulate_arguments(parser: _Parser) -> None:
+    parser.add_argument(
         "case", type=Path, metavar="CASE.toml", help="a source-recovery case with detectors"
     )
-    simulate.add_argument("--source", metavar="FORMULA", help="instead of the case's own source")
-    simulate.add_argument("--power", type=float, help="scale the source to this integral")
-    simulate.add_argument("--noise", type=float, help="add Gaussian noise of this relative size")
-    simulate.add_argument("--seed", type=int, help="for that noise (default: 0)")
-    simulate.add_out("write DIR/readings.csv, or to DIR itself if it ends in .csv")
-    simulate.set_defaults(run=_simulate)
+    parser.add_argument("--source", metavar="FORMULA", help="instead of the case's own source")
+    parser.add_argument("--power", type=float, help="scale the source to this integral")
+    parser.add_argument("--noise", type=float, help="add Gaussian noise of this relative size")
+    parser.add_argument("--seed", type=int, help="for that noise (default: 0)")
+    parser.add_out("write DIR/readings.csv, or to DIR itself if it ends in .csv")
 
-    info = commands.add_parser("info", help="say what is read from a mesh file")
-    info.add_argument("file", type=Path, metavar="FILE")
-    info.add_argument(
+
+def _add_info_arguments(parser: _Parser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument(
         "--facets", type=Path, metavar="FILE", help="a second file, with the boundary's tags"
     )
-    info.add_argument(
+    parser.add_argument(
         "--regions", metavar="NAME", help="the array of region numbers, if there are several"
     )
-    info.set_defaults(run=_info)
-
-    arguments = parser.parse_args()
-    return arguments.run(arguments)
 
 
 def _as_typed(program: str) -> str:
+    """The command that would repeat this run."""
+    command = shlex.join([*program.split(), *sys.argv[1:]])
     ranks = MPI.COMM_WORLD.size
-    return f"mpirun -n {ranks} " * (ranks > 1) + shlex.join([*program.split(), *sys.argv[1:]])
+    return f"mpirun -n {ranks} {command}" if ranks > 1 else command
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
@@ -139,7 +152,8 @@ def _report(arguments: argparse.Namespace) -> int:
     from meshes.parallel import on_root
     from paper_problems.report.pages import write_report
 
-    _say(f"The report is {on_root(MPI.COMM_WORLD, lambda: write_report(arguments.out))}")
+    report = on_root(MPI.COMM_WORLD, lambda: write_report(arguments.out))
+    _say(f"The report is {report}")
     return 0
 
 
@@ -157,7 +171,7 @@ def _solve(arguments: argparse.Namespace) -> int:
 
     from paper_problems.cases.run import solve_case
 
-    return solve_case(case, arguments.out, arguments.resume, not arguments.no_pictures)
+    return solve_case(case, arguments.out, arguments.resume, pictures=not arguments.no_pictures)
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
@@ -168,7 +182,8 @@ def _simulate(arguments: argparse.Namespace) -> int:
     from paper_problems.cases.simulation import simulate_case
 
     options = {key: vars(arguments)[key] for key in ("source", "power", "noise", "seed")}
-    simulate_case(case, arguments.out, {k: v for k, v in options.items() if v is not None})
+    given = {key: value for key, value in options.items() if value is not None}
+    simulate_case(case, arguments.out, given)
     return 0
 
 
@@ -194,7 +209,8 @@ def _run_paper(paper: str) -> int:
     parser.add_out(f"write to DIR/{paper}")
     parser.add_argument("--list", action="store_true", help="list the studies, and stop")
     arguments = parser.parse_intermixed_args()
-    names = [one_of("study", name, tables) for name in dict.fromkeys(arguments.studies or tables)]
+    wanted = dict.fromkeys(arguments.studies or tables)  # each once, in the order given
+    names = [one_of("study", name, tables) for name in wanted]
     if arguments.list:
         _say("\n".join(f"{name:<22}{tables[name]['title']}" for name in names))
         return 0

@@ -37,8 +37,12 @@ class AccuracyWarning(UserWarning):
 
 
 def is_bad_input(error: BaseException) -> bool:
-    meshes = sys.modules.get("meshes")  # not worth importing DOLFINx for
-    return isinstance(error, (InputError, meshes.MeshError) if meshes else InputError)
+    """Whether it is an `InputError` or a `meshes.MeshError`."""
+    if isinstance(error, InputError):
+        return True
+    # Importing `meshes` would load DOLFINx. Until someone else has, none of its errors can occur.
+    meshes = sys.modules.get("meshes")
+    return meshes is not None and isinstance(error, meshes.MeshError)
 
 
 @contextmanager
@@ -53,22 +57,25 @@ def naming(place: str) -> Iterator[None]:
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
+    """A sentence to append to a message, if one of the choices is close to the word."""
     nearest = difflib.get_close_matches(str(word).lower(), choices, n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
 def one_of(key: str, value: str, choices: Collection[str]) -> str:
+    """The value, if it is one of the choices. Otherwise an error, which starts with the key."""
     if value not in choices:
         hint = suggestion(value, choices)
-        raise _about(key, f"'{value}' is not one of {', '.join(choices)}.{hint}")
+        raise _input_error(key, f"'{value}' is not one of {', '.join(choices)}.{hint}")
     return value
 
 
 def positive(key: str, value: Any) -> float:
+    """The value as a float, if it is positive and finite."""
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise _about(key, f"must be a positive number, not {value!r}")
+        raise _input_error(key, f"must be a positive number, not {value!r}")
     return float(value)
 
 
-def _about(key: str, cause: str) -> InputError:
+def _input_error(key: str, cause: str) -> InputError:
     return InputError(f"{key}: {cause}" if key else cause)

@@ -1,5 +1,6 @@
 """Render a body or a piece of its surface with VTK, in the drawing process."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,39 +9,78 @@ from numpy.typing import NDArray
 
 from paper_problems.output.figures import Cells
 
+#: The direction from a body to the camera. It faces the cut, which is normal to y.
+_VIEWPOINT = np.array([0.5, -1.6, 0.6])
+#: Outlines are moved towards the camera by this much, or the cut's face would hide them.
+_OUTLINE_SHIFT = (0, -2e-3, 0)
 
-def rendered(panel: Cells, scale: Any, edges: str) -> NDArray:
+
+def rendered(panel: Cells, scale: Any, edge_colour: str) -> NDArray:
     """A picture of a body as pixels, with a colour `scale` if it has values."""
-    low, size = panel.corners.min(axis=(0, 1)), np.ptp(panel.corners, axis=(0, 1)).max()
-    corners, arrays = (panel.corners - low) / size, {}  # VTK has few digits
+    # VTK works in single precision, so positions and values are scaled to the unit interval.
+    low = panel.corners.min(axis=(0, 1))
+    size = np.ptp(panel.corners, axis=(0, 1)).max()
+    corners = (panel.corners - low) / size
+    arrays = {}
     if panel.values is not None:
         arrays["value"] = (panel.values - scale.norm.vmin) / (scale.norm.vmax - scale.norm.vmin)
     if panel.outline is not None:
         arrays["outline"] = np.abs(panel.outline)
-    plotter, towards = _plotter(), np.array([0.5, -1.6, 0.6])
-    if panel.cut is None:  # look at the piece of surface from across its narrowest extent
-        points, pieces = corners.reshape(-1, 3), [_grid(corners, arrays, ...)]
-        narrowest = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][2]
-        towards = 0.3 * towards + narrowest * np.sign(narrowest @ towards or 1)
+
+    plotter = _plotter()
+    plotter.clear_actors()
+    if panel.cut is None:
+        pieces = [_grid(corners, arrays, ...)]
+        viewpoint = _viewpoint_facing(corners.reshape(-1, 3))
     else:
         assert panel.is_outer is not None
-        origin, (cells, opposite) = (0, (panel.cut - low[1]) / size, 0), np.nonzero(panel.is_outer)
-        facets = cells[:, None], (opposite[:, None] + [1, 2, 3]) % 4
-        face = _grid(corners, arrays, corners[..., 1].min(axis=1) < origin[1])
-        surface = _grid(corners, arrays, facets).clip("y", origin=origin, invert=False)
-        pieces = [surface, face.slice("y", origin=origin)] if face.n_cells else [surface]
-        if panel.outline is not None and face.n_cells:
-            _add_outline(plotter, pieces[1])
-    style: dict[str, Any] = {"color": "#DCEAF4", "show_edges": True, "edge_color": edges}
-    if panel.values is not None:
-        style = {"scalars": "value", "cmap": scale.cmap, "nan_color": "#EEEEEE", "clim": (0, 1)}
+        cut = (panel.cut - low[1]) / size
+        pieces = [_surface_behind(cut, corners, arrays, panel.is_outer)]
+        viewpoint = _VIEWPOINT
+        if (face := _cut_face(cut, corners, arrays)) is not None:
+            pieces.append(face)
+            if panel.outline is not None:
+                _add_outline(plotter, face)
+
+    style = _style(panel, scale, edge_colour)
     for piece in pieces:
         if piece.n_cells:
             plotter.add_mesh(piece, ambient=0.55, diffuse=0.55, show_scalar_bar=False, **style)
-    plotter.view_vector(towards, viewup=(0, 0, 1))
+    plotter.view_vector(viewpoint, viewup=(0, 0, 1))
     plotter.camera.zoom(1.05)
     plotter.render()
     return plotter.screenshot(return_img=True)
+
+
+def _style(panel: Cells, scale: Any, edge_colour: str) -> dict[str, Any]:
+    if panel.values is None:
+        return {"color": "#DCEAF4", "show_edges": True, "edge_color": edge_colour}
+    return {"scalars": "value", "cmap": scale.cmap, "nan_color": "#EEEEEE", "clim": (0, 1)}
+
+
+def _viewpoint_facing(points: NDArray) -> NDArray:
+    """Look at a piece of surface along the normal of its best plane, and a little from the side."""
+    _, _, principal_axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    normal = principal_axes[2]
+    if normal @ _VIEWPOINT < 0:
+        normal = -normal
+    return 0.3 * _VIEWPOINT + normal
+
+
+def _surface_behind(
+    cut: float, corners: NDArray, arrays: dict[str, NDArray], is_outer: NDArray
+) -> Any:
+    """The tetrahedra's facets on the boundary, as far as they lie beyond y = `cut`."""
+    cells, opposite_corners = np.nonzero(is_outer)
+    facet_corners = (opposite_corners[:, None] + [1, 2, 3]) % 4
+    surface = _grid(corners, arrays, (cells[:, None], facet_corners))
+    return surface.clip("y", origin=(0, cut, 0), invert=False)
+
+
+def _cut_face(cut: float, corners: NDArray, arrays: dict[str, NDArray]) -> Any:
+    """The section of the tetrahedra with the plane y = `cut`, or None if it misses them."""
+    crossed = _grid(corners, arrays, corners[..., 1].min(axis=1) < cut)
+    return crossed.slice("y", origin=(0, cut, 0)) if crossed.n_cells else None
 
 
 def _grid(corners: NDArray, arrays: dict[str, NDArray], chosen: Any) -> Any:
@@ -49,23 +89,23 @@ def _grid(corners: NDArray, arrays: dict[str, NDArray], chosen: Any) -> Any:
     shape = pyvista.CellType.TETRA if width == 4 else pyvista.CellType.TRIANGLE
     cells = {shape: np.arange(count * width).reshape(count, width)}
     grid = pyvista.UnstructuredGrid(cells, corners[chosen].reshape(-1, 3))
-    for name, values in arrays.items() if count else ():
-        grid.point_data[name] = values[chosen].ravel()
+    if count:
+        for name, values in arrays.items():
+            grid.point_data[name] = values[chosen].ravel()
     return grid
 
 
 def _add_outline(plotter: Any, face: Any) -> None:
-    if face.n_points and (lines := face.contour([0.5], scalars="outline")).n_points:
-        plotter.add_mesh(lines.translate((0, -2e-3, 0)), color="black", line_width=2)
+    if not face.n_points:
+        return
+    lines = face.contour([0.5], scalars="outline")
+    if lines.n_points:
+        plotter.add_mesh(lines.translate(_OUTLINE_SHIFT), color="black", line_width=2)
 
 
-_window: list[Any] = []
-
-
+@cache
 def _plotter() -> Any:
-    """One for all panels, since opening it takes longest."""
-    if not _window:
-        _window.append(pyvista.Plotter(off_screen=True, window_size=(540, 480)))
-        _window[0].add_axes(viewport=(0, 0, 0.22, 0.22))
-    _window[0].clear_actors()
-    return _window[0]
+    """All panels share one window, since opening it takes longer than drawing in it."""
+    plotter = pyvista.Plotter(off_screen=True, window_size=(540, 480))
+    plotter.add_axes(viewport=(0, 0, 0.22, 0.22))
+    return plotter

@@ -14,6 +14,7 @@ from paper_problems.output.figures import Figure
 
 log = logging.getLogger(__name__)
 
+#: The process that `prepared` has started, until `draw` takes it.
 _waiting: list[subprocess.Popen] = []
 
 
@@ -32,10 +33,13 @@ def prepared(dim: int) -> Iterator[None]:
 def draw(figures: Mapping[str, Figure], folder: Path) -> list[str]:
     """Write NAME.png for each figure, and return the names of the files that could be drawn."""
     files = {folder / f"{name}.png": figure for name, figure in figures.items()}
-    output, errors = (_waiting.pop() if _waiting else _started(0)).communicate(pickle.dumps(files))
-    drawn = [path.name for path in files if path.name in output.decode().split()]
+    child = _waiting.pop() if _waiting else _started(dim=0)
+    output, errors = child.communicate(pickle.dumps(files))
+    written = output.decode().split()
+    drawn = [path.name for path in files if path.name in written]
     if len(drawn) < len(files):
-        cause = (errors.decode(errors="replace").strip().splitlines() or ["no message"])[-1]
+        messages = errors.decode(errors="replace").strip().splitlines()
+        cause = messages[-1] if messages else "no message"
         log.warning(
             "a picture could not be drawn (%s). The numbers are saved. Without a display, VTK "
             "needs OSMesa or EGL: apt install libosmesa6",
@@ -46,7 +50,7 @@ def draw(figures: Mapping[str, Figure], folder: Path) -> list[str]:
 
 def _started(dim: int) -> subprocess.Popen:
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "paper_problems.output.panels", str(dim)],
+        [sys.executable, "-P", "-m", "paper_problems.output.drawing_process", str(dim)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -36,9 +36,9 @@ class Coloured:
     """A panel that shows values, or without any a mesh.
 
     Attributes:
-        limits: Of colour and height, to compare panels.
-        outline, outlined: Whole numbers in the layout of `values`, with lines drawn between
-            them, and what those mean.
+        limits: The range of colour and height, if it is shared with other panels.
+        outline: Whole numbers in the layout of `values`. Lines are drawn where they change.
+        outlined: What those lines enclose, in words.
     """
 
     title: str
@@ -62,11 +62,11 @@ class Cells(Coloured):
 class Map(Coloured):
     """A plane, as pixels. `values` is (row, column), and NaN outside the mesh."""
 
-    extent: tuple[float, float, float, float]
+    extent: tuple[float, float, float, float]  # left, right, bottom, top
     axes: str = "xy"
     raised: bool = False  # draw the graph over the plane
     edges: NDArray | None = None  # triangle, corner, axis
-    mark: Sequence[float] | None = None
+    mark: Sequence[float] | None = None  # a point that gets a cross
 
 
 @dataclass(kw_only=True)
@@ -84,9 +84,9 @@ type Figure = Plot | Sequence[Panel]
 
 def on_one_scale(*panels: Coloured) -> None:
     """Give them the limits that hold all their values."""
-    values = np.concatenate(
-        [np.empty(0), *(p.values.ravel() for p in panels if p.values is not None)]
-    )
-    if len(values := values[np.isfinite(values)]):
+    arrays = [panel.values.ravel() for panel in panels if panel.values is not None]
+    values = np.concatenate([np.empty(0), *arrays])
+    values = values[np.isfinite(values)]
+    if len(values):
         for panel in panels:
             panel.limits = float(values.min()), float(values.max())

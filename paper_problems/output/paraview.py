@@ -4,9 +4,10 @@ DOLFINx's own writer is several times as slow and as large, and misplaces a 2 ×
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import basix
 import numpy as np
@@ -17,18 +18,29 @@ from meshes import Domain
 from meshes.geometry import chunks, determinants, mapped_points
 from paper_problems.model.data import evaluated
 
-#: By dimension and degree: VTK's cell type, and Basix's number for each of its nodes.
-_CELLS = {
-    (1, 1): (3, [0, 1]),
-    (2, 1): (5, [0, 1, 2]),
-    (3, 1): (10, [0, 1, 2, 3]),
-    (2, 2): (22, [0, 1, 2, 5, 3, 4]),
+
+class _CellType(NamedTuple):
+    number: int  # VTK's
+    nodes: list[int]  # Basix's number for each of VTK's nodes
+    mirrored: list[int]  # the order of VTK's nodes that reverses the orientation
+
+
+#: By dimension and degree.
+_CELL_TYPES = {
+    (1, 1): _CellType(3, nodes=[0, 1], mirrored=[1, 0]),
+    (2, 1): _CellType(5, nodes=[0, 1, 2], mirrored=[0, 2, 1]),
+    (3, 1): _CellType(10, nodes=[0, 1, 2, 3], mirrored=[0, 2, 1, 3]),
+    (2, 2): _CellType(22, nodes=[0, 1, 2, 5, 3, 4], mirrored=[0, 2, 1, 5, 4, 3]),
 }
-#: By VTK's cell type, the order of the nodes that turns a cell round.
-_MIRRORED = {3: [1, 0], 5: [0, 2, 1], 10: [0, 2, 1, 3], 22: [0, 2, 1, 5, 4, 3]}
-_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
-_PACKING = ' header_type="UInt64" compressor="vtkZLibDataCompressor"'
-_BLOCK = 1 << 20
+#: VTK's name for each of NumPy's kinds of number.
+_NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_COMPRESSION = ' header_type="UInt64" compressor="vtkZLibDataCompressor"'
+#: An array is compressed in blocks of this many bytes.
+_BLOCK_BYTES = 1 << 20
+#: Digits that do not repeat take long to compress, and gain nothing. So an array is compressed
+#: only if its first `_TRIAL_BYTES` shrink below the share `_WORTHWHILE`.
+_TRIAL_BYTES = 1 << 16
+_WORTHWHILE = 0.8
 
 
 @dataclass(frozen=True)
@@ -39,17 +51,21 @@ class _Array:
     content: bytes
 
     @classmethod
-    def of(cls, name: str, values: NDArray) -> "_Array":
-        raw = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
-        blocks = [raw[start : start + _BLOCK] for start in range(0, len(raw), _BLOCK)]
-        # Digits that do not repeat take long to compress, and gain nothing.
-        level = int(len(zlib.compress(raw[: 1 << 16], 1)) < 0.8 * len(raw[: 1 << 16]))
-        packed = [zlib.compress(block, level) for block in blocks]
-        header = np.array([len(blocks), _BLOCK, len(raw) % _BLOCK, *map(len, packed)], np.uint64)
-        kind = f"{_TYPES[values.dtype.kind]}{8 * values.itemsize}"
+    def of(cls, name: str, values: NDArray) -> Self:
+        number_type = f"{_NUMBER_TYPES[values.dtype.kind]}{8 * values.itemsize}"
         components = int(np.prod(values.shape[1:]))
-        attributes = f'type="{kind}" Name="{name}" NumberOfComponents="{components}"'
-        return cls(attributes, b"".join([header.tobytes(), *packed]))
+        attributes = f'type="{number_type}" Name="{name}" NumberOfComponents="{components}"'
+        return cls(attributes, _compressed(values))
+
+
+def _compressed(values: NDArray) -> bytes:
+    """The blocks, after a header with their number and their sizes before and after."""
+    raw = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    trial = raw[:_TRIAL_BYTES]
+    level = 1 if len(zlib.compress(trial, 1)) < _WORTHWHILE * len(trial) else 0
+    blocks = [zlib.compress(raw[part], level) for part in chunks(len(raw), _BLOCK_BYTES)]
+    header = [len(blocks), _BLOCK_BYTES, len(raw) % _BLOCK_BYTES, *map(len, blocks)]
+    return b"".join([np.array(header, np.uint64).tobytes(), *blocks])
 
 
 @dataclass(frozen=True)
@@ -61,33 +77,30 @@ class _Grid:
     cells: list[_Array]
 
     @classmethod
-    def of(cls, domain: Domain, space: fem.FunctionSpace) -> "_Grid":
-        kind, order = _CELLS[domain.dim, space.ufl_element().degree]
-        by_cell = domain.cell_dofs(space)[:, order]
-        is_used = np.bincount(by_cell.ravel()) > 0
-        cells, count = (np.cumsum(is_used, dtype=np.int32) - 1)[by_cell], len(by_cell)
+    def of(cls, domain: Domain, space: fem.FunctionSpace) -> Self:
+        cell_type = _CELL_TYPES[domain.dim, space.ufl_element().degree]
+        cell_dofs = domain.cell_dofs(space)[:, cell_type.nodes]
+        count, width = cell_dofs.shape
+        is_used = np.bincount(cell_dofs.ravel()) > 0
+        cells = (np.cumsum(is_used, dtype=np.int32) - 1)[cell_dofs]  # numbered without gaps
+        reference_points = space.element.interpolation_points[cell_type.nodes]
         points = np.empty((is_used.sum(), 3))
-        points[cells] = mapped_points(
-            domain, slice(None), space.element.interpolation_points[order]
-        )
+        points[cells] = mapped_points(domain, slice(None), reference_points)
         # DOLFINx takes cells in either orientation, but VTK gives a tetrahedron a signed volume.
         is_inverted = _inverted(domain)
-        cells[is_inverted] = cells[is_inverted][:, _MIRRORED[kind]]
-        arrays: dict[str, NDArray] = {
-            "connectivity": cells.ravel(),
-            "offsets": len(order) * np.arange(1, count + 1, dtype=np.int32),
-            "types": np.full(count, kind, np.uint8),
-        }
-        return cls(
-            np.flatnonzero(is_used),
-            _Array.of("points", points),
-            [_Array.of(*item) for item in arrays.items()],
-        )
+        cells[is_inverted] = cells[is_inverted][:, cell_type.mirrored]
+        cell_arrays = [
+            _Array.of("connectivity", cells.ravel()),
+            _Array.of("offsets", width * np.arange(1, count + 1, dtype=np.int32)),
+            _Array.of("types", np.full(count, cell_type.number, np.uint8)),
+        ]
+        return cls(np.flatnonzero(is_used), _Array.of("points", points), cell_arrays)
 
 
 def _inverted(domain: Domain) -> NDArray:
     """Whether each owned cell has a negative determinant."""
-    points, cells = np.ascontiguousarray(domain.points), domain.cell_nodes
+    points = np.ascontiguousarray(domain.points)
+    cells = domain.cell_nodes
     is_inverted = np.empty(len(cells), bool)
     for part in chunks(len(cells)):
         corners = points.take(cells[part], axis=0)
@@ -97,64 +110,95 @@ def _inverted(domain: Domain) -> NDArray:
 
 def write_fields(domain: Domain, fields: Mapping[str, fem.Function], folder: Path) -> None:
     """Write NAME.pvd and its pieces for each field, into an existing folder. Collective."""
-    grids: dict[tuple[int, bool], _Grid] = {}
-    for name, function in fields.items():
-        element = function.ufl_element()
-        if element.is_custom_element or element.element_family != basix.ElementFamily.P:
-            broken = fem.functionspace(domain.mesh, ("DG", 1, function.ufl_shape or None))
-            function = evaluated(function, domain, broken, name)  # VTK has no other
-        space, element = function.function_space, function.ufl_element()
-        key = (element.degree, element.discontinuous) if element.degree else (1, False)
-        if key not in grids:
-            nodes = fem.functionspace(domain.mesh, ("DG" if key[1] else "Lagrange", key[0]))
-            grids[key] = _Grid.of(domain, nodes)
-        grid, shape = grids[key], function.ufl_shape
-        dofs = grid.dofs if element.degree else domain.cell_dofs(space)[:, 0]
-        values = function.x.array.reshape(-1, *shape)[dofs]
-        padded = np.pad(values, [(0, 0), *((0, 3 - size) for size in shape)])
-        _write(
-            domain,
-            folder,
-            name,
-            grid,
-            "PointData" if element.degree else "CellData",
-            _Array.of(name, padded),
-        )
+    grids: dict[tuple[str, int], _Grid] = {}
+    for name, field in fields.items():
+        function = _as_lagrange(domain, name, field)
+        nodal_element = _nodal_element(function)
+        if nodal_element not in grids:
+            grids[nodal_element] = _Grid.of(domain, fem.functionspace(domain.mesh, nodal_element))
+        _write_field(domain, folder, name, function, grids[nodal_element])
 
 
-def _write(domain: Domain, folder: Path, name: str, grid: _Grid, place: str, data: _Array) -> None:
-    sections = {"Points": [grid.points], "Cells": grid.cells, place: [data]}
+def _as_lagrange(domain: Domain, name: str, function: fem.Function) -> fem.Function:
+    """VTK knows only Lagrange elements. Any other becomes discontinuous and linear."""
+    element = function.ufl_element()
+    if not element.is_custom_element and element.element_family == basix.ElementFamily.P:
+        return function
+    space = fem.functionspace(domain.mesh, ("DG", 1, function.ufl_shape or None))
+    return evaluated(function, domain, space, name)
+
+
+def _nodal_element(function: fem.Function) -> tuple[str, int]:
+    """The scalar element whose nodes are the points of the function's file."""
+    element = function.ufl_element()
+    if element.degree == 0:
+        return "Lagrange", 1
+    return "DG" if element.discontinuous else "Lagrange", element.degree
+
+
+def _write_field(
+    domain: Domain, folder: Path, name: str, function: fem.Function, grid: _Grid
+) -> None:
+    if function.ufl_element().degree == 0:
+        place = "CellData"
+        dofs = domain.cell_dofs(function.function_space)[:, 0]
+    else:
+        place = "PointData"
+        dofs = grid.dofs
+    shape = function.ufl_shape
+    values = function.x.array.reshape(-1, *shape)[dofs]
+    to_three_dimensions = [(0, 3 - size) for size in shape]
+    data = _Array.of(name, np.pad(values, [(0, 0), *to_three_dimensions]))
+
     counts = domain.comm.allgather(domain.num_owned_cells)
     pieces = {rank: f"{name}_p{rank}_000000.vtu" for rank, count in enumerate(counts) if count}
     if domain.comm.rank in pieces:
-        text, offset = "", 0
-        for section, arrays in sections.items():
-            text += f"<{section}>"
-            for array in arrays:
-                text += f'<DataArray {array.attributes} format="appended" offset="{offset}"/>'
-                offset += len(array.content)
-            text += f"</{section}>\n"
-        sizes = f'NumberOfPoints="{len(grid.dofs)}" NumberOfCells="{domain.num_owned_cells}"'
-        with (folder / pieces[domain.comm.rank]).open("wb") as file:
-            file.write(f"{_opening('UnstructuredGrid', _PACKING)}<Piece {sizes}>\n{text}".encode())
-            file.write(b'</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_')
-            file.writelines(array.content for arrays in sections.values() for array in arrays)
-            file.write(b"\n</AppendedData></VTKFile>\n")
+        sections = {"Points": [grid.points], "Cells": grid.cells, place: [data]}
+        path = folder / pieces[domain.comm.rank]
+        _write_piece(path, sections, len(grid.dofs), domain.num_owned_cells)
     if domain.comm.rank == 0:
-        text = "".join(
-            f"<P{key}><PDataArray {sections[key][0].attributes}/></P{key}>\n"
-            for key in ("Points", place)
-        )
-        text += "".join(f'<Piece Source="{piece}"/>\n' for piece in pieces.values())
-        (folder / f"{name}000000.pvtu").write_text(
-            f"{_opening('PUnstructuredGrid')}{text}</PUnstructuredGrid></VTKFile>\n", "utf-8"
-        )
-        step = f'<DataSet timestep="0" part="0" file="{name}000000.pvtu"/>'
-        (folder / f"{name}.pvd").write_text(
-            f"{_opening('Collection')}{step}</Collection></VTKFile>\n", "utf-8"
-        )
+        index = folder / f"{name}000000.pvtu"
+        _write_index(index, {"Points": grid.points, place: data}, pieces.values())
+        _write_collection(folder / f"{name}.pvd", index.name)
 
 
-def _opening(kind: str, more: str = "") -> str:
-    attributes = f'type="{kind}" version="1.0" byte_order="LittleEndian"{more}'
+def _write_piece(
+    path: Path, sections: dict[str, list[_Array]], num_points: int, num_cells: int
+) -> None:
+    """One rank's .vtu file: XML that gives the offset of each array, and then their bytes."""
+    text = _opening("UnstructuredGrid", _COMPRESSION)
+    text += f'<Piece NumberOfPoints="{num_points}" NumberOfCells="{num_cells}">\n'
+    offset = 0
+    for section, arrays in sections.items():
+        text += f"<{section}>"
+        for array in arrays:
+            text += f'<DataArray {array.attributes} format="appended" offset="{offset}"/>'
+            offset += len(array.content)
+        text += f"</{section}>\n"
+    text += '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_'
+    with path.open("wb") as file:
+        file.write(text.encode())
+        for arrays in sections.values():
+            file.writelines(array.content for array in arrays)
+        file.write(b"\n</AppendedData></VTKFile>\n")
+
+
+def _write_index(path: Path, sections: dict[str, _Array], pieces: Iterable[str]) -> None:
+    """The .pvtu file, which joins the pieces."""
+    text = _opening("PUnstructuredGrid")
+    for section, array in sections.items():
+        text += f"<P{section}><PDataArray {array.attributes}/></P{section}>\n"
+    for piece in pieces:
+        text += f'<Piece Source="{piece}"/>\n'
+    path.write_text(f"{text}</PUnstructuredGrid></VTKFile>\n", "utf-8")
+
+
+def _write_collection(path: Path, index_name: str) -> None:
+    """The .pvd file, which the user opens. It has one time step."""
+    step = f'<DataSet timestep="0" part="0" file="{index_name}"/>'
+    path.write_text(f"{_opening('Collection')}{step}</Collection></VTKFile>\n", "utf-8")
+
+
+def _opening(kind: str, more_attributes: str = "") -> str:
+    attributes = f'type="{kind}" version="1.0" byte_order="LittleEndian"{more_attributes}'
     return f'<?xml version="1.0"?>\n<VTKFile {attributes}>\n<{kind}>\n'

@@ -6,61 +6,95 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.geometry import bounding_box, chunks
 
-_PIXELS = 640
+#: The pixels along an image's longer side, by the mesh's dimension. Cuts are drawn smaller.
+_LONG_SIDE = {2: 640, 3: 384}
+#: The shorter side has at least this many, since a thin domain is drawn wider than it is.
+_SHORT_SIDE = 160
+#: A barycentric coordinate may be this far below zero, so that no pixel falls between two cells.
+_ROUNDING = 1e-9
 
 
 class Raster:
     """The plane of a 2D mesh, or the cut through a 3D one where coordinate `normal` is `level`.
 
     Attributes:
+        axes: The two coordinates that vary in the plane.
+        extent: The image's left, right, bottom and top.
         cells: The owned cells that hold a pixel's centre.
-        which, weights: For each such pixel, its cell among those, and its barycentric coordinates.
-        points: Their positions, with three axes.
+        which: For each such pixel, the index of its cell in `cells`.
+        weights: Its barycentric coordinates in that cell.
+        points: Its position, with three axes.
     """
 
     def __init__(self, domain: Domain, normal: int = 2, level: float = 0.0) -> None:
-        self.domain, self.axes = domain, [axis for axis in range(3) if axis != normal]
+        self.domain = domain
+        self.axes = [axis for axis in range(3) if axis != normal]
         low, high = bounding_box(domain)[:, self.axes]
         self.extent = float(low[0]), float(high[0]), float(low[1]), float(high[1])
         size = high - low
-        self.shape = np.maximum(
-            np.rint(_PIXELS * (1 if domain.dim == 2 else 0.6) * size / size.max()), 160
-        ).astype(int)
-        step, nodes = size / self.shape, domain.cell_nodes
-        cells = domain.cells_in(None)
-        if domain.dim == 3:
-            is_above = (domain.points[:, normal] > level)[nodes]
-            cells = cells[is_above.any(axis=1) & ~is_above.all(axis=1)]
-        scaled = (domain.points[:, self.axes] - low) / step - 0.5
+        counts = np.rint(_LONG_SIDE[domain.dim] * size / size.max())
+        self._shape = np.maximum(counts, _SHORT_SIDE).astype(int)
+        self._level = float(level)
+        self._low = low
+        self._step = size / self._shape
 
-        found = []
-        for part in (slice(0), *chunks(len(cells))):
-            flat = scaled[nodes[cells[part]].T]
-            first = np.ceil(flat.min(axis=0)).astype(int)
-            counts = np.maximum(np.floor(flat.max(axis=0)).astype(int) + 1 - first, 0)
-            areas = counts.prod(axis=1)
-            local = np.repeat(np.arange(len(areas)), areas)
-            within = np.arange(len(local)) - (np.cumsum(areas) - areas)[local]
-            pixels = first[local] + np.column_stack(np.divmod(within, counts[local, 1]))
-            points = np.full((len(local), 3), float(level))
-            points[:, self.axes] = low + (pixels + 0.5) * step
-            corners = domain.points[nodes[cells[part]]]
-            inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-            rest = np.einsum(
-                "pa,pac->pc", points[:, : domain.dim] - corners[local, 0], inverses[local]
-            )
-            weights = np.column_stack([1 - rest.sum(axis=1), rest])
-            is_inside = weights.min(axis=1) > -1e-9
-            found.append([a[is_inside] for a in (cells[part][local], pixels, points, weights)])
+        cells = _cells_in_plane(domain, normal, level)
+        # In these coordinates, the centres of the pixels are the whole numbers.
+        scaled_nodes = (domain.points[:, self.axes] - low) / self._step - 0.5
+        # The empty slice gives arrays of the right shapes on a rank without cells.
+        parts = [slice(0), *chunks(len(cells))]
+        found = [self._pixels_in(cells[part], scaled_nodes) for part in parts]
         holders, pixels, self.points, self.weights = map(np.concatenate, zip(*found, strict=True))
         self.cells, self.which = np.unique(holders, return_inverse=True)
-        self._pixels = domain.comm.gather(pixels.astype(np.int16))
+        self._pixels_by_rank = domain.comm.gather(pixels.astype(np.int16))
 
     def image(self, values: NDArray) -> NDArray | None:
         """Gather each rank's values at its pixels into one image on rank 0. Collective."""
-        gathered = self.domain.comm.gather(values.astype(float))
-        if gathered is None or self._pixels is None:
+        values_by_rank = self.domain.comm.gather(values.astype(float))
+        if values_by_rank is None or self._pixels_by_rank is None:
             return None
-        image = np.full(self.shape, np.nan)
-        image[tuple(np.concatenate(self._pixels).T)] = np.concatenate(gathered)
+        columns, rows = np.concatenate(self._pixels_by_rank).T
+        image = np.full(self._shape, np.nan)
+        image[columns, rows] = np.concatenate(values_by_rank)
         return image.T
+
+    def _pixels_in(self, cells: NDArray, scaled_nodes: NDArray) -> list[NDArray]:
+        """For each pixel in one of these cells: its cell, indices, position and weights."""
+        nodes = self.domain.cell_nodes[cells]
+        which, pixels = _pixels_in_boxes(scaled_nodes[nodes.T])
+        points = np.full((len(which), 3), self._level)
+        points[:, self.axes] = self._low + (pixels + 0.5) * self._step
+        weights = _barycentric(self.domain.points[nodes], which, points[:, : self.domain.dim])
+        is_inside = weights.min(axis=1) > -_ROUNDING
+        return [array[is_inside] for array in (cells[which], pixels, points, weights)]
+
+
+def _cells_in_plane(domain: Domain, normal: int, level: float) -> NDArray:
+    cells = domain.cells_in(None)
+    if domain.dim == 2:
+        return cells
+    is_above = (domain.points[:, normal] > level)[domain.cell_nodes]
+    return cells[is_above.any(axis=1) & ~is_above.all(axis=1)]
+
+
+def _pixels_in_boxes(corners: NDArray) -> tuple[NDArray, NDArray]:
+    """The pairs of whole numbers in each cell's bounding box: their cells, and the pairs.
+
+    `corners` has the axes (corner, cell, axis).
+    """
+    first = np.ceil(corners.min(axis=0)).astype(int)
+    last = np.floor(corners.max(axis=0)).astype(int)
+    sides = np.maximum(last + 1 - first, 0)
+    counts = sides.prod(axis=1)
+    which = np.repeat(np.arange(len(counts)), counts)
+    starts = np.cumsum(counts) - counts
+    place_in_box = np.arange(len(which)) - starts[which]
+    offsets = np.column_stack(np.divmod(place_in_box, sides[which, 1]))
+    return which, first[which] + offsets
+
+
+def _barycentric(corners: NDArray, which: NDArray, points: NDArray) -> NDArray:
+    """The coordinates of each point in its simplex `corners[which]`."""
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    reference = np.einsum("pa,pac->pc", points - corners[which, 0], inverses[which])
+    return np.column_stack([1 - reference.sum(axis=1), reference])

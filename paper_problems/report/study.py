@@ -13,7 +13,10 @@ SIZES = ("quick", "standard", "full")
 
 @dataclass
 class Sheet:
-    """`printed` is there to place the comparison and to be plotted, never to compute with."""
+    """A study's size, the paper's numbers, and the numbers and figures that the study makes.
+
+    A study may plot `printed`, and see from it where to compare. No result may depend on it.
+    """
 
     size: str
     printed: Printed

@@ -10,20 +10,37 @@ from itertools import batched, groupby
 from paper_problems.output.wording import number
 from paper_problems.report.verdicts import Entry
 
-#: What fits across a page: columns of single numbers, or of computed and printed pairs.
-_MOST_NUMBERS, _MOST_PAIRS = 10, 6
-_KEYS = ("row", "column", "computed", "published", "tolerance", "verdict", "reason", "reading")
-_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
-    "^": r"\^{}",
-    "~": r"\~{}",
-    "\\": r"\textbackslash{}",
-}
-_LATEX |= {"ε": r"$\varepsilon$", "δ": r"$\delta$", "Δ": r"$\Delta$", "α": r"$\alpha$"}
+#: How many columns of single numbers fit across a page.
+_MOST_NUMBERS = 10
+#: How many pairs of a computed and a printed number do, in a table that has to be split.
+_MOST_PAIRS = 6
+_CSV_COLUMNS = (
+    "row",
+    "column",
+    "computed",
+    "published",
+    "tolerance",
+    "verdict",
+    "reason",
+    "reading",
+)
+_LATEX_ESCAPES = str.maketrans(
+    {
+        **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+        "^": r"\^{}",
+        "~": r"\~{}",
+        "\\": r"\textbackslash{}",
+        "ε": r"$\varepsilon$",
+        "δ": r"$\delta$",
+        "Δ": r"$\Delta$",
+        "α": r"$\alpha$",
+    }
+)
 
 
 @dataclass
 class Grid:
-    """`columns` tells for each whether the paper prints a value in it."""
+    """Entries by row and column. `columns` tells whether the paper prints a value in each."""
 
     columns: dict[str, bool] = field(default_factory=dict)
     rows: dict[str, dict[str, Entry]] = field(default_factory=dict)
@@ -57,14 +74,18 @@ def _fitted(grid: Grid) -> list[Grid]:
 
 
 def _even_parts(columns: list[str], most: int) -> list[tuple[str, ...]]:
+    """The fewest parts of at most `most` columns, all about equally wide."""
+    if not columns:
+        return []
     count = math.ceil(len(columns) / most)
-    return list(batched(columns, math.ceil(len(columns) / count))) if columns else []
+    width = math.ceil(len(columns) / count)
+    return list(batched(columns, width))
 
 
 def as_csv(entries: Sequence[Entry]) -> str:
     """A line for each entry, with all digits."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, _KEYS, extrasaction="ignore", lineterminator="\n")
+    writer = csv.DictWriter(text, _CSV_COLUMNS, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(entries)
     return text.getvalue()
@@ -72,27 +93,28 @@ def as_csv(entries: Sequence[Entry]) -> str:
 
 def as_latex(entries: Sequence[Entry]) -> str:
     """Plain `tabular`s, which need no package."""
-    lines = []
-    for grid in grids(entries):
-        keys = [
-            (column, key)
-            for column, is_printed in grid.columns.items()
-            for key in ("computed", "published")[: 1 + is_printed]
-        ]
-        rows = [["", *(column if key == "computed" else "printed" for column, key in keys)]]
-        for row, cells in grid.rows.items():
-            rows.append([row, *(number(cells.get(column, {}).get(key)) for column, key in keys)])
-        head, *body = (" & ".join(_escaped(c) for c in row) + r" \\" for row in rows)
-        lines += [
-            rf"\begin{{tabular}}{{l{'r' * len(keys)}}}",
-            head,
-            r"\hline",
-            *body,
-            r"\end{tabular}",
-            "",
-        ]
-    return "\n".join(lines)
+    return "\n".join(_tabular(grid) for grid in grids(entries))
 
 
-def _escaped(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in text)
+def _tabular(grid: Grid) -> str:
+    headings = [""]
+    for column, is_printed in grid.columns.items():
+        headings.append(column)
+        if is_printed:
+            headings.append("printed")
+    alignment = "l" + "r" * (len(headings) - 1)
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", _latex_row(headings), r"\hline"]
+    for row, entries in grid.rows.items():
+        cells = [row]
+        for column, is_printed in grid.columns.items():
+            entry = entries.get(column, {})
+            cells.append(number(entry.get("computed")))
+            if is_printed:
+                cells.append(number(entry.get("published")))
+        lines.append(_latex_row(cells))
+    lines.append(r"\end{tabular}")
+    return "\n".join(lines) + "\n"
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(cell.translate(_LATEX_ESCAPES) for cell in cells) + r" \\"

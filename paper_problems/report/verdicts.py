@@ -25,10 +25,13 @@ from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
+#: A computed number beside the printed one, with its verdict, as results.json holds it.
 type Entry = dict[str, Any]
+#: A row and a column.
 type Cell = tuple[str, str]
 
 VERDICTS = ("reproduced", "consistent", "differs", "failed", "not-run")
+#: A value that meets this tolerance is `reproduced`. One that meets a wider is `consistent`.
 _REPRODUCED = 0.01
 
 
@@ -37,15 +40,9 @@ class Printed:
 
     def __init__(self, tables: Mapping[str, Any], study: str) -> None:
         table = tables.get(study, {})
-        model = tables.get(table.get("like"), {})
-        self.checks = [*table.get("checks", []), *model.get("checks", [])]
-        source = table if "rows" in table else model
-        self.values: dict[Cell, float] = {
-            (row, column): value
-            for row, values in source.get("rows", {}).items()
-            for column, value in zip(source["columns"], values, strict=False)
-            if not math.isnan(value)
-        }
+        inherited = tables.get(table.get("like"), {})
+        self.checks = [*table.get("checks", []), *inherited.get("checks", [])]
+        self.values = _printed_values(table if "rows" in table else inherited)
 
     def judge(self, computed: Mapping[Cell, float]) -> list[Entry]:
         """An entry for each printed and each computed number, row by row."""
@@ -56,46 +53,61 @@ class Printed:
 
     def has_judged(self, entries: Iterable[Entry]) -> bool:
         """Whether saved entries have these printed values and tolerances, and not earlier ones."""
-        saved = {(e["row"], e["column"]): e for e in entries if e["published"] is not None}
-        return saved.keys() == self.values.keys() and all(
-            entry["tolerance"] in (None, self._entry(cell, None)["tolerance"])
-            for cell, entry in saved.items()
+        saved_tolerances = {
+            (entry["row"], entry["column"]): entry["tolerance"]
+            for entry in entries
+            if entry["published"] is not None
+        }
+        if saved_tolerances.keys() != self.values.keys():
+            return False
+        return all(
+            saved in (None, self._tolerance(cell)) for cell, saved in saved_tolerances.items()
         )
 
     def _entry(self, cell: Cell, computed: float | None) -> Entry:
-        published = self.values.get(cell)
-        is_number = computed is None or math.isfinite(computed)
+        row, column = cell
         entry: Entry = {
-            "row": cell[0],
-            "column": cell[1],
-            "computed": computed if is_number else None,
-            "published": published,
+            "row": row,
+            "column": column,
+            "computed": computed,
+            "published": self.values.get(cell),
             "tolerance": None,
-            "verdict": None if is_number else "failed",
+            "verdict": None,
         }
-        if published is None or not is_number:
+        if computed is not None and not math.isfinite(computed):
+            return entry | {"computed": None, "verdict": "failed"}
+        if cell not in self.values:
             return entry
+        entry["tolerance"] = self._tolerance(cell)
         check = self._check(cell)
-        tolerance = check.get("tolerance") or check["absolute"] / abs(published)
-        entry["tolerance"] = tolerance
-        # Compare differences, not quotients: in floating point, 49 / 46 - 1 exceeds 3 / 46.
-        allowed = check.get("absolute") or tolerance * abs(published)
         if "reading" in check:
             entry["reading"] = check["reading"]
-        is_off = computed is not None and abs(computed - published) > allowed
+        return entry | self._verdict(cell, computed)
+
+    def _verdict(self, cell: Cell, computed: float | None) -> dict[str, Any]:
+        """The verdict on a printed value, with its reason if it needs one."""
         if computed is None:
-            entry["verdict"] = "not-run"
-        elif is_off and _is_known(check, cell, computed / published - 1):
-            entry |= {"verdict": "differs", "reason": check["cause"]}
-            if check.get("unexplained"):
-                entry["unexplained"] = True
-        elif is_off:
-            entry["verdict"] = "failed"
-        elif tolerance <= _REPRODUCED:
-            entry["verdict"] = "reproduced"
-        else:
-            entry |= {"verdict": "consistent", "reason": check["reason"]}
-        return entry
+            return {"verdict": "not-run"}
+        published = self.values[cell]
+        check = self._check(cell)
+        tolerance = self._tolerance(cell)
+        # Compare differences, not quotients: in floating point, 49 / 46 - 1 exceeds 3 / 46.
+        allowed = check.get("absolute") or tolerance * abs(published)
+        if abs(computed - published) <= allowed:
+            if tolerance <= _REPRODUCED:
+                return {"verdict": "reproduced"}
+            return {"verdict": "consistent", "reason": check["reason"]}
+        if not _is_known(check, cell, computed / published - 1):
+            return {"verdict": "failed"}
+        verdict = {"verdict": "differs", "reason": check["cause"]}
+        if check.get("unexplained"):
+            verdict["unexplained"] = True
+        return verdict
+
+    def _tolerance(self, cell: Cell) -> float:
+        """Relative, also where the check gives an absolute one."""
+        check = self._check(cell)
+        return check.get("tolerance") or check["absolute"] / abs(self.values[cell])
 
     def _check(self, cell: Cell) -> Mapping[str, Any]:
         for check in self.checks:
@@ -104,18 +116,28 @@ class Printed:
         raise LookupError(f"no check covers the printed value in {cell}")
 
 
+def _printed_values(table: Mapping[str, Any]) -> dict[Cell, float]:
+    values = {}
+    for row, numbers in table.get("rows", {}).items():
+        for column, value in zip(table["columns"], numbers, strict=False):
+            if not math.isnan(value):
+                values[row, column] = value
+    return values
+
+
 def _is_known(check: Mapping[str, Any], cell: Cell, deviation: float) -> bool:
     """Whether a difference is the one that was measured, and given a cause."""
     if "cause" not in check:
         return False
+    _, column = cell
     ranges = check["deviation"]
-    low, high = ranges.get(cell[1], (0, 0)) if isinstance(ranges, Mapping) else ranges
+    low, high = ranges.get(column, (0, 0)) if isinstance(ranges, Mapping) else ranges
     return low <= deviation <= high
 
 
 def covers(patterns: Mapping[str, Any], cell: Cell) -> bool:
     """Whether the shell patterns under `rows` and `columns` match a cell."""
-    return all(
-        any(fnmatchcase(name, pattern) for pattern in patterns.get(axis, ["*"]))
-        for axis, name in zip(("rows", "columns"), cell, strict=True)
-    )
+    row, column = cell
+    has_row = any(fnmatchcase(row, pattern) for pattern in patterns.get("rows", ["*"]))
+    has_column = any(fnmatchcase(column, pattern) for pattern in patterns.get("columns", ["*"]))
+    return has_row and has_column
