@@ -8,11 +8,15 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from paper_problems import InputError
-from paper_problems.cases import datafiles
-from paper_problems.cases.tables import Samples, parse_table
+from paper_problems.cases import datafiles, interpolation
+from paper_problems.cases.tables import Samples, Table
 
 pytestmark = pytest.mark.serial
 NUMBERS = st.floats(-1e9, 1e9)
+
+
+def parse_table(text, dim, column=None):
+    return Table.of_text(text, dim).valid().samples(dim, column)
 
 
 @given(
@@ -106,7 +110,7 @@ def test_numpy_files(tmp_path):
 def test_a_picture_stands_upright(tmp_path):
     Image.fromarray(np.array([[255, 0, 0], [0, 0, 51]], np.uint8)).save(tmp_path / "a.png")
     grid = datafiles.read_datafile(tmp_path / "a.png", 2)
-    value = datafiles.pixels(grid, np.array([0, 0]), np.array([3, 1]))
+    value = interpolation.pixels(grid, np.array([0, 0]), np.array([3, 1]))
     assert value(np.array([[0.5, 0.9], [0.5, 0.1], [3, 0]])) == pytest.approx([1, 0, 0.2])
 
 
@@ -116,7 +120,7 @@ def test_linear_data_are_interpolated_exactly(dim, scattered):
     random, slope = np.random.default_rng(dim), np.array([1, -2, 3])[:dim]
     points = np.vstack([np.indices((2,) * dim).reshape(dim, -1).T, random.random((scattered, dim))])
     points, x = random.permutation(points), random.random((50, dim))
-    assert datafiles.in_volume(Samples(points, points @ slope))(x) == pytest.approx(x @ slope)
+    assert interpolation.in_volume(Samples(points, points @ slope))(x) == pytest.approx(x @ slope)
 
 
 @pytest.mark.parametrize("gap", [1e-16, 1e-12, 1e-7, 1e-3])
@@ -132,7 +136,7 @@ def test_surface_samples_that_nearly_repeat_do_not_ring(dim, gap):
         [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
     ).reshape(-1, 3)[:, :dim]
     points = np.vstack([points, points + gap * random.standard_normal(points.shape)])
-    spline = datafiles.on_surface(
+    spline = interpolation.on_surface(
         Samples(points, 2 + points[:, 0] + random.uniform(-0.02, 0.02, len(points)))
     )
     probes = random.standard_normal((2000, dim))
@@ -143,7 +147,9 @@ def test_surface_samples_that_nearly_repeat_do_not_ring(dim, gap):
 def test_samples_in_map_coordinates_are_all_used():
     points, values = np.hsplit(np.random.default_rng(0).random((500, 3)), [2])
     points = 10 * points + [4e5, 5e6]
-    assert datafiles.in_volume(Samples(points, values[:, 0]))(points) == pytest.approx(values[:, 0])
+    assert interpolation.in_volume(Samples(points, values[:, 0]))(points) == pytest.approx(
+        values[:, 0]
+    )
 
 
 @pytest.mark.parametrize(

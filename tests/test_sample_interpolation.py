@@ -10,7 +10,7 @@ from mpi4py import MPI
 import meshes
 from meshes import Domain, formats
 from meshes.location import Simplices
-from paper_problems.cases import datafiles, thin_walls
+from paper_problems.cases import datafiles, interpolation, thin_walls
 from paper_problems.cases.building import build_mesh, keywords_for, problem_class
 from paper_problems.cases.casefile import read_case
 from paper_problems.cases.tables import Samples
@@ -43,7 +43,7 @@ def sphere(dim, radius):
 @pytest.mark.parametrize("kind", KINDS)
 def test_linear_data_continue_past_the_hull_and_level_off(kind, dim):
     points, slope = cloud(kind, dim), np.array([20, -10, 5])[:dim]
-    value = datafiles.in_volume(Samples(points, 300 + points @ slope))
+    value = interpolation.in_volume(Samples(points, 300 + points @ slope))
     near = np.vstack([sphere(dim, 1), sphere(dim, 1 + STEP / 2)])
     assert value(near) == pytest.approx(300 + near @ slope, abs=1e-9)
     assert np.abs(value(sphere(dim, 1000)) - 300).max() < 3 * np.linalg.norm(slope)
@@ -54,7 +54,7 @@ def test_linear_data_continue_past_the_hull_and_level_off(kind, dim):
 def test_the_extension_has_no_jump(kind):
     """On a path that crosses the hull, the largest changes shrink with the step."""
     points = cloud(kind, 2)
-    value = datafiles.in_volume(Samples(points, np.sin(points @ [3, 2])))
+    value = interpolation.in_volume(Samples(points, np.sin(points @ [3, 2])))
     angles = np.linspace(0, 2 * np.pi, 6000)
     radii = 1.2 + 0.4 * np.sin(7 * angles)
     path = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -69,7 +69,7 @@ def test_the_extension_has_no_jump(kind):
 def test_long_facets_of_the_hull_do_not_spoil_the_values_on_a_wall():
     points = np.random.default_rng(0).random((2000, 2))
     wall = lattice(np.linspace(0, 1, 200), [1])
-    found = datafiles.in_volume(Samples(points, np.sin(5 * points.sum(axis=1))))(wall)
+    found = interpolation.in_volume(Samples(points, np.sin(5 * points.sum(axis=1))))(wall)
     error = found - np.sin(5 * wall.sum(axis=1))
     assert np.sqrt(np.mean(error**2)) < 5 / np.sqrt(len(points))  # the slope times a spacing
 
@@ -80,10 +80,10 @@ def test_long_facets_of_the_hull_do_not_spoil_the_values_on_a_wall():
 def test_jumps_and_signs_survive_the_extension(kind, dim):
     points = cloud(kind, dim)
     x = np.vstack([sphere(dim, radius) for radius in (1, 1.2, 5)])
-    found = datafiles.in_volume(Samples(points, 1.0 * (points[:, 0] > 0.7)))(x)
+    found = interpolation.in_volume(Samples(points, 1.0 * (points[:, 0] > 0.7)))(x)
     assert found.min() == 0 and found.max() == 1
     for positive in (np.exp(8 * points[:, 0]), 1.001 + points[:, 0]):
-        assert datafiles.in_volume(Samples(points, positive))(x).min() > 0
+        assert interpolation.in_volume(Samples(points, positive))(x).min() > 0
 
 
 @serial
@@ -91,7 +91,7 @@ def test_the_spline_keeps_to_its_samples_range():
     angles = np.linspace(0, 2 * np.pi, 240, endpoint=False)
     rim = np.column_stack([np.cos(angles), np.sin(angles)])
     values = 300 + 50.0 * (rim[::10, 1] > 0.1)
-    found = datafiles.on_surface(Samples(rim[::10], values))(rim)
+    found = interpolation.on_surface(Samples(rim[::10], values))(rim)
     assert found.min() >= 300 and found.max() <= 350 and found[::10] == pytest.approx(values)
 
 
@@ -100,7 +100,7 @@ def field(monkeypatch):
     """Reads a field without the time of a child's start."""
     monkeypatch.setattr(formats, "limit_memory", lambda: None)
     monkeypatch.setattr(datafiles, "parse", lambda p: formats.parse(p, formats.identify(p).module))
-    return lambda path, dim: datafiles.interpolant(datafiles.read_datafile(path, dim), False)
+    return lambda path, dim: interpolation.interpolant(datafiles.read_datafile(path, dim), False)
 
 
 @serial

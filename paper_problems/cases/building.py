@@ -13,7 +13,7 @@ import meshes
 import paper_problems
 from meshes import Domain
 from meshes.geometry import bounding_box
-from paper_problems.cases import datafiles, thin_walls
+from paper_problems.cases import datafiles, interpolation, thin_walls
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
@@ -29,51 +29,67 @@ log = logging.getLogger(__name__)
 
 #: Gmsh meshes on one rank, and takes minutes beyond this.
 _MAX_GMSH_CELLS = 3e6
+#: About how many cells Gmsh gives a disc or a ball, if its edges have length 1. By dimension.
+_ROUND_CELLS = {2: 7.3, 3: 19}
+#: Smaller sizes are estimated as this one, so that their powers do not underflow.
+_SMALLEST_SIZE = 1e-30
 #: The peak memory of building and distributing a mesh, for each cell.
 _MESH_BYTES = 700
 #: Samples of these need not fill the volume.
 _ON_BOUNDARY = (kinds.BOUNDARY_DATUM, kinds.BY_PART, kinds.ROBIN)
+#: Samples and mesh are far apart from this share of the mesh's diameter on.
+_FAR = 0.25
 
 
 def build_mesh(case: Case) -> Domain:
-    """Refuses a problem that would not fit before it makes a large mesh."""
-    section = case.mesh
-    if section.file is not None:
-        with naming("mesh.file"):
-            domain = meshes.read(
-                case.file(section.file),
-                facets=case.file(section.facets) if section.facets else None,
-                regions=section.regions,
-            )
-        _require_room(case, domain.dim, domain.num_cells)
+    """The case's mesh. A problem that would not fit is refused before a large mesh is made."""
+    if case.mesh.file is not None:
+        domain = _read_mesh(case, case.mesh.file)
     else:
-        assert section.shape is not None
-        dim, is_round = SHAPES[section.shape], section.shape in ROUND_SHAPES
-        if is_round:
-            cells = (7.3, 19)[dim - 2] / max(section.size or 0, 1e-30) ** dim
-            if cells > _MAX_GMSH_CELLS:
-                raise InputError(
-                    f"mesh.size: would give about {cells:.2g} cells, and the limit for Gmsh is "
-                    f"{_MAX_GMSH_CELLS:.0g}; start coarser, and use mesh.refine"
-                )
-        else:
-            cells = math.factorial(dim) * (section.cells or 0) ** dim
-        _require_room(case, dim, cells)
-        with naming("mesh.size" if is_round else "mesh.cells"):
-            domain = getattr(meshes, folded(section.shape))(section.size or section.cells)
-    for _ in range(section.refine):
+        assert case.mesh.shape is not None
+        domain = _built_in_mesh(case, case.mesh.shape)
+    for _ in range(case.mesh.refine):
         log.debug("refining %d cells", domain.num_cells)
         domain = meshes.refine(domain)
     return domain
 
 
+def _read_mesh(case: Case, file: str) -> Domain:
+    with naming("mesh.file"):
+        facets = case.file(case.mesh.facets) if case.mesh.facets else None
+        domain = meshes.read(case.file(file), facets=facets, regions=case.mesh.regions)
+    _require_room(case, domain.dim, domain.num_cells)
+    return domain
+
+
+def _built_in_mesh(case: Case, shape: str) -> Domain:
+    dim = SHAPES[shape]
+    key = "size" if shape in ROUND_SHAPES else "cells"
+    resolution = getattr(case.mesh, key)
+    if shape in ROUND_SHAPES:
+        cells = _ROUND_CELLS[dim] / max(resolution, _SMALLEST_SIZE) ** dim
+        if cells > _MAX_GMSH_CELLS:
+            raise InputError(
+                f"mesh.size: would give about {cells:.2g} cells, and the limit for Gmsh is "
+                f"{_MAX_GMSH_CELLS:.0g}; start coarser, and use mesh.refine"
+            )
+    else:
+        cells = math.factorial(dim) * resolution**dim
+    _require_room(case, dim, cells)
+    build = getattr(meshes, folded(shape))
+    with naming(f"mesh.{key}"):
+        return build(resolution)
+
+
 def build_problem(case: Case, domain: Domain) -> Problem:
-    return problem_class(case)(domain, **keywords_for(problem_class(case), case, domain))
+    cls = problem_class(case)
+    return cls(domain, **keywords_for(cls, case, domain))
 
 
 def keywords_for(cls: type[Keywords], case: Case, domain: Domain) -> dict[str, Any]:
     """Those values of the case that the class takes."""
-    declared, keywords = cls.declared(), {}
+    declared = cls.declared()
+    keywords = {}
     for key, value in (case.data | case.solver).items():
         if key in declared:
             with naming(key):
@@ -93,24 +109,30 @@ def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
         case FromFile():
             with naming(value.file):
                 interpolant = _interpolant(value, case, domain, kind in _ON_BOUNDARY)
-            return datafiles.NumpyFunction(interpolant, domain.dim)
+            return interpolation.NumpyFunction(interpolant, domain.dim)
     return value
 
 
 def problem_class(case: Case) -> type[Problem]:
-    return getattr(paper_problems, paper_problems.PAPERS[paper_problems.PROBLEMS[case.problem]])
+    paper = paper_problems.PROBLEMS[case.problem]
+    return getattr(paper_problems, paper_problems.PAPERS[paper])
 
 
 def needed_bytes(case: Case, dim: int, cells: float, choices: Mapping[str, Any]) -> float:
     """The peak memory for a mesh that has this many cells before it is refined."""
-    fine = float(cells) * 2 ** (dim * case.mesh.refine)
     chosen = {key: choices.get(key) for key in ("method", "discretisation")}
-    return max(_MESH_BYTES * cells, problem_class(case).estimate_memory(dim, fine, **chosen))
+    for_solve = problem_class(case).estimate_memory(dim, _refined(case, dim, cells), **chosen)
+    return max(_MESH_BYTES * cells, for_solve)
+
+
+def _refined(case: Case, dim: int, cells: float) -> float:
+    """The number of cells after `mesh.refine`."""
+    return float(cells) * 2 ** (dim * case.mesh.refine)
 
 
 def _require_room(case: Case, dim: int, cells: float) -> None:
-    fine = float(cells) * 2 ** (dim * case.mesh.refine)
-    if reason := memory.shortage(MPI.COMM_WORLD, fine, needed_bytes(case, dim, cells, case.solver)):
+    needed = needed_bytes(case, dim, cells, case.solver)
+    if reason := memory.shortage(MPI.COMM_WORLD, _refined(case, dim, cells), needed):
         given = case.mesh.given()
         keys = " and ".join(f"mesh.{key}" for key in given if given[key] and key != "shape")
         raise InputError(f"{keys}: the problem is too large: {reason}")
@@ -118,47 +140,67 @@ def _require_room(case: Case, dim: int, cells: float) -> None:
 
 def _interpolant(
     source: FromFile, case: Case, domain: Domain, is_on_boundary: bool
-) -> datafiles.Interpolant:
-    content = datafiles.read_datafile(
-        case.file(source.file), domain.dim, source.column, source.sheet
-    )
-    low, high = bounding_box(domain)
-    if not isinstance(content, Samples):
-        box = np.array(source.extent).T if source.extent else np.array([low, high])
-        if box.shape[1] != domain.dim:
-            raise InputError(f"extent: has {box.shape[1]} axes, but the mesh is {domain.dim}D")
-        _warn_if_misplaced(source.file, box, low, high, may_be_larger=True)
-        return datafiles.pixels(content, *box)
+) -> interpolation.Interpolant:
+    path = case.file(source.file)
+    content = datafiles.read_datafile(path, domain.dim, source.column, source.sheet)
+    if isinstance(content, Samples):
+        return _from_samples(content, source, domain, is_on_boundary)
+    return _from_grid(content, source, domain)
+
+
+def _from_grid(grid: NDArray, source: FromFile, domain: Domain) -> interpolation.Interpolant:
+    """A picture or voxel array fills its `extent`, or else the mesh's bounding box."""
+    mesh_box = bounding_box(domain)
+    box = np.array(source.extent).T if source.extent else mesh_box
+    if box.shape[1] != domain.dim:
+        raise InputError(f"extent: has {box.shape[1]} axes, but the mesh is {domain.dim}D")
+    _warn_if_misplaced(source.file, box, mesh_box, may_be_larger=True)
+    return interpolation.pixels(grid, *box)
+
+
+def _from_samples(
+    samples: Samples, source: FromFile, domain: Domain, is_on_boundary: bool
+) -> interpolation.Interpolant:
+    mesh_box = bounding_box(domain)
     if source.extent:
         raise InputError("extent: applies to pictures and voxel arrays, not to samples")
-    if content.left_out:
-        log.warning("%s: %d samples have no value; left out", source.file, content.left_out)
-    _warn_if_misplaced(source.file, content.points, low, high)
-    if is_on_boundary and content.in_cells is None and thin_walls.are_mixed(content, domain):
+    if samples.left_out:
+        log.warning("%s: %d samples have no value; left out", source.file, samples.left_out)
+    _warn_if_misplaced(source.file, samples.points, mesh_box)
+    if is_on_boundary and samples.in_cells is None and thin_walls.are_mixed(samples, domain):
         log.warning(
             "%s: has samples on both faces of a thin wall or gap. Between the samples, each face "
             "gets much of the other's values. Give each face its own boundary part and file",
             source.file,
         )
-    return datafiles.interpolant(content, is_on_boundary)
+    return interpolation.interpolant(samples, is_on_boundary)
 
 
 def _warn_if_misplaced(
-    file: str, points: NDArray, low: NDArray, high: NDArray, may_be_larger: bool = False
+    file: str, points: NDArray, mesh_box: NDArray, may_be_larger: bool = False
 ) -> None:
-    size, first, last = np.linalg.norm(high - low), points.min(axis=0), points.max(axis=0)
-    far = (np.linalg.norm(points - np.clip(points, low, high), axis=1) > 0.25 * size).sum()
-    uncovered = np.maximum(first - low, high - last).max()
-    if far and not may_be_larger:
-        problem = f"{far} of {len(points)} samples lie far from the mesh"
-    elif uncovered > 0.25 * size:
+    """Samples that reach far beyond the mesh, or cover little of it, may be in other units."""
+    low, high = mesh_box
+    points_low = points.min(axis=0)
+    points_high = points.max(axis=0)
+    far = _FAR * np.linalg.norm(high - low)
+    distances = np.linalg.norm(points - np.clip(points, low, high), axis=1)
+    num_far = (distances > far).sum()
+    uncovered = np.maximum(points_low - low, high - points_high).max()
+    if num_far and not may_be_larger:
+        problem = f"{num_far} of {len(points)} samples lie far from the mesh"
+    elif uncovered > far:
         problem = "much of the mesh lies far from the samples, and gets about the nearest values"
     else:
         return
-    boxes = (
-        " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(*box, strict=True))
-        for box in ((first, last), (low, high))
-    )
     log.warning(
-        "%s: %s. They span %s, and the mesh %s. Are the units the same?", file, problem, *boxes
+        "%s: %s. They span %s, and the mesh %s. Are the units the same?",
+        file,
+        problem,
+        _box_in_words(points_low, points_high),
+        _box_in_words(low, high),
     )
+
+
+def _box_in_words(low: NDArray, high: NDArray) -> str:
+    return " × ".join(f"[{start:.4g}, {end:.4g}]" for start, end in zip(low, high, strict=True))

@@ -32,6 +32,14 @@ _IN_ASCII = str.maketrans(
         "`": "",
     }
 )
+#: Common mistakes in a line that is not valid TOML. The first pattern that matches gives the hint.
+_TOML_HINTS = {
+    "[“”‘’„]": "Use straight quotes.",
+    r"=\s*-?\d+,\d": "Write decimals with a point.",
+    r"\\": "Write paths with /.",
+    r"=\s*[a-zA-Z]": "Words and formulas need quotes.",
+    r"^[^=\[]+$": "A title needs # in front.",
+}
 
 
 def declared_sections(problem: str) -> dict[str, dict[str, Keyword]]:
@@ -48,7 +56,7 @@ def declared_sections(problem: str) -> dict[str, dict[str, Keyword]]:
 
 @dataclass(frozen=True)
 class Case:
-    """`data`, `solver` and `exact` have the keys that the file gives."""
+    """A checked case file. `data`, `solver` and `exact` hold only the keys that it gives."""
 
     path: Path
     text: str
@@ -60,13 +68,14 @@ class Case:
     exact: dict[str, Any]
 
     def file(self, name: str) -> Path:
-        """Relative to the case file, also if it was written on Windows."""
+        """The path of a file that the case names. The name may have Windows' backslashes."""
         path = self.path.parent / Path(name).expanduser()
         return path if path.exists() else self.path.parent / name.replace("\\", "/")
 
     def petsc_options(self) -> dict[str, Any]:
         """The case's PETSc options with the problem's prefix, which the file may leave out."""
-        prefix, options = folded(self.problem) + "_", self.solver.get("petsc", {})
+        prefix = folded(self.problem) + "_"
+        options = self.solver.get("petsc", {})
         return {prefix + key.removeprefix(prefix): value for key, value in options.items()}
 
     @contextmanager
@@ -86,38 +95,53 @@ class Case:
 def template(problem: str) -> str:
     """The paper's example, and in comments the other keys of its [data] and [solver]."""
     problem = chosen(PROBLEMS, problem)
-    text, declared = case_template(PROBLEMS[problem]), declared_sections(problem)
-    wrap = textwrap.TextWrapper(100, initial_indent="# ", subsequent_indent="#     ")
+    text = case_template(PROBLEMS[problem])
+    example = tomllib.loads(text)
+    declared = declared_sections(problem)
     for name in ("data", "solver"):
-        others = [key for key in declared[name] if key not in tomllib.loads(text)[name]]
-        texts = (f"{key}: {declared[name][key].description}" for key in others)
-        lines = [wrap.fill(text.translate(_IN_ASCII)) for text in texts]
-        section = re.search(rf"^\[{name}\]\n(.+\n)*", text, re.M)
+        comments = [
+            _as_comment(f"{key}: {keyword.description}")
+            for key, keyword in declared[name].items()
+            if key not in example[name]
+        ]
+        section = re.search(rf"^\[{name}\]\n(.+\n)*", text, re.M)  # up to the next empty line
         assert section is not None
-        text = text[: section.end()] + "\n".join(lines) + "\n" + text[section.end() :]
+        text = text[: section.end()] + "\n".join(comments) + "\n" + text[section.end() :]
     return text
+
+
+def _as_comment(text: str) -> str:
+    plain = text.translate(_IN_ASCII)
+    return textwrap.fill(plain, 100, initial_indent="# ", subsequent_indent="#     ")
 
 
 def read_case(path: Path, *, is_complete: bool = True) -> Case:
     """Read and check a case file. Unless it `is_complete`, it may lack what only a solve needs."""
     with naming(str(path)):
         text = read_text(path, max_megabytes=1)
-        tables = known_keys(_parsed(text), ("problem", *declared_sections("tracking")))
+        section_names = list(declared_sections("tracking"))  # all problems have the same
+        tables = known_keys(_parsed(text), ["problem", *section_names])
         with naming("problem"):
             if "problem" not in tables:
                 raise InputError(f"is missing; choose one of {', '.join(PROBLEMS)}")
             problem = chosen(PROBLEMS, tables["problem"])
-        found = {
+        declared = declared_sections(problem)
+        given = {
             name: _section(name, tables.get(name, {}), keys, problem)
-            for name, keys in declared_sections(problem).items()
+            for name, keys in declared.items()
         }
-        for key, declared in declared_sections(problem)["data"].items():
-            if is_complete and declared.is_required and key not in found["data"]:
+        for key, keyword in declared["data"].items():
+            if is_complete and keyword.is_required and key not in given["data"]:
                 raise InputError(f"data.{key}: is missing")
-        mesh = sections.Mesh(**found["mesh"])
-        adapt = Limits(**found["adapt"]) if "adapt" in tables else None
         return Case(
-            path, text, problem, mesh, found["data"], found["solver"], adapt, found["exact"]
+            path=path,
+            text=text,
+            problem=problem,
+            mesh=sections.Mesh(**given["mesh"]),
+            data=given["data"],
+            solver=given["solver"],
+            adapt=Limits(**given["adapt"]) if "adapt" in tables else None,
+            exact=given["exact"],
         )
 
 
@@ -129,26 +153,34 @@ def _parsed(text: str) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        hints = {
-            "[“”‘’„]": "Use straight quotes.",
-            r"=\s*-?\d+,\d": "Write decimals with a point.",
-            r"\\": "Write paths with /.",
-            r"=\s*[a-zA-Z]": "Words and formulas need quotes.",
-            r"^[^=\[]+$": "A title needs # in front.",
-        }
-        hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")
-        raise InputError(f"is not valid TOML: {error}: {line[:80]!r}. {hint}".strip()) from None
+        message = f"is not valid TOML: {error}: {line[:80]!r}. {_toml_hint(line)}"
+        raise InputError(message.strip()) from None
+
+
+def _toml_hint(line: str) -> str:
+    for pattern, hint in _TOML_HINTS.items():
+        if re.search(pattern, line):
+            return hint
+    return ""
 
 
 def _section(name: str, table: Any, keys: Mapping[str, Keyword], problem: str) -> dict[str, Any]:
-    for key in map(folded, table if isinstance(table, dict) else ()):
-        if key in keys:
-            continue
-        for home, known in declared_sections(problem).items():
-            if key in known:
-                raise InputError(f"{name}.{key}: belongs in [{home}]")
-        if any(key in keywords_of(paper).declared(name) for paper in PAPERS):
-            raise InputError(f"{name}.{refusal(key, problem, keys)}")
+    """The checked values of one section."""
+    if isinstance(table, dict):
+        for key in map(folded, table):
+            if key not in keys:
+                _refuse_if_known_elsewhere(name, key, keys, problem)
     with naming(name):
         table = known_keys(table, keys)
     return {key: read_value(f"{name}.{key}", keys[key].kind, table[key]) for key in table}
+
+
+def _refuse_if_known_elsewhere(
+    section: str, key: str, keys: Mapping[str, Keyword], problem: str
+) -> None:
+    """A key of another section, or of another problem, gets a message that says so."""
+    for home, known in declared_sections(problem).items():
+        if key in known:
+            raise InputError(f"{section}.{key}: belongs in [{home}]")
+    if any(key in keywords_of(paper).declared(section) for paper in PAPERS):
+        raise InputError(f"{section}.{refusal(key, problem, keys)}")

@@ -24,31 +24,42 @@ _FLAT = 1e-6
 
 def limits(points: NDArray, values: NDArray) -> tuple[float, float]:
     """What an extension must not pass: zero, and an extreme value that fills a region."""
+    return _lower_limit(points, values), -_lower_limit(points, -values)
 
-    def least(signed: NDArray) -> float:
-        smallest = signed.min()
-        level = points[signed == smallest]
-        if np.linalg.matrix_rank(level - level[0], rtol=_FLAT) == points.shape[1]:
-            return smallest
-        return _FLOOR * smallest if smallest >= 0 else -np.inf
 
-    return least(values), -least(-values)
+def _lower_limit(points: NDArray, values: NDArray) -> float:
+    smallest = values.min()
+    plateau = points[values == smallest]
+    fills_a_region = np.linalg.matrix_rank(plateau - plateau[0], rtol=_FLAT) == points.shape[1]
+    if fills_a_region:
+        return smallest
+    return _FLOOR * smallest if smallest >= 0 else -np.inf
 
 
 def beyond_grid(grid: "scipy.interpolate.RegularGridInterpolator", x: NDArray) -> NDArray:
-    """Along each axis with the lesser of the last two slopes, which is zero at a jump (minmod)."""
-    feet = np.clip(x, [axis[0] for axis in grid.grid], [axis[-1] for axis in grid.grid])
+    """The grid's values, continued beyond each of its sides with the slope at that side."""
+    feet = np.clip(x, [ticks[0] for ticks in grid.grid], [ticks[-1] for ticks in grid.grid])
     found = grid(feet)
-    for number, axis in enumerate(grid.grid):
-        for layers in (axis[:3], axis[::-1][:3]) if len(axis) > 1 else ():
-            steps = (layers[0] - x[:, number]) / (layers[1] - layers[0])
-            rows = np.flatnonzero(steps > 0)
-            inner = np.repeat(feet[None, rows], len(layers), axis=0)
-            inner[..., number] = layers[:, None]
-            slopes = np.diff(grid(inner), axis=0) / np.diff(layers)[:, None]
-            slope = np.median([slopes[0], slopes[-1], np.zeros(len(rows))], axis=0)
-            found[rows] += slope * (layers[0] - layers[1]) * np.minimum(steps[rows], _GRID_REACH)
+    for axis, ticks in enumerate(grid.grid):
+        if len(ticks) == 1:
+            continue
+        for layers in (ticks[:3], ticks[::-1][:3]):  # at each side, from the outside in
+            step = layers[0] - layers[1]
+            steps_beyond = (x[:, axis] - layers[0]) / step
+            rows = np.flatnonzero(steps_beyond > 0)
+            slope = _minmod_slope(grid, feet[rows], axis, layers)
+            found[rows] += slope * step * np.minimum(steps_beyond[rows], _GRID_REACH)
     return found
+
+
+def _minmod_slope(
+    grid: "scipy.interpolate.RegularGridInterpolator", feet: NDArray, axis: int, layers: NDArray
+) -> NDArray:
+    """The lesser of the slopes between the outermost layers, which is zero next to a jump."""
+    in_layers = np.repeat(feet[None], len(layers), axis=0)
+    in_layers[..., axis] = layers[:, None]
+    slopes = np.diff(grid(in_layers), axis=0) / np.diff(layers)[:, None]
+    return np.median([slopes[0], slopes[-1], np.zeros(len(feet))], axis=0)
 
 
 class BeyondHull:
@@ -66,25 +77,30 @@ class BeyondHull:
         facets = triangulation.convex_hull
         edges = self._points[facets[:, 1:]] - self._points[facets[:, :1]]
         self._facets = facets[np.linalg.matrix_rank(edges, rtol=_FLAT) == edges.shape[1]]
-        spacings = self._tree.query(self._points[np.unique(facets)], [2])[0]
+        # The nearest sample is the point itself, so the spacing is the distance to the second.
+        spacings, _ = self._tree.query(self._points[np.unique(facets)], k=[2])
         self._spacing = float(np.median(spacings))
 
     def __call__(self, x: NDArray) -> NDArray:
         found = np.concatenate([self._shepard(x[part]) for part in chunks(len(x))])
         hull = locate(MPI.COMM_SELF, self._points[self._facets], x, within=self._spacing / 2)
-        if len(near := hull.held):
-            corners = self._facets[hull.simplices]
-            feet = np.einsum("pc,pca->pa", hull.weights, self._points[corners])
-            planes = self._planes(corners, (x[near] - feet)[:, None])
-            to_corners = np.linalg.norm(self._points[corners] - feet[:, None], axis=2)
-            remoteness = np.maximum(np.vecdot(hull.weights, to_corners) / self._spacing, 1)
-            widths = self._spacing / 2 / remoteness**2
-            share = np.maximum(1 - hull.distances[near] / widths, 0)
-            found[near] += share * ((hull.weights * planes).sum(axis=1) - found[near])
+        near = hull.held
+        if len(near) == 0:
+            return found
+        corners = self._facets[hull.simplices]
+        feet = np.einsum("pc,pca->pa", hull.weights, self._points[corners])
+        planes = self._planes(corners, (x[near] - feet)[:, None])
+        from_hull = (hull.weights * planes).sum(axis=1)
+        to_corners = np.linalg.norm(self._points[corners] - feet[:, None], axis=2)
+        remoteness = np.maximum(np.vecdot(hull.weights, to_corners) / self._spacing, 1)
+        blend_widths = self._spacing / 2 / remoteness**2
+        hull_share = np.maximum(1 - hull.distances[near] / blend_widths, 0)
+        found[near] += hull_share * (from_hull - found[near])
         return found
 
     def _shepard(self, x: NDArray) -> NDArray:
-        distances, nearest = self._tree.query(x, min(2 * x.shape[1] + 1, len(self._points)))
+        count = min(2 * x.shape[1] + 1, len(self._points))
+        distances, nearest = self._tree.query(x, count)
         # The weight of the last one vanishes, so that nothing jumps where another takes its place.
         radii = (1 + _FLAT) * distances[:, -1:]
         weights = (radii / np.maximum(distances, _FLAT * radii) - 1) ** 2
@@ -95,8 +111,11 @@ class BeyondHull:
         """The values at these steps (point, sample, axis) from these samples (point, sample)."""
         distinct, which = np.unique(samples, return_inverse=True)
         slopes, metrics = self._fits(distinct)
-        lengths = np.sqrt(np.abs(np.vecdot(steps, (metrics[which] @ steps[..., None])[..., 0])))
-        rises = np.vecdot(slopes[which], steps) / np.maximum(lengths / _REACH, 1)
+        # A step's length is measured in standard deviations of the sample's neighbours.
+        scaled_steps = (metrics[which] @ steps[..., None])[..., 0]
+        lengths = np.sqrt(np.abs(np.vecdot(steps, scaled_steps)))
+        shortening = np.maximum(lengths / _REACH, 1)
+        rises = np.vecdot(slopes[which], steps) / shortening
         return self._values[samples] + rises
 
     def _fits(self, samples: NDArray) -> tuple[NDArray, NDArray]:
@@ -111,15 +130,21 @@ class BeyondHull:
             return sums
 
         offsets = self._points[others] - self._points[samples[owners]]
-        spreads = mean(offsets[:, :, None] * offsets[:, None], np.ones(len(owners)))
+        spreads = mean(_outer_squares(offsets), np.ones(len(owners)))
         rises = self._values[others] - self._values[samples[owners]]
+
+        # The weighted regression of the rises on the offsets.
         offsets -= mean(offsets, weights)[owners]
         rises -= mean(rises, weights)[owners]
-        inverses = np.linalg.pinv(mean(offsets[:, :, None] * offsets[:, None], weights))
-        slopes = np.einsum("sab,sb->sa", inverses, mean(offsets * rises[:, None], weights))
-        residuals = mean((rises - np.vecdot(slopes[owners], offsets)) ** 2, weights)
-        misfits = np.sqrt(residuals / np.maximum(mean(rises**2, weights), np.finfo(float).tiny))
-        return slopes * np.interp(misfits, _MISFITS, (1, 0))[:, None], np.linalg.pinv(spreads)
+        covariances = mean(_outer_squares(offsets), weights)
+        moments = mean(offsets * rises[:, None], weights)
+        slopes = np.einsum("sab,sb->sa", np.linalg.pinv(covariances), moments)
+
+        residuals = rises - np.vecdot(slopes[owners], offsets)
+        variances = np.maximum(mean(rises**2, weights), np.finfo(float).tiny)
+        misfits = np.sqrt(mean(residuals**2, weights) / variances)
+        trust = np.interp(misfits, _MISFITS, (1, 0))
+        return slopes * trust[:, None], np.linalg.pinv(spreads)
 
     def _neighbours(self, samples: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Pairs of a place in `samples` and a neighbour, with their weights.
@@ -135,4 +160,10 @@ class BeyondHull:
         owners = np.concatenate([np.repeat(np.arange(len(samples)), count), rows])
         others = np.concatenate([nearest.ravel(), columns])
         lengths = np.linalg.norm(self._points[others] - self._points[samples[owners]], axis=1)
-        return owners, others, np.maximum(lengths / distances[owners, -1], 1) ** -4
+        radii = distances[owners, -1]
+        return owners, others, np.maximum(lengths / radii, 1) ** -4
+
+
+def _outer_squares(vectors: NDArray) -> NDArray:
+    """The outer product of each row with itself."""
+    return vectors[:, :, None] * vectors[:, None]

@@ -19,6 +19,8 @@ _SPLITS = {
     "prism": [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]],
     "hexahedron": [[0, a, b, 6] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))],
 }
+#: VTK's pixels and voxels list their corners row by row. In this order, they go round each face.
+_ROUND_FACES = [0, 1, 3, 2, 4, 5, 7, 6]
 
 
 def in_cells(
@@ -26,14 +28,43 @@ def in_cells(
 ) -> Callable[[NDArray], NDArray]:
     """The field as a function of points. It is NaN where no cell gives it a value."""
     dim = points.shape[1]
+    cells, coefficients = _simplices(points, blocks, values, is_by_cell)
+    has_values = np.isfinite(coefficients).all(axis=1)
+    coefficients = coefficients[has_values]
+    edges = _EDGES[: coefficients.shape[1] - (dim + 1)]
+    search = Simplices(points[cells[has_values]])
+
+    def value(x: NDArray) -> NDArray:
+        held, simplices, weights = search.containing(x)
+        at_corners, on_edges = np.split(coefficients[simplices], [dim + 1], axis=1)
+        linear = np.vecdot(at_corners, weights)
+        # Rounding must not carry a value past a bound that the corners keep.
+        linear = np.clip(linear, at_corners.min(axis=1), at_corners.max(axis=1))
+        bubbles = 4 * weights[:, edges].prod(axis=2)
+        found = np.full(len(x), np.nan)
+        found[held] = linear + np.vecdot(on_edges, bubbles)
+        return found
+
+    return value
+
+
+def _simplices(
+    points: NDArray, blocks: Sequence[Block], values: NDArray, is_by_cell: bool
+) -> tuple[NDArray, NDArray]:
+    """The corners of the simplices on which the field is known, and its coefficients on each.
+
+    Values by cell hold in cells of any shape. Values by node are used only in straight simplices
+    of degree 1 or 2.
+    """
+    dim = points.shape[1]
     quadratic_width = (dim + 1) * (dim + 2) // 2
     cells = [np.empty((0, dim + 1), int)]
     nodal = [np.empty((0, dim + 1))]
     start = 0
     for block in blocks:
-        own = values[start : start + len(block.nodes)]
-        start += len(block.nodes)
         if is_by_cell:
+            own = values[start : start + len(block.nodes)]
+            start += len(block.nodes)
             for simplices in _split(points, block):
                 cells.append(simplices)
                 nodal.append(np.repeat(own[:, None], dim + 1, axis=1))
@@ -43,22 +74,7 @@ def in_cells(
             nodal.append(values[nodes])
     width = max(part.shape[1] for part in nodal)
     coefficients = np.concatenate([_hierarchical(part, dim, width) for part in nodal])
-    has_values = np.isfinite(coefficients).all(axis=1)
-    coefficients = coefficients[has_values]
-    search = Simplices(points[np.concatenate(cells)[has_values]])
-
-    def value(x: NDArray) -> NDArray:
-        held, simplices, weights = search.containing(x)
-        own = coefficients[simplices]
-        corners = own[:, : dim + 1]
-        # Rounding must not carry a value past a bound that the corners keep.
-        linear = np.clip(np.vecdot(corners, weights), corners.min(axis=1), corners.max(axis=1))
-        bubbles = 4 * weights[:, _EDGES[: width - dim - 1]].prod(axis=2)
-        found = np.full(len(x), np.nan)
-        found[held] = linear + np.vecdot(own[:, dim + 1 :], bubbles)
-        return found
-
-    return value
+    return np.concatenate(cells), coefficients
 
 
 def _hierarchical(nodal: NDArray, dim: int, width: int) -> NDArray:
@@ -70,10 +86,11 @@ def _hierarchical(nodal: NDArray, dim: int, width: int) -> NDArray:
 
 
 def _is_straight(points: NDArray, nodes: NDArray) -> NDArray:
-    further = nodes[:, points.shape[1] + 1 :]
-    ends = points[nodes[:, _EDGES[: further.shape[1]]]]
-    misses = np.linalg.norm(points[further] - ends.mean(axis=2), axis=2)
-    return (misses <= _STRAIGHT * np.linalg.norm(np.ptp(ends, axis=2), axis=2)).all(axis=1)
+    edge_nodes = nodes[:, points.shape[1] + 1 :]
+    ends = points[nodes[:, _EDGES[: edge_nodes.shape[1]]]]  # cell, edge, end, axis
+    misses = np.linalg.norm(points[edge_nodes] - ends.mean(axis=2), axis=2)
+    lengths = np.linalg.norm(np.ptp(ends, axis=2), axis=2)
+    return (misses <= _STRAIGHT * lengths).all(axis=1)
 
 
 def _split(points: NDArray, block: Block) -> list[NDArray]:
@@ -82,10 +99,9 @@ def _split(points: NDArray, block: Block) -> list[NDArray]:
         return [block.nodes[:, : block.dim + 1]]
     nodes = block.nodes
     if block.shape in ("quadrilateral", "hexahedron"):
-        # VTK's pixels and voxels list their corners row by row, and not round a face.
-        a, b, c, d = points[nodes[:, :4].T]
-        is_by_rows = np.vecdot(b - a, d - c) > 0
-        nodes = nodes[:, : 2**block.dim]
-        turned = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: 2**block.dim]]
-        nodes = np.where(is_by_rows[:, None], turned, nodes)
+        num_corners = 2**block.dim
+        nodes = nodes[:, :num_corners]
+        first, second, third, fourth = points[nodes[:, :4].T]
+        is_by_rows = np.vecdot(second - first, fourth - third) > 0
+        nodes = np.where(is_by_rows[:, None], nodes[:, _ROUND_FACES[:num_corners]], nodes)
     return [nodes[:, corners] for corners in _SPLITS.get(block.shape, [])]

@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,21 +9,25 @@ from numpy.typing import NDArray
 from paper_problems.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+#: The signs that mark decimals or thousands.
+_MARKS = ".,"
 _OTHER = {".": ",", ",": "."}
+#: A whole number with this mark between its thousands.
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in _MARKS}
 
 #: A column's cells, each with the number of its line.
 type Cells = list[tuple[int, str]]
 
 
-def read_columns(columns: dict[str, Cells]) -> dict[str, NDArray]:
+def read_columns(names: Sequence[str], columns: Sequence[Cells]) -> list[NDArray]:
     """Each column has one decimal mark. Where its own cells do not tell which, the others do."""
-    columns = {
-        name: [(line, _tidied(cell)) for line, cell in cells] for name, cells in columns.items()
-    }
-    marks = {name: _decimal_marks(cells) for name, cells in columns.items()}
-    in_file = set().union(*marks.values())
-    return {name: _numbers(name, columns[name], marks[name], in_file) for name in columns}
+    tidied = [[(line, _tidied(cell)) for line, cell in cells] for cells in columns]
+    marks = [_decimal_marks(cells) for cells in tidied]
+    marks_in_file = set().union(*marks)
+    return [
+        _numbers(name, cells, own_marks, marks_in_file)
+        for name, cells, own_marks in zip(names, tidied, marks, strict=True)
+    ]
 
 
 def _tidied(cell: str) -> str:
@@ -33,7 +38,7 @@ def _tidied(cell: str) -> str:
 
 
 def is_numeric(cell: str) -> bool:
-    return any(_plain(_tidied(cell), mark) for mark in ".,")
+    return any(_plain(_tidied(cell), mark) for mark in _MARKS)
 
 
 def _plain(cell: str, mark: str) -> str | None:
@@ -43,35 +48,43 @@ def _plain(cell: str, mark: str) -> str | None:
         if not _GROUPED[_OTHER[mark]].fullmatch(whole):
             return None
         whole = whole.replace(_OTHER[mark], "")
-    plain = whole + "." * len(point) + fraction
+    plain = f"{whole}.{fraction}" if point else whole
     return plain if _NUMBER.fullmatch(plain) else None
 
 
 def _decimal_marks(cells: Cells) -> set[str]:
     """The marks that some cell cannot be read without. 1,234 can be read with both."""
-    return {
-        mark
-        for mark in ".,"
-        if any(mark in c and _plain(c, mark) and not _plain(c, _OTHER[mark]) for _, c in cells)
-    }
+    return {mark for mark in _MARKS if any(_needs(cell, mark) for _, cell in cells)}
 
 
-def _numbers(name: str, cells: Cells, marks: set[str], in_file: set[str]) -> NDArray:
-    mark = min(marks or in_file or {"."}, key=".,".index)
+def _needs(cell: str, mark: str) -> bool:
+    if mark not in cell:
+        return False
+    return _plain(cell, mark) is not None and _plain(cell, _OTHER[mark]) is None
+
+
+def _numbers(name: str, cells: Cells, own_marks: set[str], marks_in_file: set[str]) -> NDArray:
+    candidates = own_marks or marks_in_file
+    mark = "," if candidates == {","} else "."
     numbers = np.empty(len(cells))
     for index, (line, cell) in enumerate(cells):
-        where = f"line {line}, column {name.strip()}"
-        if (plain := _plain(cell, mark)) is None:
-            cause = (
-                "has another decimal mark than the others"
-                if is_numeric(cell)
-                else "is not a number"
-            )
-            raise InputError(f"{where}: {cell[:30]!r} {cause}" if cell else f"{where}: is empty")
-        if not marks and _OTHER[mark] in cell:
+        where = f"line {line}, column {name}"
+        plain = _plain(cell, mark)
+        if plain is None:
+            raise InputError(f"{where}: {_fault(cell)}")
+        if not own_marks and _OTHER[mark] in cell:
             raise InputError(
                 f"{where}: in {cell!r}, '{_OTHER[mark]}' may mark decimals or thousands. "
                 "Save the file with decimal points, and no marks between thousands"
             )
         numbers[index] = float(plain)
     return numbers
+
+
+def _fault(cell: str) -> str:
+    """Why a cell cannot be read with its column's decimal mark."""
+    if not cell:
+        return "is empty"
+    if is_numeric(cell):
+        return f"{cell[:30]!r} has another decimal mark than the others"
+    return f"{cell[:30]!r} is not a number"

@@ -24,48 +24,83 @@ ENDINGS = (
     ".webp",
 )
 MAX_PIXELS = 170_000_000
-_BITS, _PHOTOMETRIC, _SAMPLE_FORMAT = 258, 262, 339  # TIFF's tags
+
+# TIFF's tags, and the values of two of them.
+_BITS = 258
+_PHOTOMETRIC = 262
+_WHITE_IS_ZERO = 0
+_SAMPLE_FORMAT = 339
+_SIGNED = 2
 
 
 def read_picture(path: Path) -> NDArray:
     """The grey values of a picture, with the axes x and y, as a viewer shows it."""
-    from PIL import Image, ImageOps
+    from PIL import ImageOps
 
+    picture = _opened(path)
+    _require_one_frame(picture)
+    tags = dict(getattr(picture, "tag_v2", {}))
+    transparent = picture.info.get("transparency")
+    # Of 16-bit colours Pillow keeps the high bytes, but it leaves the transparent colour whole.
+    if isinstance(transparent, tuple) and "16" in str(picture.tile[0].args):
+        picture.info["transparency"] = tuple(value >> 8 for value in transparent)
+    upright = ImageOps.exif_transpose(picture)
+    has_wide_samples = upright.mode.startswith(("I", "F"))
+    if has_wide_samples or _is_signed(tags):
+        grey = _grey_of_samples(upright, tags, transparent)
+    else:
+        grey = _grey_of_colours(upright)
+    return grey[::-1].T  # a picture's rows run downwards
+
+
+def _opened(path: Path) -> Any:
+    from PIL import Image
+
+    too_large = InputError(f"has more than the limit of {MAX_PIXELS:,} pixels")
     try:
         with warnings.catch_warnings(action="ignore"):
             # From a named file, Pillow maps an uncompressed TIFF with its width and height swapped.
             picture = Image.open(io.BytesIO(path.read_bytes()))
     except Image.DecompressionBombError:
-        picture = None
-    if picture is None or picture.width * picture.height > MAX_PIXELS:
-        raise InputError(f"has more than the limit of {MAX_PIXELS:,} pixels")
-    _require_one_frame(picture)
-    tags = dict(getattr(picture, "tag_v2", {}))
-    clear = picture.info.get("transparency")
-    if isinstance(clear, tuple) and "16" in str(
-        picture.tile[0].args
-    ):  # Pillow keeps the high bytes
-        picture.info["transparency"] = tuple(value >> 8 for value in clear)
-    upright = ImageOps.exif_transpose(picture)
-    is_signed = np.ravel(tags.get(_SAMPLE_FORMAT, 1))[0] == 2
-    if upright.mode[0] not in "IF" and not is_signed:
-        grey, opacity = np.moveaxis(np.asarray(upright.convert("RGBA").convert("LA")) / 255, 2, 0)
-        return (1 - opacity * (1 - grey))[::-1].T
-    grey = values = np.asarray(upright)
-    if upright.mode != "F":
+        raise too_large from None
+    if picture.width * picture.height > MAX_PIXELS:
+        raise too_large
+    return picture
+
+
+def _grey_of_colours(picture: Any) -> NDArray:
+    """For pictures with at most 8 bits in a channel, which Pillow converts without loss."""
+    channels = np.asarray(picture.convert("RGBA").convert("LA")) / 255
+    grey, opacity = np.moveaxis(channels, 2, 0)
+    return 1 - opacity * (1 - grey)
+
+
+def _grey_of_samples(picture: Any, tags: dict[int, Any], transparent: Any) -> NDArray:
+    """For pictures of one channel. Integers are divided by the largest that their type holds."""
+    samples = np.asarray(picture)
+    grey = samples
+    if picture.mode != "F":
         bits = int(np.ravel(tags.get(_BITS, 16))[0])
-        # Pillow holds unsigned 32 bits as signed, and signed 8 bits as unsigned.
-        lowest = -(2 ** (bits - 1)) * is_signed
-        grey = ((values.astype(np.int64) - lowest) % 2**bits + lowest) / (2**bits + lowest - 1)
-    grey = 1 - grey if tags.get(_PHOTOMETRIC) == 0 else grey.astype(float)
-    return (grey if clear is None else np.where(values == clear, 1, grey))[::-1].T
+        lowest = -(2 ** (bits - 1)) if _is_signed(tags) else 0
+        highest = lowest + 2**bits - 1
+        # Pillow holds unsigned 32 bits as signed, and signed 8 bits as unsigned. So wrap them back.
+        grey = ((samples.astype(np.int64) - lowest) % 2**bits + lowest) / highest
+    grey = 1 - grey if tags.get(_PHOTOMETRIC) == _WHITE_IS_ZERO else grey.astype(float)
+    if transparent is None:
+        return grey
+    return np.where(samples == transparent, 1, grey)
+
+
+def _is_signed(tags: dict[int, Any]) -> bool:
+    return _SAMPLE_FORMAT in tags and np.ravel(tags[_SAMPLE_FORMAT])[0] == _SIGNED
 
 
 def _require_one_frame(picture: Any) -> None:
-    """A camera adds a preview or a second view, and a scanner a smaller copy."""
-    frames, size = getattr(picture, "n_frames", 1), picture.size
+    """Refuse a stack. A camera's second view (MPO) and a scanner's smaller copy do not count."""
+    frames = getattr(picture, "n_frames", 1)
     if frames > 1 and picture.format != "MPO":
+        first_width = picture.width
         picture.seek(1)
-        if picture.width >= size[0]:
+        if picture.width >= first_width:
             raise InputError(f"has {frames} frames; save a stack as a NumPy array")
         picture.seek(0)

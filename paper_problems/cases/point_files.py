@@ -16,28 +16,36 @@ from paper_problems.errors import InputError, naming
 
 @dataclass(frozen=True)
 class PointFile:
-    """It stands where a problem takes rows of a position and readings."""
+    """What a case file gives a problem in place of an array of positions and readings."""
 
     source: FromFile
     case: Case
     dim: int
 
     def rows(self, columns: Sequence[str] | None) -> NDArray:
-        """Each position with these columns, or else with one reading. Readings may be missing."""
-        source, wanted = self.source, columns or [self.source.column or "value"]
-        name = source.positions or source.file
-        with naming(name):
-            places = self._table(name, None if source.positions else source.sheet, ["x"])
+        """Each position with these columns, or for None with one reading. Readings may be NaN."""
+        source = self.source
+        with naming(source.positions or source.file):
+            if source.positions:
+                places = self._table(source.positions, None, ["x"])
+            else:
+                places = self._table(source.file, source.sheet, ["x"])
             points = places.positions(places.numbers(places.axes(self.dim)), self.dim)
-        if columns is not None and not columns:
+        if columns is not None and len(columns) == 0:
             return points
         with naming(source.file):
-            table = places
-            if source.positions:
-                table = self._table(source.file, source.sheet, [*map(column_name, wanted), "num"])
-            indices = list(map(table.index, columns or [source.column or table.default_column()]))
-            values = table.numbers(indices, may_lack=indices)
-            return np.column_stack([_matched(points, places, table), values])
+            readings = self._separate_readings(columns) if source.positions else places
+            if columns is None:
+                columns = [source.column or readings.default_column()]
+            indices = [readings.index(column) for column in columns]
+            values = readings.numbers(indices, may_lack=indices)
+            return np.column_stack([_matched(points, places, readings), values])
+
+    def _separate_readings(self, columns: Sequence[str] | None) -> Table:
+        """A table without positions. Its header is known by a wanted column, or by `num`."""
+        wanted = columns or [self.source.column or "value"]
+        keys = [*map(column_name, wanted), "num"]
+        return self._table(self.source.file, self.source.sheet, keys)
 
     def _table(self, name: str, sheet: str | None, keys: list[str]) -> Table:
         content = read_content(self.case.file(name), self.dim, sheet, keys)
@@ -48,12 +56,17 @@ class PointFile:
 
 def _matched(points: NDArray, places: Table, readings: Table) -> NDArray:
     """The position of each reading: by their running numbers if both have them, else by row."""
-    first, second = places.counter(), readings.counter()
-    if places is readings or first is None or second is None:
-        if (count := len(readings.columns[0])) != len(points):
+    place_counter = places.counter()
+    reading_counter = readings.counter()
+    if places is readings or place_counter is None or reading_counter is None:
+        count = len(readings.columns[0])
+        if count != len(points):
             raise InputError(f"has {count} rows for {len(points)} positions")
         return points
-    known, wanted = places.numbers([first])[:, 0], readings.numbers([second])[:, 0]
-    if len(missing := np.setdiff1d(wanted, known)):
+    known = places.numbers([place_counter])[:, 0]
+    wanted = readings.numbers([reading_counter])[:, 0]
+    missing = np.setdiff1d(wanted, known)
+    if len(missing):
         raise InputError(f"has a reading for number {missing[0]:.0f}, which has no position")
-    return points[np.argsort(known)[np.searchsorted(np.sort(known), wanted)]]
+    order = np.argsort(known)
+    return points[order[np.searchsorted(known[order], wanted)]]

@@ -26,17 +26,16 @@ from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import as_petsc_takes, petsc_options
 
 log = logging.getLogger(__name__)
+
+#: The quadrature degree for L² errors. It is far above that of the elements, so as to add none.
 _ERROR_DEGREE = 8
 
 
 def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> int:
     """Solve a case, write its results to `out`, and return the exit status."""
-    comm, start = MPI.COMM_WORLD, time.perf_counter()
-    if resume and case.adapt is None:
-        raise InputError(f"--resume: {case.path} has no [adapt] section")
-    if case.adapt and not issubclass(problem_class(case), AdaptiveProblem):
-        cause = f"'{case.problem}' has no error indicator; use mesh.refine"
-        raise InputError(f"{case.path}: adapt: {cause}")
+    comm = MPI.COMM_WORLD
+    start = time.perf_counter()
+    _check_adaptivity(case, resume)
     on_root(comm, lambda: results.require_replaceable(out))
     with (
         terminal.progress(comm.rank == 0) as progress,
@@ -46,21 +45,23 @@ def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> in
         warnings.showwarning = lambda message, *_: log.warning("%s", message)
         with case.blamed(), petsc_options(case.petsc_options()):
             checkpoint = Checkpoint(out, case) if case.adapt else None
-            domain, earlier = checkpoint.load() if checkpoint and resume else (build_mesh(case), [])
+            if checkpoint and resume:
+                domain, earlier = checkpoint.load()
+            else:
+                domain = build_mesh(case)
+                earlier = []
             if pictures and comm.rank == 0:
                 stack.enter_context(drawing.prepared(domain.dim))
             solution = _solve(case, domain, checkpoint, earlier)
-            errors = {
-                name: norm(getattr(solution, name) - exact, _measure(solution, name))
-                for name, exact in _exact(case, solution.domain).items()
-            }
-            for option in as_petsc_takes(case.petsc_options()):
-                if not PETSc.Options().used(option):
-                    log.warning("solver.petsc: no solver has read the option '%s'", option)
-        run = {"errors": errors, "seconds": time.perf_counter() - start}
+            errors = _errors(case, solution)
+            _warn_of_unused_options(case)
         summary = results.summarise(
-            solution, **run, case={"file": case.path.name, "text": case.text}
+            solution,
+            errors=errors,
+            seconds=time.perf_counter() - start,
+            case={"file": case.path.name, "text": case.text},
         )
+        # The list itself and no copy, since drawing may still add a warning to it.
         summary["warnings"] = progress.warnings
         results.save(solution, summary, out, pictures)
     if comm.rank == 0:
@@ -70,10 +71,19 @@ def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> in
     return 0
 
 
+def _check_adaptivity(case: Case, resume: bool) -> None:
+    if resume and case.adapt is None:
+        raise InputError(f"--resume: {case.path} has no [adapt] section")
+    if case.adapt and not issubclass(problem_class(case), AdaptiveProblem):
+        cause = f"'{case.problem}' has no error indicator; use mesh.refine"
+        raise InputError(f"{case.path}: adapt: {cause}")
+
+
 def _solve(
     case: Case, domain: Domain, checkpoint: Checkpoint | None, earlier: list[Level]
 ) -> Solution:
-    _exact(case, domain)  # so that a mistake there does not cost the solve
+    """The solution, or the last iterate of a solver that gave up."""
+    _exact(case, domain)  # a mistake in [exact] should show before the solve, and not after it
     problem = build_problem(case, domain)
     log.info("solving on %d cells", domain.num_cells)
     try:
@@ -90,10 +100,19 @@ def _solve(
         raise InputError(f"petsc: {str(error).strip().splitlines()[-1]}") from None
 
 
-def _measure(solution: Solution, name: str) -> ufl.Measure:
-    """A control's error is taken where it acts."""
-    measure = solution.control_measure if name == "control" else ufl.dx(solution.domain.mesh)
-    return measure(degree=_ERROR_DEGREE)
+def _warn_of_unused_options(case: Case) -> None:
+    for option in as_petsc_takes(case.petsc_options()):
+        if not PETSc.Options().used(option):
+            log.warning("solver.petsc: no solver has read the option '%s'", option)
+
+
+def _errors(case: Case, solution: Solution) -> dict[str, float]:
+    """The L² error of each field under [exact]. That of the control is taken where it acts."""
+    errors = {}
+    for name, exact in _exact(case, solution.domain).items():
+        measure = solution.control_measure if name == "control" else ufl.dx(solution.domain.mesh)
+        errors[name] = norm(getattr(solution, name) - exact, measure(degree=_ERROR_DEGREE))
+    return errors
 
 
 def _exact(case: Case, domain: Domain) -> dict[str, Any]:

@@ -38,13 +38,19 @@ class Mesh(Keywords):
         super().__post_init__()
         if (self.file is None) == (self.shape is None):
             raise InputError("mesh: needs either 'file' or 'shape'")
-        if self.shape and (self.facets or self.regions):
-            raise InputError(f"mesh: '{'facets' if self.facets else 'regions'}' goes with 'file'")
-        wanted = self.shape and ("size" if self.shape in ROUND_SHAPES else "cells")
+        given = self.given()
+        if self.shape is None:
+            needed = None
+        else:
+            needed = "size" if self.shape in ROUND_SHAPES else "cells"
+            for key in ("facets", "regions"):
+                if getattr(self, key):
+                    raise InputError(f"mesh: '{key}' goes with 'file'")
         for key in ("cells", "size"):
-            if (key == wanted) != (key in self.given()):
-                verb = "needs" if key == wanted else "takes no"
-                raise InputError(f"mesh: a {self.shape or 'file'} {verb} '{key}'")
+            if key == needed and key not in given:
+                raise InputError(f"mesh: a {self.shape} needs '{key}'")
+            if key != needed and key in given:
+                raise InputError(f"mesh: a {self.shape or 'file'} takes no '{key}'")
 
 
 class Petsc(Keywords):

@@ -16,15 +16,17 @@ from paper_problems.output import files, terminal
 
 def simulate_case(case: Case, out: Path, options: dict[str, Any]) -> None:
     """`options` override the case's keywords. `out` is a CSV file, or a folder for one."""
-    comm, cls = MPI.COMM_WORLD, problem_class(case)
+    comm = MPI.COMM_WORLD
+    cls = problem_class(case)
     if not hasattr(cls, "_simulated"):
         raise InputError(f"{case.path}: '{case.problem}' has no readings to simulate")
-    out = out if out.suffix.lower() == ".csv" else out / "readings.csv"
-    on_root(comm, lambda: files.require_writable(out.parent))
+    path = out if out.suffix.lower() == ".csv" else out / "readings.csv"
+    on_root(comm, lambda: files.require_writable(path.parent))
     with terminal.progress(comm.rank == 0), case.blamed():
         domain = build_mesh(case)
         header, rows = cls._simulated(domain, keywords_for(cls, case, domain), options)
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *rows.tolist()])
-    on_root(comm, lambda: files.write_text(out, text.getvalue()))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows.tolist()])
+    on_root(comm, lambda: files.write_text(path, text.getvalue()))
     if comm.rank == 0:
-        print(f"Saved {len(rows)} rows of {', '.join(header)} in {out}", flush=True)
+        print(f"Saved {len(rows)} rows of {', '.join(header)} in {path}", flush=True)

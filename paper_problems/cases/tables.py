@@ -10,20 +10,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paper_problems.cases.numbers import Cells, read_columns
-from paper_problems.cases.text_tables import column_name, header_and_rows
+from paper_problems.cases.text_tables import Row, column_name, header_and_rows
 from paper_problems.errors import InputError, suggestion
 
+#: The usual names of a column that numbers the rows.
 _COUNTERS = re.compile(
     r"(n|i|no\.?|nr\.?|num|number|idx|index|row|(\w+[ _])?id|detector|sensor|node|point|channel)"
 )
 #: What ParaView adds to a user's arrays.
 _BOOKKEEPING = re.compile(r"vtk.*|points_magnitude|arc_length|block name")
+#: The column in which ParaView's resampling marks the points where it has found a value.
 _MASK = "vtkvalidpointmask"
+#: How a missing reading is written.
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "-")
+#: A coordinate is constant if it varies by at most this share of the extent: single precision.
+_CONSTANT = 1e-6
+#: A message lists at most this many columns.
+_MOST_LISTED = 12
+
+#: Numbers from a binary file, or text that is yet to be read.
+type Column = NDArray | Cells
 
 
 @dataclass(frozen=True)
 class Samples:
+    """Values at scattered points."""
+
     points: NDArray  # sample, axis
     values: NDArray  # sample, and perhaps column
     left_out: int = 0  # how many more the file has, whose value is NaN
@@ -36,53 +48,47 @@ class Table:
     """Columns of numbers or of text, under their headings as they are written."""
 
     headings: list[str]
-    columns: Sequence[NDArray | Cells]
+    columns: Sequence[Column]
 
     @classmethod
     def of_text(cls, text: str, dim: int, keys: Collection[str] = ("x",)) -> Self:
+        """The header is known by one of the columns `keys`. Without x, no positions are needed."""
         header, rows = header_and_rows(text, keys)
         if not rows:
             raise InputError("has no rows of numbers")
-        width = len(header or rows[0][1])
-        for number, cells in rows:
-            if len(cells) > width:
-                raise InputError(
-                    f"line {number} has {len(cells)} cells for {width} columns. "
-                    "Decimal commas need semicolons or tabs between the columns"
-                )
-        columns = [[(n, "".join(cells[i : i + 1])) for n, cells in rows] for i in range(width)]
-        return (
-            cls(header, columns)
-            if header
-            else cls.without_header(columns, dim if "x" in keys else 0)
-        )
+        if header:
+            return cls(header, _as_columns(rows, len(header)))
+        _, first_row = rows[0]
+        return cls.without_header(_as_columns(rows, len(first_row)), dim if "x" in keys else 0)
 
     @classmethod
-    def without_header(cls, columns: Sequence[NDArray | Cells], dim: int) -> Self:
-        if not dim < len(columns) <= (4 if dim else 1):
+    def without_header(cls, columns: Sequence[Column], dim: int) -> Self:
+        """The last column holds the values, and those before it up to three coordinates."""
+        most_columns = 4 if dim else 1
+        if not dim < len(columns) <= most_columns:
             wanted = ", ".join([*"xyz"[:dim], "value"])
             raise InputError(
                 f"has {len(columns)} columns without names; a {dim}D mesh needs {wanted}"
             )
-        table = cls([*"xyz"[: len(columns) - 1], "value"], columns)
-        if dim > 1 and len(columns[0]) > 3 and table._counts_up(0):
+        if dim > 1 and len(columns[0]) > 3 and _counts_up(columns[0]):
             raise InputError(
                 "its first column is a running number. Add a header, with x, y and a reading"
             )
-        return table
+        return cls([*"xyz"[: len(columns) - 1], "value"], columns)
 
     @property
     def names(self) -> list[str]:
-        return list(map(column_name, self.headings))
+        """The headings without case, quotes and units."""
+        return [column_name(heading) for heading in self.headings]
 
     def samples(self, dim: int, column: str | None = None) -> Samples:
         """The values are `column`, which is `value` or the only other one by default.
 
-        Those that are NaN are left out: so programs mark the points of a grid outside their model.
+        Rows with NaN are left out, since programs write that for points outside their model.
         """
         axes = self.axes(dim)
         index = self.index(column or self.default_column())
-        is_nan = self._holds(index, np.nan)
+        is_nan = np.isnan(_floats(self.columns[index]))
         if (~is_nan).sum() <= dim:  # too few would be left to interpolate, so `numbers` refuses
             is_nan[:] = False
         found = self._without(is_nan).numbers([*axes, index])
@@ -92,30 +98,25 @@ class Table:
         """Without the rows for which ParaView's resampling has found no value, and written 0."""
         if _MASK not in self.names:
             return self
-        is_outside = self._holds(self.names.index(_MASK), 0)
+        is_outside = _floats(self.columns[self.names.index(_MASK)]) == 0
         if is_outside.all():
             raise InputError("has no samples: vtkValidPointMask is 0 in all its rows")
         return self._without(is_outside)
-
-    def _holds(self, index: int, value: float) -> NDArray:
-        """Whether each cell of a column is this number, which may be NaN."""
-        column = self.columns[index]
-        if not isinstance(column, np.ndarray):
-            column = np.array([_float(cell) for _, cell in column])
-        return np.isnan(column) if np.isnan(value) else column == value
 
     def _without(self, is_dropped: NDArray) -> Self:
         if not is_dropped.any():
             return self
         if any(len(column) != len(is_dropped) for column in self.columns):
             raise InputError("its columns differ in length")
+        is_kept = ~is_dropped
         columns = [
-            c[~is_dropped] if isinstance(c, np.ndarray) else list(compress(c, ~is_dropped))
-            for c in self.columns
+            column[is_kept] if isinstance(column, np.ndarray) else list(compress(column, is_kept))
+            for column in self.columns
         ]
         return type(self)(self.headings, columns)
 
     def axes(self, dim: int) -> list[int]:
+        """The columns of the coordinates. The table may have more of them than the mesh."""
         if missing := [axis for axis in "xyz"[:dim] if axis not in self.names]:
             raise InputError(
                 f"has no column '{missing[0]}' {self._listing}, which a {dim}D mesh needs"
@@ -126,76 +127,84 @@ class Table:
         """The numbers of `axes`, without those that the mesh lacks."""
         extents = np.ptp(coordinates, axis=0)
         for axis in range(dim, len(extents)):
-            if extents[axis] > 1e-6 * extents.max():
-                raise InputError(
-                    f"its {self.names[self.axes(dim)[axis]]} varies, but the mesh is {dim}D"
-                )
+            if extents[axis] > _CONSTANT * extents.max():
+                name = self.names[self.axes(dim)[axis]]
+                raise InputError(f"its {name} varies, but the mesh is {dim}D")
         return coordinates[:, :dim]
 
     def index(self, column: str) -> int:
-        """A heading may be given with its unit, or without."""
-        exact = [n for n, heading in enumerate(self.headings) if heading.strip(' "%#') == column]
-        found = exact or [n for n, name in enumerate(self.names) if name == column_name(column)]
-        if not found and np.isfinite(number := _float(column)):  # 632.8 is also 632.80
-            found = [n for n, name in enumerate(self.names) if _float(name) == number]
+        """The one column of this name, which may be given with its unit or without."""
+        name = column_name(column)
+        found = self._matches(column)
         if not found:
-            others = [name for name in self.names if name not in ("", *"xyz")]
-            hint = (
-                suggestion(column_name(column), others)
-                or ' Name the one to use with column = "...".'
-            )
-            raise InputError(f"has no column '{column_name(column)}' {self._listing}.{hint}")
+            others = [other for other in self.names if other not in ("", *"xyz")]
+            hint = suggestion(name, others) or ' Name the one to use with column = "...".'
+            raise InputError(f"has no column '{name}' {self._listing}.{hint}")
         if len(found) > 1:
-            raise InputError(f"has two columns '{column_name(column)}'")
+            raise InputError(f"has two columns '{name}'")
         return found[0]
+
+    def _matches(self, column: str) -> list[int]:
+        """The columns with this very heading, or else this name, or else this number as a name."""
+        headings = [heading.strip(' "%#') for heading in self.headings]
+        found = _places(column, headings) or _places(column_name(column), self.names)
+        number = _float(column)
+        if not found and np.isfinite(number):  # 632.8 is also 632.80
+            return _places(number, [_float(name) for name in self.names])
+        return found
 
     def numbers(self, indices: list[int], may_lack: Collection[int] = ()) -> NDArray:
         """Some columns, side by side. In those that `may_lack` entries, an empty cell is NaN."""
         if len({len(self.columns[index]) for index in indices}) > 1:
             raise InputError("its columns differ in length")
-        found, texts, is_there = (
-            np.full((len(self.columns[indices[0]]), len(indices)), np.nan),
-            {},
-            {},
-        )
-        for place, index in enumerate(indices):
-            column = self.columns[index]
-            if isinstance(column, np.ndarray):
-                found[:, place] = column
-            else:
-                is_there[place] = [
-                    index not in may_lack or cell.lower() not in _MISSING for _, cell in column
-                ]
-                texts[self.names[index] + " " * place] = [
-                    c for c, kept in zip(column, is_there[place], strict=True) if kept
-                ]
-        for (place, rows), values in zip(
-            is_there.items(), read_columns(texts).values(), strict=True
-        ):
-            found[rows, place] = values
+        found = self._read(indices, may_lack)
         is_lacking = np.isnan(found) & np.isin(indices, list(may_lack))
-        if broken := int((~np.isfinite(found) & ~is_lacking).any(axis=1).sum()):
-            raise InputError(f"{broken} samples are NaN or infinite")
+        is_broken = ~np.isfinite(found) & ~is_lacking
+        if num_broken := int(is_broken.any(axis=1).sum()):
+            raise InputError(f"{num_broken} samples are NaN or infinite")
         if len(found) == 0:
             raise InputError("has no samples")
         return found
 
+    def _read(self, indices: list[int], may_lack: Collection[int]) -> NDArray:
+        """Columns of text are read together, since one may tell the decimal mark of another."""
+        found = np.full((len(self.columns[indices[0]]), len(indices)), np.nan)
+        names = []
+        texts = []
+        destinations = []
+        for place, index in enumerate(indices):
+            column = self.columns[index]
+            if isinstance(column, np.ndarray):
+                found[:, place] = column
+                continue
+            is_there = [index not in may_lack or cell.lower() not in _MISSING for _, cell in column]
+            names.append(self.names[index])
+            texts.append(list(compress(column, is_there)))
+            destinations.append((is_there, place))
+        for (rows, place), values in zip(destinations, read_columns(names, texts), strict=True):
+            found[rows, place] = values
+        return found
+
     def counter(self) -> int | None:
         """The column that numbers the rows: one that is called so, or counts up before x."""
-        for index, name in enumerate(self.names):
-            is_first = "x" in self.names[index + 1 :] and name not in ("value", *"xyz")
-            if (is_first or _COUNTERS.fullmatch(name)) and self._counts_up(
-                index, is_first and not _COUNTERS.fullmatch(name)
-            ):
+        names = self.names
+        for index, name in enumerate(names):
+            is_before_x = "x" in names[index + 1 :] and name not in ("value", *"xyz")
+            if _COUNTERS.fullmatch(name):
+                if _are_distinct_integers(self.columns[index]):
+                    return index
+            elif is_before_x and _counts_up(self.columns[index]):
                 return index
         return None
 
     def default_column(self) -> str:
-        names, counter = self.names, self.counter()
+        """The only column that can hold the readings, or else `value`."""
+        names = self.names
+        counter = self.counter()
         others = [
-            n
-            for i, n in enumerate(names)
-            if n not in ("", *"xyz") and i != counter and not _BOOKKEEPING.fullmatch(n)
+            name
+            for index, name in enumerate(names)
+            if name not in ("", *"xyz") and index != counter and not _BOOKKEEPING.fullmatch(name)
         ]
         if not others and counter is not None:
             raise InputError(
@@ -203,23 +212,59 @@ class Table:
             )
         return others[0] if len(others) == 1 else "value"
 
-    def _counts_up(self, index: int, by_one: bool = True) -> bool:
-        column = self.columns[index]
-        try:
-            values = (
-                column
-                if isinstance(column, np.ndarray)
-                else np.array([cell for _, cell in column], float)
-            )
-        except ValueError:
-            return False
-        if not by_one:
-            return bool(np.all(values % 1 == 0)) and len(np.unique(values)) == len(values)
-        return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
-
     @property
     def _listing(self) -> str:
-        return f"(it has: {', '.join(filter(None, self.names[:12]))})"
+        return f"(it has: {', '.join(name for name in self.names[:_MOST_LISTED] if name)})"
+
+
+def _as_columns(rows: list[Row], width: int) -> list[Cells]:
+    """A short row is filled up with empty cells."""
+    for line, cells in rows:
+        if len(cells) > width:
+            raise InputError(
+                f"line {line} has {len(cells)} cells for {width} columns. "
+                "Decimal commas need semicolons or tabs between the columns"
+            )
+    return [
+        [(line, cells[index] if index < len(cells) else "") for line, cells in rows]
+        for index in range(width)
+    ]
+
+
+def _places[T](wanted: T, items: list[T]) -> list[int]:
+    return [place for place, item in enumerate(items) if item == wanted]
+
+
+def _counts_up(column: Column) -> bool:
+    """Whether it starts with 0, 1, 2 or with 1, 2, 3, and goes on so."""
+    values = _plain_numbers(column)
+    if values is None or len(values) < 3:
+        return False
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _are_distinct_integers(column: Column) -> bool:
+    values = _plain_numbers(column)
+    if values is None:
+        return False
+    return bool(np.all(values % 1 == 0)) and len(np.unique(values)) == len(values)
+
+
+def _plain_numbers(column: Column) -> NDArray | None:
+    """Its values, if all are numbers in Python's own spelling."""
+    if isinstance(column, np.ndarray):
+        return column
+    try:
+        return np.array([cell for _, cell in column], float)
+    except ValueError:
+        return None
+
+
+def _floats(column: Column) -> NDArray:
+    """A quick reading, which is enough to find the cells that are zero or NaN."""
+    if isinstance(column, np.ndarray):
+        return column
+    return np.array([_float(cell) for _, cell in column])
 
 
 def _float(cell: str) -> float:
@@ -228,8 +273,3 @@ def _float(cell: str) -> float:
         return float(cell.replace(",", "."))
     except ValueError:
         return np.inf
-
-
-def parse_table(text: str, dim: int, column: str | None = None) -> Samples:
-    """The columns x, y, z and a value, from text."""
-    return Table.of_text(text, dim).valid().samples(dim, column)

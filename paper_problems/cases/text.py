@@ -6,12 +6,15 @@ from pathlib import Path
 
 from paper_problems.errors import InputError
 
-_MARKS = {
+#: UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: So many bytes are examined to recognise UTF-16 without a mark.
+_EXAMINED_BYTES = 400
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
@@ -26,21 +29,26 @@ def read_text(path: Path, max_megabytes: int) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     except UnicodeError:
         raise InputError("is not a text file, or is cut off") from None
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a\0")
+    text = re.sub("[\ufeff\u200b]", "", text)  # invisible spaces
+    text = text.rstrip("\x1a\0")  # DOS's end of file, and padding
     if "\0" in text:
         raise InputError("is not a text file")
-    return re.sub("[\xa0\u202f]", " ", re.sub("\r*\n|\r", "\n", text))
+    text = re.sub("\r*\n|\r", "\n", text)
+    return re.sub("[\xa0\u202f]", " ", text)  # non-breaking spaces
 
 
 def _decoded(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return content.decode(encoding)
-    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
-    if max(even, odd) > len(content[:400]) / 4:  # UTF-16 without a mark
-        return content.decode("utf-16-le" if odd > even else "utf-16-be")
+    # In UTF-16, every other byte of Latin letters and digits is zero.
+    start = content[:_EXAMINED_BYTES]
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4:
+        return content.decode("utf-16-le" if odd_zeros > even_zeros else "utf-16-be")
     try:
         return content.decode("utf-8")
     except UnicodeError:
-        # Numbers and keys are the same in all code pages. A name from another one is not found.
+        # Guess the Western code page. A wrong guess spoils only names, not numbers or keys.
         return content.decode("cp1252", errors="replace")

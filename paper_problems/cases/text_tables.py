@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from paper_problems.cases.numbers import is_numeric
 from paper_problems.errors import InputError
@@ -10,98 +11,147 @@ from paper_problems.errors import InputError
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 #: How far down the header may stand.
 _TITLE_LINES = 100
+#: What follows a delimiter that is part of a name, as in "T (K) @ t=0, p=1": a unit, an @ or a
+#: parameter, or the rest of a bracket.
+_NAME_GOES_ON = r"[\s(\[@]|[^\s,]*=|[^(]*\)"
+#: A first cell such as #DIV/0!, #N/A or ####, which a spreadsheet writes for an error.
+_SPREADSHEET_ERROR = re.compile(r" *#([\w/]+[!?]|N/?[AV]|#+)[,;|\t]")
 
+#: A line's number and its text.
+type Line = tuple[int, str]
 #: A line's number and its cells.
 type Row = tuple[int, list[str]]
 
 
+class _Header(NamedTuple):
+    position: int  # among the lines that are not blank
+    delimiter: str
+    cells: list[str]
+
+
 def column_name(cell: str) -> str:
     """Without case, quotes, a comment sign or a unit in brackets. ParaView's Points:0 is x."""
-    name = re.sub(r"\s*[(\[].*[)\]]$", "", cell.strip(" \t#%'\"*:")).casefold()
-    return "xyz"[int(name[-1])] if re.fullmatch(r"(points|coordinates)[:_][012]", name) else name
+    bare = cell.strip(" \t#%'\"*:")
+    name = re.sub(r"\s*[(\[].*[)\]]$", "", bare).casefold()
+    if coordinate := re.fullmatch(r"(points|coordinates)[:_]([012])", name):
+        return "xyz"[int(coordinate[2])]
+    return name
 
 
 def header_and_rows(
     text: str, keys: Collection[str] = ("x",)
 ) -> tuple[list[str] | None, list[Row]]:
     """The header is the last line with one of the columns `keys` above the first numbers."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    found, least = None, 2 if "x" in keys else 1
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+    fewest_columns = 2 if "x" in keys else 1
+    header = None
     for position, (_, line) in enumerate(lines[:_TITLE_LINES]):
-        splits = [(d, _split(line.lstrip("#% ") if d == " " else line, d)) for d in _DELIMITERS]
-        for delimiter, cells in [s for s in splits if len(s[1]) > 1] or splits[:1] * (least == 1):
-            if {*map(column_name, cells)} & {*keys} and not (found and all(map(is_numeric, cells))):
-                found = position, delimiter, cells
+        for delimiter, cells in _possible_splits(line, fewest_columns):
+            num_numbers = sum(map(is_numeric, cells))
+            is_all_numbers = num_numbers == len(cells)
+            has_key = any(column_name(cell) in keys for cell in cells)
+            # A key may be a number, such as a wavelength. Below a header, that is a reading.
+            if has_key and not (header and is_all_numbers):
+                header = _Header(position, delimiter, cells)
                 break
             if _is_comment(line):
                 continue
-            if found and delimiter == found[1] and sum(map(is_numeric, cells)) >= least:
-                return _below(lines, *found)
-            if not found and all(map(is_numeric, cells)):
+            if header and delimiter == header.delimiter and num_numbers >= fewest_columns:
+                return _table_below(header, lines)
+            if not header and is_all_numbers:
                 _refuse_unknown_header(lines[:position], delimiter, len(cells), keys)
                 return None, list(_rows(lines[position:], delimiter, None))
-    if found:
-        return _below(lines, *found)
+    if header:
+        return _table_below(header, lines)
     raise InputError("has neither a header with x, y, z and value nor rows of numbers")
 
 
-def _below(
-    lines: list[tuple[int, str]], position: int, delimiter: str, header: list[str]
-) -> tuple[list[str], list[Row]]:
-    (number, line), rows = lines[position], list(_rows(lines[position + 1 :], delimiter, header))
-    width = max((len(cells) for _, cells in rows), default=len(header))
-    if len(header) > width and (delimiter == " " or _is_comment(line)):
-        # Names such as "T (K) @ t=0, p=1" hold the delimiter. Any other guess would shift columns.
-        text, joiner = line.lstrip("#% ").strip(), "," if delimiter == "," else r"\s+"
-        rejoined = re.split(rf"(?<![@:,]){joiner}(?![\s(\[@]|[^\s,]*=)(?![^(]*\))", text)
-        fitting = [names for names in (re.split(r"\s{2,}", text), rejoined) if len(names) == width]
-        if not fitting:
-            raise InputError(
-                f"line {number} names {len(header)} columns for {width}; put the names in quotes"
-            )
-        header = fitting[0]
-    return header, rows
+def _possible_splits(line: str, fewest_columns: int) -> list[tuple[str, list[str]]]:
+    """Each delimiter that splits the line, with the cells that it gives."""
+    splits = []
+    for delimiter in _DELIMITERS:
+        # Between spaces, a comment sign would count as a cell.
+        text = line.lstrip("#% ") if delimiter == " " else line
+        splits.append((delimiter, _split(text, delimiter)))
+    proper = [(delimiter, cells) for delimiter, cells in splits if len(cells) > 1]
+    if not proper and fewest_columns == 1:
+        return splits[:1]
+    return proper
+
+
+def _table_below(header: _Header, lines: list[Line]) -> tuple[list[str], list[Row]]:
+    """The headings and the rows."""
+    number, line = lines[header.position]
+    rows = list(_rows(lines[header.position + 1 :], header.delimiter, header.cells))
+    width = max((len(cells) for _, cells in rows), default=len(header.cells))
+    may_have_split_names = header.delimiter == " " or _is_comment(line)
+    if len(header.cells) <= width or not may_have_split_names:
+        return header.cells, rows
+    for headings in _splits_between_names(line, header.delimiter):
+        if len(headings) == width:
+            return headings, rows
+    # Any further guess might put values under the wrong names.
+    raise InputError(
+        f"line {number} names {len(header.cells)} columns for {width}; put the names in quotes"
+    )
+
+
+def _splits_between_names(line: str, delimiter: str) -> list[list[str]]:
+    """Two ways to split a header whose names hold the delimiter.
+
+    One is at wide gaps. The other is at each delimiter that does not seem to be inside a name.
+    """
+    text = line.lstrip("#% ").strip()
+    separator = "," if delimiter == "," else r"\s+"
+    between_names = rf"(?<![@:,]){separator}(?!{_NAME_GOES_ON})"
+    return [re.split(r"\s{2,}", text), re.split(between_names, text)]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without the empty ones at its end."""
     if delimiter == " ":
         line = " ".join(line.split())
     try:
-        cells = [
-            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"is no table: {error}") from None
+    cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
 def _refuse_unknown_header(
-    above: list[tuple[int, str]], delimiter: str, width: int, keys: Collection[str]
+    above: list[Line], delimiter: str, width: int, keys: Collection[str]
 ) -> None:
-    """Columns with other names may stand in another order."""
-    if above and not _is_comment(above[-1][1]) and len(_split(above[-1][1], delimiter)) == width:
-        number, line = above[-1]
+    """Refuse a header without any of the keys, since its columns may stand in any order."""
+    if not above:
+        return
+    number, line = above[-1]
+    if not _is_comment(line) and len(_split(line, delimiter)) == width:
         wanted = "x, y, z and value" if "x" in keys else ", ".join(keys)
         raise InputError(f"line {number}: name the columns {wanted}, not {line[:60]!r}")
 
 
-def _rows(lines: list[tuple[int, str]], delimiter: str, header: list[str] | None) -> Iterator[Row]:
+def _rows(lines: list[Line], delimiter: str, header: list[str] | None) -> Iterator[Row]:
+    """The lines as cells, without comments, a first line of units, and repeats of the header."""
     for position, (number, line) in enumerate(lines):
         if _is_comment(line):
             continue
         cells = _split(line, delimiter)
-        is_units = position == 0 and not any(map(is_numeric, cells))
-        is_header_again = (
-            header
-            and cells[0][:1].isalpha()
-            and list(map(column_name, cells)) == list(map(column_name, header))
-        )
-        if not (is_units or is_header_again):
-            yield number, cells
+        if position == 0 and not any(map(is_numeric, cells)):
+            continue
+        if header and _repeats(cells, header):
+            continue
+        yield number, cells
+
+
+def _repeats(cells: list[str], header: list[str]) -> bool:
+    if not cells[0][:1].isalpha():  # most rows are settled here, which is faster
+        return False
+    return list(map(column_name, cells)) == list(map(column_name, header))
 
 
 def _is_comment(line: str) -> bool:
-    """A spreadsheet's #DIV/0! or #N/A in the first cell is none."""
-    return line.lstrip()[0] in "#%" and not re.match(r" *#([\w/]+[!?]|N/?[AV]|#+)[,;|\t]", line)
+    return line.lstrip()[0] in "#%" and not _SPREADSHEET_ERROR.match(line)

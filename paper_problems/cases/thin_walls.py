@@ -1,4 +1,7 @@
-"""Find boundary samples that the spline mixes through a thin wall, since it knows no walls."""
+"""Find boundary samples on the two faces of a thin wall.
+
+The spline through them goes by distance in space, and so would mix the values of both faces.
+"""
 
 import numpy as np
 import scipy
@@ -20,16 +23,18 @@ _THIN = 0.1
 #: does, and by this share of the samples' range.
 _CONTRAST = 4
 _NOTICEABLE = 0.01
-#: A single sample may be on an edge, where it has no one normal.
+#: So many samples must be mixed. A single one may lie on an edge, where its normal is ambiguous.
 _FEWEST = 2
 
 
 def are_mixed(samples: Samples, domain: Domain) -> bool:
     """Whether opposite faces differ, and are closer than the samples on one of them. Collective."""
-    points, values = samples.points, samples.values
+    points = samples.points
+    values = samples.values
     if domain.dim == 1 or len(points) < 2 * _FEWEST:
         return False
     examined = np.random.default_rng(0).permutation(len(points))[:_EXAMINED]
+    # Each row of `near` holds an examined sample, and then its neighbours.
     _, near = scipy.spatial.KDTree(points).query(points[examined], min(_NEIGHBOURS, len(points)))
     distinct, which = np.unique(near, return_inverse=True)
     normals = _normals(domain, points[distinct])[which]
@@ -38,9 +43,12 @@ def are_mixed(samples: Samples, domain: Domain) -> bool:
     distances = np.linalg.norm(offsets, axis=2)
     differences = np.abs(values[near] - values[near[:, :1]])
 
+    # Along the sample's own face: how far is the next sample, and how much do the values change?
     is_beside = (cosines > _COSINE) & (distances > 0)
     spacings = distances.min(axis=1, where=is_beside, initial=np.inf)
     changes = differences.max(axis=1, where=is_beside, initial=0)
+
+    # On the opposite face: is there a sample nearer than that, and how much does its value differ?
     size = np.linalg.norm(np.ptp(bounding_box(domain), axis=0))
     gaps = np.abs(np.vecdot(offsets, normals[:, :1]))
     is_across = (cosines < -_COSINE) & (gaps < np.minimum(spacings, _THIN * size)[:, None])

@@ -12,18 +12,29 @@ from paper_problems.errors import InputError, naming, one_of, suggestion
 from paper_problems.model.formulas import parse
 
 _DATUM_KEYS = ("regions", "array", "bands", "file", "column", "sheet", "extent")
+_ROBIN_KEYS = ("coefficient", "value")
+#: A matrix by region and by band is nested this deep.
+_DEEPEST = 4
+#: A key at least this similar to one of `_DATUM_KEYS` is a misprint of it, and no region's name.
+_MISPRINT_SIMILARITY = 0.7
+#: TOML's integers have no limit, and one beyond this may not fit into a float.
+_LARGEST = 1e308
 
 
 @dataclass(frozen=True)
 class ByRegion:
+    """A datum for each named region."""
+
     parts: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class FromFile:
-    """`extent` is the box of a picture or voxel array, as (low, high) for each axis.
+    """A datum or readings that are yet to be read from a file.
 
-    `positions` names a second file, for a table of readings that has none.
+    Attributes:
+        extent: The box of a picture or voxel array, as (low, high) for each axis.
+        positions: A second file, for a table of readings that has no positions.
     """
 
     file: str
@@ -34,7 +45,7 @@ class FromFile:
 
 
 def read_value(key: str, kind: Kind, value: Any) -> Any:
-    """Checked as far as that needs no mesh."""
+    """A value of this kind, checked as far as that is possible without the mesh."""
     with naming(key):
         word = _spelled(kind.words, value)
         value = word if word in kind.words else _READERS[kind.name](value)
@@ -47,14 +58,18 @@ def folded(name: str) -> str:
 
 
 def chosen(choices: Collection[str], value: Any) -> str:
+    """The choice that the value names. Any other value is refused."""
     return one_of("", _spelled(choices, value), choices)
 
 
 def _spelled(choices: Collection[str], value: Any) -> str:
-    return {folded(name): name for name in choices}.get(folded(str(value)), str(value))
+    """The value as text, in the spelling of a choice if it is one."""
+    spellings = {folded(name): name for name in choices}
+    return spellings.get(folded(str(value)), str(value))
 
 
 def known_keys(table: Any, known: Collection[str]) -> dict[str, Any]:
+    """The table with its keys folded. One that is unknown or repeated is refused."""
     if not isinstance(table, dict):
         raise InputError(f"must be a table with the keys {', '.join(known)}")
     result = {}
@@ -71,7 +86,8 @@ def known_keys(table: Any, known: Collection[str]) -> dict[str, Any]:
 def _number(value: Any) -> float:
     """A finite number, which may be written as a formula without variables."""
     value = parse(value, ()) if isinstance(value, str) else value
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (is_number and abs(value) < _LARGEST):
         raise InputError(f"must be a finite number, not {value!r}")
     return float(value)
 
@@ -83,7 +99,7 @@ def _name(value: Any) -> str:
 
 
 def _label(value: Any) -> str:
-    """A column or sheet may be called 580."""
+    """The name of a column or sheet. It may be a whole number, such as a wavelength."""
     return _name(str(value) if type(value) is int else value)
 
 
@@ -98,16 +114,15 @@ def _from_file(table: Any, *more: str) -> FromFile:
     table = known_keys(table, ("file", "column", "sheet", "extent", *more))
     if "file" not in table:
         raise InputError("needs the key 'file', 'array' or 'regions'")
-    column, sheet, positions = (
-        _label(table[key]) if key in table else None for key in ("column", "sheet", "positions")
-    )
+    labels = {key: _label(table[key]) for key in ("column", "sheet", "positions") if key in table}
     extent = _extent(table["extent"]) if "extent" in table else None
-    return FromFile(_name(table["file"]), column, extent, sheet, positions)
+    return FromFile(_name(table["file"]), extent=extent, **labels)
 
 
 def _extent(value: Any) -> list[list[float]]:
-    is_pairs = isinstance(value, list) and all(isinstance(p, list) and len(p) == 2 for p in value)
-    pairs = [list(map(_number, pair)) for pair in value] if is_pairs else []
+    pairs = []
+    if isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value):
+        pairs = [[_number(low), _number(high)] for low, high in value]
     if not pairs or any(low >= high for low, high in pairs):
         raise InputError("extent: must be like [[xmin, xmax], [ymin, ymax]]")
     return pairs
@@ -115,20 +130,19 @@ def _extent(value: Any) -> list[list[float]]:
 
 def _datum(value: Any, depth: int = 0) -> Any:
     """A float, a Formula, a list of data, ByRegion, FromFile, or a dict for an array or bands."""
-    if depth > 4 or value == []:
+    if depth > _DEEPEST or value == []:
         raise InputError("must be a scalar, a vector or a matrix")
     if isinstance(value, str):
         return parse(value)
     if isinstance(value, list):
         return [_datum(part, depth + 1) for part in value]
-    if not isinstance(value, dict):
-        return _number(value)
-    if value and not any(
-        folded(key) in _DATUM_KEYS or isinstance(value[key], dict) for key in value
-    ):
-        first = next(iter(value))
-        if not difflib.get_close_matches(folded(first), _DATUM_KEYS, cutoff=0.7):
-            raise InputError(f"values by region are written {{ regions = {{ {first} = ... }} }}")
+    if isinstance(value, dict):
+        return _datum_of_table(value, depth)
+    return _number(value)
+
+
+def _datum_of_table(value: dict[str, Any], depth: int) -> Any:
+    _refuse_bare_regions(value)
     table = known_keys(value, _DATUM_KEYS)
     if list(table) == ["array"]:
         return {"array": _name(table["array"])}
@@ -141,13 +155,24 @@ def _datum(value: Any, depth: int = 0) -> Any:
     return ByRegion({name: _datum(part, depth + 1) for name, part in table["regions"].items()})
 
 
+def _refuse_bare_regions(table: dict[str, Any]) -> None:
+    """A table such as { muscle = 0.01 } gets a hint that it lacks the key `regions`."""
+    has_known_key = any(folded(key) in _DATUM_KEYS for key in table)
+    is_nested = any(isinstance(part, dict) for part in table.values())
+    if not table or has_known_key or is_nested:
+        return
+    first = next(iter(table))
+    if not difflib.get_close_matches(folded(first), _DATUM_KEYS, cutoff=_MISPRINT_SIMILARITY):
+        raise InputError(f"values by region are written {{ regions = {{ {first} = ... }} }}")
+
+
 def _bound(value: Any) -> Any:
     return value if isinstance(value, float) and math.isinf(value) else _datum(value)
 
 
 def _selection(value: Any) -> str | list[str]:
     names = value if isinstance(value, list) else [value]
-    if not names or any(isinstance(n, bool) or not isinstance(n, str | int) for n in names):
+    if not names or any(type(name) not in (str, int) for name in names):
         raise InputError("must be a name, a number, or a list of them")
     return value if isinstance(value, str) else list(map(str, names))
 
@@ -168,16 +193,38 @@ def _by_part(read: Callable[[Any], Any], own_keys: Collection[str]) -> Callable[
 
 
 def _robin_pair(table: Any) -> dict[str, Any]:
-    return {key: _datum(part) for key, part in known_keys(table, ("coefficient", "value")).items()}
+    return {key: _datum(part) for key, part in known_keys(table, _ROBIN_KEYS).items()}
 
 
 def _petsc_options(table: Any) -> dict[str, Any]:
-    plain = str | int | float
-    if not isinstance(table, dict) or not all(isinstance(v, plain) for v in table.values()):
+    is_flat_table = isinstance(table, dict) and all(
+        isinstance(value, str | int | float) for value in table.values()
+    )
+    if not is_flat_table:
         raise InputError("must be a table of numbers, words, true and false")
     return {folded(key.strip().lstrip("-")): value for key, value in table.items()}
 
 
+def _points(table: Any) -> FromFile:
+    return _from_file(table, "positions")
+
+
+def _numbers_by_name(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table  # the kind's own check decides
+    return {name: _number(value) for name, value in table.items()}
+
+
+def _columns(value: Any) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    return [_label(name) for name in names]
+
+
+def _function_of_u(value: Any) -> Any:
+    return parse(value, ["u"]) if isinstance(value, str) else _number(value)
+
+
+#: How to read a value, by the name of its kind.
 _READERS: dict[str, Callable[[Any], Any]] = {
     "word": str,
     "number": _number,
@@ -190,15 +237,9 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     kinds.REGION.name: _selection,
     kinds.PARTS.name: _selection,
     kinds.BY_PART.name: _by_part(_datum, _DATUM_KEYS),
-    kinds.ROBIN.name: _by_part(_robin_pair, ("coefficient", "value")),
-    kinds.POINTS.name: lambda table: _from_file(table, "positions"),
-    kinds.NUMBERS.name: lambda table: (
-        {k: _number(v) for k, v in table.items()} if isinstance(table, dict) else table
-    ),
-    kinds.COLUMNS.name: lambda names: list(
-        map(_label, names if isinstance(names, list) else [names])
-    ),
-    kinds.FUNCTION_OF_U.name: lambda value: (
-        parse(value, ["u"]) if isinstance(value, str) else _number(value)
-    ),
+    kinds.ROBIN.name: _by_part(_robin_pair, _ROBIN_KEYS),
+    kinds.POINTS.name: _points,
+    kinds.NUMBERS.name: _numbers_by_name,
+    kinds.COLUMNS.name: _columns,
+    kinds.FUNCTION_OF_U.name: _function_of_u,
 }

@@ -17,21 +17,24 @@ _MAX_CELLS = 20_000_000
 
 def require_small_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 10**6:
-            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB")
+        unpacked_bytes = sum(member.file_size for member in archive.infolist())
+    if unpacked_bytes > MAX_UNPACKED_MEGABYTES * 10**6:
+        raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB")
 
 
 def read_workbook(path: Path, dim: int, sheet: str | None, keys: Collection[str]) -> Table:
-    """The named sheet, or the only one that holds a table. Lines are its rows."""
+    """The named sheet, or the only one that holds a table. Messages call its rows lines."""
     import openpyxl
 
     require_small_archive(path)
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # of styles
+    # openpyxl warns of styles that it does not know, which do not matter here.
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        texts = {s.title: _text(s) for s in book.worksheets if sheet in (None, s.title)}
+        texts = {page.title: _text(page) for page in book.worksheets if sheet in (None, page.title)}
     if not texts:
         raise InputError(f"has no sheet '{sheet}' (it has: {', '.join(book.sheetnames)})")
-    found, failures = {}, []
+    found = {}
+    failures = []
     for title, text in texts.items():
         try:
             found[title] = Table.of_text(text, dim, keys)
@@ -43,20 +46,26 @@ def read_workbook(path: Path, dim: int, sheet: str | None, keys: Collection[str]
         )
     if not found:
         raise InputError(failures[0])
-    return found.popitem()[1]
+    (table,) = found.values()
+    return table
 
 
 def _text(sheet: Any) -> str:
-    sheet.reset_dimensions()  # programs state them wrongly
-    rows, count = [], 0
+    """The sheet's rows with tabs between the cells, and without the empty columns on the left."""
+    sheet.reset_dimensions()  # some programs write a wrong size
+    rows = []
+    num_cells = 0
     for row in sheet.iter_rows(values_only=True):
-        if (count := count + len(row) + 1) > _MAX_CELLS:
+        num_cells += len(row) + 1  # empty rows must count too
+        if num_cells > _MAX_CELLS:
             raise InputError(f"a sheet has more than the limit of {_MAX_CELLS:,} cells")
-        rows.append(list(map(_cell, row)))
-    margin = min(
-        (next(n for n, cell in enumerate(row) if cell) for row in rows if any(row)), default=0
-    )
+        rows.append([_cell(value) for value in row])
+    margin = min((_first_filled(row) for row in rows if any(row)), default=0)
     return "\n".join("\t".join(row[margin:]) for row in rows)
+
+
+def _first_filled(row: list[str]) -> int:
+    return next(index for index, cell in enumerate(row) if cell)
 
 
 def _cell(value: Any) -> str:

@@ -1,6 +1,6 @@
 """The report as an HTML page, with its scoreboard and tables, from saved results alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from paper_problems.report import scoreboard, tables, wording
 from paper_problems.report.results import read_results
 from paper_problems.report.verdicts import Entry, Printed, covers
 
-_FILTERS = {
+_FILTERS: dict[str, Callable[..., Any]] = {
     "number": number,
     "deviation": wording.deviation,
     "remarks": wording.remarks,
