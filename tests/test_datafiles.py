@@ -244,3 +244,9 @@ def test_a_cameras_second_picture_is_passed_over(tmp_path):
     first.copy().save(tmp_path / "a.tif", save_all=True, append_images=[second.copy()])
     with pytest.raises(InputError, match="2 frames"):
         shown(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("blank", ["\f", "\u3000", "\u3000,,"])
+def test_a_line_of_any_white_space_is_skipped(blank):
+    samples = parse_table(f"x,y,value\n0,0,1\n{blank}\n1,0,2\n0,1,3\n", 2)
+    assert samples.values.tolist() == [1, 2, 3]

@@ -9,6 +9,8 @@ from paper_problems.cases.numbers import is_numeric
 from paper_problems.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+#: A line without content, such as a spreadsheet's empty row or a page break.
+_BLANK = re.compile(r'[\s,;|"]*')
 #: How far down the header may stand.
 _TITLE_LINES = 100
 #: What follows a delimiter that is part of a name, as in "T (K) @ t=0, p=1": a unit, an @ or a
@@ -43,7 +45,7 @@ def header_and_rows(
 ) -> tuple[list[str] | None, list[Row]]:
     """The header is the last line with one of the columns `keys` above the first numbers."""
     numbered = enumerate(text.split("\n"), 1)
-    lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+    lines = [(number, line) for number, line in numbered if not _BLANK.fullmatch(line)]
     fewest_columns = 2 if "x" in keys else 1
     header = None
     for position, (_, line) in enumerate(lines[:_TITLE_LINES]):
