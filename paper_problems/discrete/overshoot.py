@@ -1,7 +1,9 @@
-"""Compare a broken field with its continuous neighbour, which has its means at the nodes.
+"""Measure how far a discontinuous field overshoots.
 
-The true fields are continuous. Broken ones pass their extremes where those are not smooth.
-All arrays are (cell, node), and all functions collective.
+The exact fields are continuous, and a discontinuous approximation passes their extremes where they
+are not smooth. So it is compared with the continuous field that has its means at the nodes.
+
+Arrays of values are (cell, node). All functions but `by_cell` are collective.
 """
 
 from dataclasses import dataclass
@@ -17,31 +19,42 @@ from paper_problems.solvers.assembly import Unknowns
 
 
 def by_cell(domain: Domain, function: fem.Function) -> NDArray:
+    """The function's values at the nodes of each owned cell."""
     return function.x.array[domain.cell_dofs(function.function_space)]
 
 
 def largest(domain: Domain, values: NDArray) -> float:
-    return max(extrema(domain.comm, np.abs(values))[1], 0)
+    """The largest absolute value on any rank, or 0 if there are no values."""
+    _, maximum = extrema(domain.comm, np.abs(values))
+    return max(maximum, 0)
 
 
 def nodal_means(domain: Domain, space: fem.FunctionSpace, values: NDArray) -> NDArray:
     """The mean at each local dof of a continuous space that has the same nodes."""
-    listed = domain.comm, space.dofmap.index_map, domain.cell_dofs(space)
-    counts = combined(*listed, np.ones(values.shape), np.add, 0)
-    return combined(*listed, values, np.add, 0) / counts
+    index_map = space.dofmap.index_map
+    dofs = domain.cell_dofs(space)
+    counts = combined(domain.comm, index_map, dofs, np.ones(values.shape), np.add, 0)
+    sums = combined(domain.comm, index_map, dofs, values, np.add, 0)
+    return sums / counts
 
 
 def continuous(domain: Domain, nodes: Unknowns, values: NDArray, *, lifted: bool) -> NDArray:
-    """The means at the unknowns, and elsewhere the boundary values, or if not `lifted` zero."""
+    """The continuous field that has the means of `values` at the unknowns.
+
+    At the other nodes it has the boundary values if `lifted`, and otherwise zero.
+    """
     means = nodes.restrict(nodal_means(domain, nodes.space, values))
     return by_cell(domain, nodes.function(means, "means", lifted=lifted))
 
 
 @dataclass(frozen=True)
 class Overshoot:
-    """By how much a field passes the extremes of another, or falls short of them.
+    """How the extremes of a field differ from those of a reference.
 
-    Those lie `span` apart.
+    Attributes:
+        amount: By how much the field passes the reference's range, at the worse end.
+        shortfall: By how much it stays inside that range, at the worse end.
+        span: The length of that range.
     """
 
     amount: float
@@ -49,8 +62,9 @@ class Overshoot:
     span: float
 
     @classmethod
-    def of(cls, domain: Domain, values: NDArray, steady: NDArray) -> Self:
-        least, most = extrema(domain.comm, steady)
-        lowest, highest = extrema(domain.comm, values)
-        beyond = least - lowest, highest - most
-        return cls(max(beyond), -min(beyond), most - least)
+    def of(cls, domain: Domain, values: NDArray, reference: NDArray) -> Self:
+        low, high = extrema(domain.comm, reference)
+        minimum, maximum = extrema(domain.comm, values)
+        below = low - minimum
+        above = maximum - high
+        return cls(amount=max(below, above), shortfall=-min(below, above), span=high - low)

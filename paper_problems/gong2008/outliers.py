@@ -1,9 +1,16 @@
 """Find the few readings that no fit of the others comes near, such as those of a dead detector.
 
 Readings are an array (detector, channel), with NaN for a gap. The model is known only through a
-`Fitter`. A least-squares fit may follow a wild reading and miss the sound ones, so the search
-starts without the `suspects`, which their neighbours give away. If no reading is in doubt, it costs
-one fit, that of all readings. Given the same arrays, all ranks decide alike.
+`Fitter`. The search has three stages:
+
+1. `suspects` finds the readings that differ much from their neighbours. The first fit leaves them
+   out, since least squares may follow one far-off reading and miss the sound ones.
+2. Each round fits the kept readings. A reading that was left out is an outlier if it is far from
+   that fit. The next round leaves out the outliers, and the kept readings that fit worst.
+3. An outlier is taken back if a fit with less regularisation explains it with the others.
+
+If no reading is in doubt, this costs one fit, that of all readings. Given the same arrays, all
+ranks decide alike.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,18 +20,30 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-#: An outlier is off by so many standard deviations, a wide margin since those are estimates. It is
-#: also off by this share of its value, since a coarse mesh can cause less.
-_GROSS = (6, 0.25)
+
+@dataclass(frozen=True)
+class _Margin:
+    """An error may be so many standard deviations, or this share of the fitted value if larger."""
+
+    deviations: float
+    share: float
+
+
+#: An outlier lies beyond this. The deviations are many since they are estimates, and the share is
+#: more than a coarse mesh causes.
+_GROSS = _Margin(deviations=6, share=0.25)
 #: If most of the signal is missing, a failed detector is likelier than noise, so fewer will do.
-_FAINT = (4, 0.75)
+_FAINT = _Margin(deviations=4, share=0.75)
 #: A fit leans towards its own readings, so this much is reason to try it without one.
-_DOUBTFUL = (3, 0.1)
-#: A suspect differs by this factor from nearly all of so many neighbours.
-_FACTOR, _NEIGHBOURS = 3, 6
-#: The scatter at a reading is the median error of so many readings of about its size. Where those
-#: span decades, the largest error of the nearest few is the better bound.
-_PEERS, _NEAREST_PEERS = 25, 9
+_DOUBTFUL = _Margin(deviations=3, share=0.1)
+#: A reading is compared with so many of the nearest detectors.
+_NEIGHBOURS = 6
+#: A suspect differs by this factor from all of those neighbours but one.
+_SUSPECT_FACTOR = 3
+#: A reading's peers are those of about its size. Its scatter is the median error of so many.
+_PEERS = 25
+#: Where those span decades, the largest error of so many nearest peers is the better bound.
+_NEAREST_PEERS = 9
 #: The median of |x| for a standard normal x.
 _MEDIAN_ERROR = 0.6745
 #: So many different negative values with negative neighbours are noise or signal, and no faults.
@@ -33,8 +52,10 @@ _MANY_NEGATIVE = 5
 _FEWEST_READINGS = 6
 #: If a larger share of the readings disagrees with the model, the model is at fault.
 _MOST_OUTLIERS = 1 / 3
-#: These bound the cost, since each round and each second chance is a fit.
-_ROUNDS, _SECOND_CHANCES = 8, 6
+#: The search ends after so many rounds, since each costs a fit.
+_ROUNDS = 8
+#: At most so many detectors are tried with less regularisation, since each costs further fits.
+_SECOND_CHANCES = 6
 
 
 @dataclass(frozen=True)
@@ -42,8 +63,9 @@ class Prediction:
     """What a fit of some readings says about all of them.
 
     Attributes:
+        values: The fitted value of each reading.
         deviations: The least standard deviation that each reading is taken to have.
-        stretched: The values of fits to the readings of another mask, with less and less
+        stretched: Given a mask, yields the values of fits to those readings, with less and less
             regularisation. They show what the model can explain at all.
     """
 
@@ -57,29 +79,24 @@ type Fitter = Callable[[NDArray], Prediction]
 
 
 def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[NDArray, NDArray]:
-    """The masks of the readings to set aside, and of those that stand alone but can be fitted."""
-    is_there = ~np.isnan(readings)
-    nothing = np.zeros_like(is_there)
-    if not _are_enough(readings, is_there):
+    """Two masks: the outliers, and the far-off readings that the model can explain after all."""
+    is_present = ~np.isnan(readings)
+    nothing = np.zeros_like(is_present)
+    if not _are_enough(readings, is_present):
         return nothing, nothing
-    is_out = is_suspect
+    is_left_out = is_suspect
     tried = []
     for _ in range(_ROUNDS):
-        tried.append(is_out)
-        is_kept = is_there & ~is_out
+        tried.append(is_left_out)
+        is_kept = is_present & ~is_left_out
         prediction = fit(is_kept)
-        scatter = _scatter(readings, is_kept, prediction.values)
-        excess = _grossness(readings, prediction.values, np.maximum(scatter, prediction.deviations))
-        is_outlier = is_out & ((excess > 1) | _is_dead(readings, prediction.values, scatter))
-        # The worst readings drag the fit away from others, which must wait for the next round.
-        doubts = _doubts(readings, is_kept, prediction)
-        is_worst = doubts > max(1, doubts.max() / 2)
-        # A detector's channels tend to fail together, and would vouch for each other.
-        is_out = is_outlier | (is_there & is_worst.any(axis=1, keepdims=True))
-        is_repeated = any(np.array_equal(is_out, earlier) for earlier in tried)
-        if is_repeated or not _are_enough(readings, ~is_out):
+        is_outlier = is_left_out & _is_far_off(readings, is_kept, prediction)
+        is_doubtful = is_present & _worst_detectors(readings, is_kept, prediction)
+        is_left_out = is_outlier | is_doubtful
+        is_repeated = any(np.array_equal(is_left_out, earlier) for earlier in tried)
+        if is_repeated or not _are_enough(readings, ~is_left_out):
             break
-    if is_outlier.sum() > _MOST_OUTLIERS * is_there.sum():
+    if is_outlier.sum() > _MOST_OUTLIERS * is_present.sum():
         return nothing, nothing
     is_explained = _explained(readings, is_kept, is_outlier, prediction)
     return is_outlier & ~is_explained, is_explained
@@ -87,25 +104,32 @@ def find_outliers(readings: NDArray, is_suspect: NDArray, fit: Fitter) -> tuple[
 
 def has_doubts(readings: NDArray, prediction: Prediction) -> bool:
     """Whether a fit of all the readings misses some of them by far more than the others."""
-    is_there = ~np.isnan(readings)
-    return _are_enough(readings, is_there) and _doubts(readings, is_there, prediction).max() > 1
+    is_present = ~np.isnan(readings)
+    if not _are_enough(readings, is_present):
+        return False
+    return _doubts(readings, is_present, prediction).max() > 1
 
 
 def suspects(positions: NDArray, readings: NDArray) -> NDArray:
     """The mask of the readings that stand out from their neighbours, if those vary smoothly."""
-    around = np.stack([_neighbours(positions, column) for column in readings.T], axis=1)
-    # The most extreme neighbour may be spoiled too.
-    low = np.sort(around)[..., 1]
-    high = np.sort(np.abs(around))[..., -2]
-    negative = np.unique(readings[(readings < 0) & (around < 0).any(axis=-1)])
-    is_signed = len(negative) >= _MANY_NEGATIVE
-    noise = -np.median(negative) / _MEDIAN_ERROR if is_signed else 0
-    is_low = (low > 0) & (readings < low / _FACTOR - _FACTOR * noise)
-    is_high = np.abs(readings) > _FACTOR * (high + noise)
+    neighbours = np.stack([_neighbours(positions, channel) for channel in readings.T], axis=1)
+    # The most extreme neighbour may be faulty too, so the second one counts.
+    low = np.sort(neighbours)[..., 1]
+    high = np.sort(np.abs(neighbours))[..., -2]
+
+    has_negative_neighbour = (neighbours < 0).any(axis=-1)
+    negative = np.unique(readings[(readings < 0) & has_negative_neighbour])
+    may_be_negative = len(negative) >= _MANY_NEGATIVE
+    noise = -np.median(negative) / _MEDIAN_ERROR if may_be_negative else 0
+
+    is_low = (low > 0) & (readings < low / _SUSPECT_FACTOR - _SUSPECT_FACTOR * noise)
+    is_high = np.abs(readings) > _SUSPECT_FACTOR * (high + noise)
     is_suspect = is_low | is_high
-    if not is_signed:
+    if not may_be_negative:
         is_suspect |= readings <= 0
-    return is_suspect if _are_enough(readings, ~is_suspect) else np.zeros_like(is_suspect)
+    if not _are_enough(readings, ~is_suspect):
+        return np.zeros_like(is_suspect)
+    return is_suspect
 
 
 def resolution(readings: NDArray) -> float:
@@ -116,86 +140,126 @@ def resolution(readings: NDArray) -> float:
 
 def _neighbours(positions: NDArray, values: NDArray) -> NDArray:
     """For each detector, the values of the nearest others that have one, or else NaN."""
-    around = np.full((len(values), _NEIGHBOURS), np.nan)
+    neighbours = np.full((len(values), _NEIGHBOURS), np.nan)
     rows = np.flatnonzero(~np.isnan(values))
     if len(rows) > _NEIGHBOURS:
+        # The nearest of all is the detector itself.
         _, nearest = KDTree(positions[rows]).query(positions[rows], _NEIGHBOURS + 1)
-        around[rows] = values[rows][nearest[:, 1:]]
-    return around
+        neighbours[rows] = values[rows][nearest[:, 1:]]
+    return neighbours
 
 
 def _are_enough(readings: NDArray, is_kept: NDArray) -> bool:
+    """Whether the kept readings can outvote one of them. Zeros and gaps do not count."""
     return bool(np.count_nonzero(np.nan_to_num(readings)[is_kept]) >= _FEWEST_READINGS)
+
+
+def _is_far_off(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
+    """The readings that are too far from the fit of the kept ones, or that are dead."""
+    fitted = prediction.values
+    scatter = _scatter(readings, is_kept, fitted)
+    deviations = np.maximum(scatter, prediction.deviations)
+    is_gross = _outlier_score(readings, fitted, deviations) > 1
+    return is_gross | _is_dead(readings, fitted, scatter)
+
+
+def _worst_detectors(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
+    """A mask (detector, 1) of those with a kept reading among the most doubtful."""
+    doubts = _doubts(readings, is_kept, prediction)
+    # The worst readings drag the fit away from sound ones, so lesser doubts wait for a later round.
+    is_worst = doubts > max(1, doubts.max() / 2)
+    # A detector's channels tend to fail together. If one stayed, the fit would follow it, and the
+    # others would seem sound.
+    return is_worst.any(axis=1, keepdims=True)
 
 
 def _doubts(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
     """Above 1 for the kept readings that are worth a fit without them."""
     deviations = _strict_deviations(readings, is_kept, prediction)
-    return is_kept * _excess(readings, prediction.values, deviations, _DOUBTFUL)
+    return is_kept * _score(readings, prediction.values, deviations, _DOUBTFUL)
 
 
 def _strict_deviations(readings: NDArray, is_kept: NDArray, prediction: Prediction) -> NDArray:
-    """The scatter, but no more than all readings show: an outlier spoils the fit of its peers."""
-    values, expected = prediction.values, prediction.deviations
-    is_peer = is_kept & (readings != 0)
-    level = np.median((np.abs(readings - values) / expected)[is_peer]) / _MEDIAN_ERROR
-    scatter = np.minimum(_scatter(readings, is_kept, values), level * expected)
+    """The scatter, capped by the noise that all the kept readings show together.
+
+    Without the cap, a kept outlier would hide behind the errors that it causes at its peers.
+    """
+    fitted = prediction.values
+    expected = prediction.deviations
+    ratios = np.abs(readings - fitted) / expected
+    noise_level = np.median(ratios[_is_peer(readings, is_kept)]) / _MEDIAN_ERROR
+    scatter = np.minimum(_scatter(readings, is_kept, fitted), noise_level * expected)
     return np.maximum(scatter, expected)
 
 
-def _is_dead(readings: NDArray, values: NDArray, scatter: NDArray) -> NDArray:
-    """The zeros where a signal is due, and the same detectors' other zeros."""
+def _is_dead(readings: NDArray, fitted: NDArray, scatter: NDArray) -> NDArray:
+    """The zeros where a signal is due, and all of such a detector's if it reads only zeros."""
     is_zero = readings == 0
-    is_missing = is_zero & (_excess(readings, values, scatter, _FAINT) > 1)
-    is_silent = (is_zero | np.isnan(readings)).all(axis=1) & is_missing.any(axis=1)
-    return is_missing | (is_zero & is_silent[:, None])
+    lacks_signal = is_zero & (_score(readings, fitted, scatter, _FAINT) > 1)
+    reads_nothing = (is_zero | np.isnan(readings)).all(axis=1)
+    is_dead_detector = reads_nothing & lacks_signal.any(axis=1)
+    return lacks_signal | (is_zero & is_dead_detector[:, None])
 
 
-def _scatter(readings: NDArray, is_kept: NDArray, values: NDArray) -> NDArray:
+def _is_peer(readings: NDArray, is_kept: NDArray) -> NDArray:
+    """The readings whose errors show the noise. A zero may be negative noise that was cut off."""
+    return is_kept & (readings != 0)
+
+
+def _scatter(readings: NDArray, is_kept: NDArray, fitted: NDArray) -> NDArray:
     """Each reading's standard deviation, from the errors of the kept ones of about its size.
 
     That covers dark noise, shot noise and relative noise alike, and the model's own error.
     """
-    # Zeros may be negative noise that was cut off, and then understate the errors.
-    is_peer = is_kept & (readings != 0)
-    typical = np.median(_peer_errors(readings, is_peer, values, _PEERS), axis=-1)
-    largest = np.max(_peer_errors(readings, is_peer, values, _NEAREST_PEERS), axis=-1)
-    # All the negative readings together give a steadier estimate of the dark noise.
-    below_zero = np.abs(readings - values)[is_kept & (readings < 0)]
-    dark = np.median(below_zero) / _MEDIAN_ERROR if len(below_zero) >= _MANY_NEGATIVE else 0
-    return np.maximum(np.minimum(typical / _MEDIAN_ERROR, largest), max(dark, resolution(readings)))
+    is_peer = _is_peer(readings, is_kept)
+    typical = np.median(_peer_errors(readings, is_peer, fitted, _PEERS), axis=-1)
+    largest = np.max(_peer_errors(readings, is_peer, fitted, _NEAREST_PEERS), axis=-1)
+    by_peers = np.minimum(typical / _MEDIAN_ERROR, largest)
+    least = max(_dark_noise(readings, is_kept, fitted), resolution(readings))
+    return np.maximum(by_peers, least)
 
 
-def _peer_errors(readings: NDArray, is_peer: NDArray, values: NDArray, count: int) -> NDArray:
+def _dark_noise(readings: NDArray, is_kept: NDArray, fitted: NDArray) -> float:
+    """The noise without light, from all negative readings: a steadier estimate than from peers."""
+    errors = np.abs(readings - fitted)[is_kept & (readings < 0)]
+    if len(errors) < _MANY_NEGATIVE:
+        return 0.0
+    return float(np.median(errors)) / _MEDIAN_ERROR
+
+
+def _peer_errors(readings: NDArray, is_peer: NDArray, fitted: NDArray, count: int) -> NDArray:
     """For each reading, the errors of the `count` peers that are next to it by fitted size."""
-    order = np.argsort(np.abs(values[is_peer]))
-    sizes = np.abs(values[is_peer])[order]
-    errors = np.abs(readings - values)[is_peer][order]
+    sizes = np.abs(fitted)
+    order = np.argsort(sizes[is_peer])
+    peer_sizes = sizes[is_peer][order]
+    peer_errors = np.abs(readings - fitted)[is_peer][order]
+
+    # Each reading takes a window of the sorted peers, centred on its own size where that fits.
     count = min(count, len(order))
-    first = np.searchsorted(sizes, np.abs(values)) - count // 2
-    peers = np.clip(first, 0, len(order) - count)[..., None] + np.arange(count)
+    centred_start = np.searchsorted(peer_sizes, sizes) - count // 2
+    start = np.clip(centred_start, 0, len(order) - count)
+    windows = start[..., None] + np.arange(count)
+
     # The noise may grow in proportion to the size, so the errors of smaller peers are scaled up.
-    reference = np.maximum(sizes, errors)[peers]
-    own = np.abs(values)[..., None]
-    growth = np.divide(own, reference, out=np.ones(peers.shape), where=reference > 0)
-    return errors[peers] * np.maximum(growth, 1)
+    reference = np.maximum(peer_sizes, peer_errors)[windows]
+    growth = np.divide(sizes[..., None], reference, out=np.ones(windows.shape), where=reference > 0)
+    return peer_errors[windows] * np.maximum(growth, 1)
 
 
-def _grossness(readings: NDArray, values: NDArray, deviations: NDArray) -> NDArray:
-    """Above 1 for the readings that are too far from these values."""
+def _outlier_score(readings: NDArray, fitted: NDArray, deviations: NDArray) -> NDArray:
+    """Above 1 for the readings that are too faint for the fitted values, or too far from them."""
     # Only what is missing of the signal counts as faint, and not noise below zero.
-    signal = np.clip(readings, 0, np.maximum(values, 0))
-    faintness = _excess(signal, np.maximum(values, 0), deviations, _FAINT)
-    return np.maximum(faintness, _excess(readings, values, deviations, _GROSS))
+    expected_signal = np.maximum(fitted, 0)
+    signal = np.clip(readings, 0, expected_signal)
+    faint = _score(signal, expected_signal, deviations, _FAINT)
+    gross = _score(readings, fitted, deviations, _GROSS)
+    return np.maximum(faint, gross)
 
 
-def _excess(
-    readings: NDArray, values: NDArray, deviations: NDArray, limits: tuple[float, float]
-) -> NDArray:
-    """Each error, in multiples of what the limits allow. It is 0 in a gap."""
-    multiple, share = limits
-    allowed = np.maximum(multiple * deviations, share * np.abs(values))
-    errors = np.nan_to_num(np.abs(readings - values))
+def _score(readings: NDArray, fitted: NDArray, deviations: NDArray, margin: _Margin) -> NDArray:
+    """Each error, in multiples of what the margin allows. It is 0 in a gap."""
+    allowed = np.maximum(margin.deviations * deviations, margin.share * np.abs(fitted))
+    errors = np.nan_to_num(np.abs(readings - fitted))
     return np.divide(errors, allowed, out=np.zeros_like(errors), where=allowed > 0)
 
 
@@ -204,22 +268,25 @@ def _explained(
 ) -> NDArray:
     """The outliers that the model can fit together with the kept readings, after all.
 
-    The others cannot predict a detector that alone sees a source right below it.
+    A detector that alone sees a source right below it is sound, though no other predicts it.
     """
-    is_explained = np.zeros_like(is_outlier)
     deviations = _strict_deviations(readings, is_kept, prediction)
-    excess = _grossness(readings, prediction.values, deviations)
-    # No stretch turns light into none.
+    scores = _outlier_score(readings, prediction.values, deviations)
+    is_well_fitted = is_kept & (scores <= 1)
+    # Less regularisation explains no zero, and no negative reading if no fitted value is negative.
     is_hopeless = (readings == 0) | ((readings < 0) & (prediction.values >= 0).all())
     is_candidate = is_outlier & ~is_hopeless
-    worst = np.max(excess * is_candidate, axis=1)
-    detectors = np.flatnonzero(worst)
-    for detector in detectors[np.argsort(worst[detectors])][:_SECOND_CHANCES]:
+    detector_scores = np.max(scores * is_candidate, axis=1)
+    detectors = np.flatnonzero(detector_scores)
+    mildest_first = detectors[np.argsort(detector_scores[detectors])]
+
+    is_explained = np.zeros_like(is_outlier)
+    for detector in mildest_first[:_SECOND_CHANCES]:
         is_tried = np.zeros_like(is_outlier)
         is_tried[detector] = is_candidate[detector]
-        must_fit = is_tried | (is_kept & (excess <= 1))
-        for values in prediction.stretched(is_kept | is_tried):
-            if _grossness(readings, values, deviations)[must_fit].max() <= 1:
+        must_fit = is_tried | is_well_fitted
+        for fitted in prediction.stretched(is_kept | is_tried):
+            if _outlier_score(readings, fitted, deviations)[must_fit].max() <= 1:
                 is_explained |= is_tried
                 break
     return is_explained

@@ -65,47 +65,32 @@ class SourceSolution(BoundedSolution):
     trials: list[Trial]
 
     def details(self) -> dict[str, Any]:
-        details = super().details() | {"source": {"power": self.power, "centre": self.centre}}
-        details |= {"misfit": self.misfit, "weight": self.weight, "weight_rule": self.weight_rule}
-        details["sources"] = list(map(asdict, self.sources))
-        details["trials"] = list(map(asdict, self.trials))
+        details = super().details() | {
+            "source": {"power": self.power, "centre": self.centre},
+            "misfit": self.misfit,
+            "weight": self.weight,
+            "weight_rule": self.weight_rule,
+            "sources": [asdict(source) for source in self.sources],
+            "trials": [asdict(trial) for trial in self.trials],
+        }
         if self.readings is not None and self.fitted is not None:
             details["detectors"] = {
                 "readings": self.readings.tolist(),
                 "fitted": self.fitted.tolist(),
             }
-            details["set_aside"] = list(map(asdict, self.set_aside))
+            details["set_aside"] = [asdict(outlier) for outlier in self.set_aside]
         return details
 
     def figures(self) -> dict[str, Figure]:
         figures = super().figures()
         if self.trials:
             figures["weight"] = self._l_curve()
-        if self.readings is not None and self.fitted is not None and self.positions is not None:
-            names = [f" at {name}" for name in self.band_states] or [""]
-            readings, fitted = (
-                np.reshape(a, (-1, len(names))).T for a in (self.readings, self.fitted)
-            )
-            is_aside = np.zeros(readings.shape, bool)
-            for outlier in self.set_aside:
-                band = list(self.band_states).index(outlier.band) if outlier.band else 0
-                is_aside[band, outlier.detector - 1] = True
-            fits = list(map(_fit, names, readings, fitted, is_aside))
-            figures["detectors"] = fits[0] if len(fits) == 1 else fits
-            figures["readings"] = [
-                Dots(
-                    title=f"Readings{name}",
-                    positions=self.positions[~aside],
-                    values=values[~aside],
-                    is_logarithmic=not (values[~aside] <= 0).any(),
-                    crosses=self.positions[aside],
-                )
-                for name, values, aside in zip(names, readings, is_aside, strict=True)
-            ]
-        for number, source in enumerate(self.sources if self.domain.dim == 3 else [], 1):
-            planes = cuts(f"Source {number}", self.domain, self.control, source.centre)
-            on_one_scale(*planes)
-            figures[f"source-{number}"] = [*planes]
+        figures |= self._detector_figures()
+        if self.domain.dim == 3:
+            for number, source in enumerate(self.sources, start=1):
+                planes = cuts(f"Source {number}", self.domain, self.control, source.centre)
+                on_one_scale(*planes)
+                figures[f"source-{number}"] = planes
         return figures
 
     def fields(self) -> dict[str, fem.Function]:
@@ -113,29 +98,71 @@ class SourceSolution(BoundedSolution):
         return super().fields() | dict(zip(names, self.band_states.values(), strict=True))
 
     def _cut(self) -> float | None:
-        return self.sources[0].centre[1] if self.sources and self.domain.dim == 3 else None
+        """A body is cut open at the y of its strongest source."""
+        if self.sources and self.domain.dim == 3:
+            return self.sources[0].centre[1]
+        return None
 
     def _control_values(self) -> NDArray:
         """The source's values in the whole body, with the zeros outside its region."""
         return self.control.x.array
 
     def _l_curve(self) -> Plot:
-        def curve(label: str, trials: list[Trial], **style: Any) -> Curve:
-            return Curve(label, [t.misfit for t in trials], [t.norm for t in trials], **style)
-
         tried = f"weights from {self.trials[0].weight:.2g} to {self.trials[-1].weight:.2g}"
         taken = f"{self.weight:.3g}, by the {self.weight_rule} rule"
         chosen = [trial for trial in self.trials if trial.weight == self.weight]
-        curves = [curve(tried, self.trials), curve(taken, chosen, marks_only=True)]
+        curves = [_trial_curve(tried, self.trials), _trial_curve(taken, chosen, marks_only=True)]
         return Plot("L-curve", "relative misfit", "norm of the source", curves)
 
+    def _detector_figures(self) -> dict[str, Figure]:
+        """The fit and the readings, with a panel for each band, if there are detectors."""
+        if self.readings is None or self.fitted is None or self.positions is None:
+            return {}
+        bands = list(self.band_states)
+        suffixes = [f" at {band}" for band in bands] or [""]
+        readings = self.readings.reshape(-1, len(suffixes))
+        fitted = self.fitted.reshape(readings.shape)
+        is_aside = np.zeros(readings.shape, bool)
+        for outlier in self.set_aside:
+            column = bands.index(outlier.band) if outlier.band else 0
+            is_aside[outlier.detector - 1, column] = True
 
-def _fit(band: str, readings: NDArray, fitted: NDArray, is_aside: NDArray) -> Plot:
-    """Those set aside are only counted, since a wild one would leave no room for the others."""
+        fits = []
+        dots = []
+        for i, suffix in enumerate(suffixes):
+            fits.append(_fit_plot(suffix, readings[:, i], fitted[:, i], is_aside[:, i]))
+            dots.append(_reading_dots(suffix, self.positions, readings[:, i], is_aside[:, i]))
+        return {"detectors": fits[0] if len(fits) == 1 else fits, "readings": dots}
+
+
+def _trial_curve(label: str, trials: list[Trial], *, marks_only: bool = False) -> Curve:
+    misfits = [trial.misfit for trial in trials]
+    norms = [trial.norm for trial in trials]
+    return Curve(label, misfits, norms, marks_only=marks_only)
+
+
+def _fit_plot(suffix: str, readings: NDArray, fitted: NDArray, is_aside: NDArray) -> Plot:
+    """Fitted values over readings.
+
+    Those set aside are only counted, since one far-off value would stretch the axes.
+    """
     is_kept = ~np.isnan(readings) & ~is_aside
-    x, y = (values[is_kept].tolist() for values in (readings, fitted))
+    x = readings[is_kept].tolist()
+    y = fitted[is_kept].tolist()
     label = f"detectors, without {is_aside.sum()} set aside" if is_aside.any() else "detectors"
     ends = [min(x, default=1), max(x, default=1)]
     curves = [Curve("exact fit", ends, ends), Curve(label, x, y, marks_only=True)]
     scale: Literal["log", "linear"] = "log" if min([*x, *y], default=0) > 0 else "linear"
-    return Plot(f"Fit at the detectors{band}", "reading", "fitted", curves, scale, scale)
+    return Plot(f"Fit at the detectors{suffix}", "reading", "fitted", curves, scale, scale)
+
+
+def _reading_dots(suffix: str, positions: NDArray, readings: NDArray, is_aside: NDArray) -> Dots:
+    """The readings at their detectors, with a cross for each that was set aside."""
+    kept = readings[~is_aside]
+    return Dots(
+        title=f"Readings{suffix}",
+        positions=positions[~is_aside],
+        values=kept,
+        is_logarithmic=not (kept <= 0).any(),
+        crosses=positions[is_aside],
+    )

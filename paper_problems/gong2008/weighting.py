@@ -12,19 +12,19 @@ from paper_problems.gong2008.outliers import resolution
 
 #: The default floor, as a share of the largest reading.
 _FLOOR = 1e-3
-#: What is taken for the noise, to turn the size of negative readings into a floor.
+#: The relative noise that turns the size of negative readings into a floor, if none is stated.
 _TYPICAL_NOISE = 0.03
 #: Without a stated noise, no reading is expected to be better than this share of its divisor.
 _LEAST_NOISE = 0.01
 #: Whole numbers below this are counts with so much shot noise that dividing by them is biased.
 _FEW_COUNTS = 10
-#: Noise around zero gives many negative readings; a fault gives at most this many for each zero.
-_STRAY = 0.2
+#: Up to so many negative readings for each zero are faults among counts. More are noise around 0.
+_STRAY_NEGATIVES = 0.2
 #: Three terms of the variance cannot be estimated from fewer readings.
 _FEWEST_ERRORS = 16
 #: A squared error counts as at most so many variances, so that an outlier does not pass for noise.
 _LARGEST_SQUARE = 16
-#: The variances weigh their own estimate, which settles within so many sweeps.
+#: The fit of the variances is weighted by its own last result, and settles in so many sweeps.
 _SWEEPS = 10
 
 
@@ -48,54 +48,77 @@ class Weighting:
 
     @classmethod
     def of(cls, readings: NDArray, is_kept: NDArray, data: Arguments) -> "Weighting":
-        """As the keywords ask. Only the kept readings have a say in the floor."""
-        known = readings[is_kept]
-        if len(known) == 0:
+        """The weighting that the keywords ask for. Only the kept readings affect it.
+
+        With shot noise it is a first guess, for `with_shot_noise` to improve.
+        """
+        kept = readings[is_kept]
+        if len(kept) == 0:
             raise InputError("detectors: has no reading")
         if data.deviations is not None:
-            deviations = _checked_deviations(readings, np.asarray(data.deviations))
-            if has_shot_noise(readings, is_kept, data):  # a first guess, as below
-                deviations = np.maximum(deviations, deviations[is_kept].mean())
-            return cls(is_kept, deviations, deviations, 1.0)
-        if not data.is_relative:
-            spread = np.full(readings.shape, np.sqrt(np.mean(known**2)))
-            return cls(is_kept, np.ones(readings.shape), spread, data.noise)
-        if not known.any():
+            return cls._by_deviations(readings, is_kept, data)
+        if data.is_relative:
+            return cls._relative(readings, is_kept, data)
+        spread = np.full(readings.shape, np.sqrt(np.mean(kept**2)))
+        return cls(is_kept, divisors=np.ones(readings.shape), spread=spread, noise=data.noise)
+
+    @classmethod
+    def _by_deviations(cls, readings: NDArray, is_kept: NDArray, data: Arguments) -> "Weighting":
+        """Each error is divided by its reading's stated standard deviation."""
+        deviations = _checked_deviations(readings, np.asarray(data.deviations))
+        if has_shot_noise(readings, is_kept, data):
+            deviations = np.maximum(deviations, deviations[is_kept].mean())
+        return cls(is_kept, divisors=deviations, spread=deviations, noise=1.0)
+
+    @classmethod
+    def _relative(cls, readings: NDArray, is_kept: NDArray, data: Arguments) -> "Weighting":
+        """Each error is divided by √(reading² + floor²)."""
+        kept = readings[is_kept]
+        if not kept.any():
             raise InputError("detectors: all readings are zero, so no error is relative to them")
-        # Negative readings show a noise that does not shrink with the light.
-        dark = np.sqrt(np.sum(known[known < 0] ** 2) / max((known < 0).sum(), 1))
-        floor = data.floor or dark / (data.noise or _TYPICAL_NOISE)
-        least = data.floor or max(floor, _FLOOR * np.abs(known).max())
-        if has_shot_noise(
-            readings, is_kept, data
-        ):  # a first guess, for `with_shot_noise` to improve
-            floor = least = known.mean()
+        if has_shot_noise(readings, is_kept, data):
+            noise_floor = divisor_floor = kept.mean()
+        elif data.floor:
+            noise_floor = divisor_floor = data.floor
+        else:
+            noise_floor = _dark_noise(kept) / (data.noise or _TYPICAL_NOISE)
+            divisor_floor = max(noise_floor, _FLOOR * np.abs(kept).max())
         sizes = np.nan_to_num(readings)
-        return cls(is_kept, np.hypot(sizes, least), np.hypot(sizes, floor), data.noise)
+        divisors = np.hypot(sizes, divisor_floor)
+        spread = np.hypot(sizes, noise_floor)
+        return cls(is_kept, divisors, spread, data.noise)
 
     def with_shot_noise(self, readings: NDArray, fitted: NDArray, data: Arguments) -> "Weighting":
         """With the variance a + b f + c f² that the errors of the fitted values f show.
 
         The divisors then do not depend on a reading's own noise, which would favour the low ones.
         """
-        light = np.maximum(fitted, 0)
-        terms = np.stack([np.ones_like(light), light, light**2], axis=-1)
-        least = (_LEAST_NOISE * np.hypot(light, _FLOOR * readings[self.is_kept].max())) ** 2
-        least += resolution(readings) ** 2 / 12  # that of rounding
-        squares = (readings - fitted)[self.is_kept] ** 2
-        variances = self.divisors**2
-        for _ in range(_SWEEPS):
-            kept = variances[self.is_kept]
-            ratios = np.minimum(squares / kept, _LARGEST_SQUARE)
-            factors, _ = nnls(terms[self.is_kept] / kept[:, None], ratios)
-            variances = np.maximum(terms @ factors, least)
-        # The brightest reading keeps its divisor, and so the weight and the misfit their meaning.
+        variances = self._estimated_variances(readings, fitted)
+        # The brightest reading keeps its divisor, so the weight and the misfit keep their scale.
         brightest = np.argmax(np.where(self.is_kept, readings, -np.inf))
         divisors = self.divisors.flat[brightest] * np.sqrt(variances / variances.flat[brightest])
         one_count = resolution(readings) if data.deviations is None else 0
         counting_noise = np.sqrt(one_count / readings.flat[brightest])
         # An estimated noise is too uncertain for the discrepancy principle.
-        return Weighting(self.is_kept, divisors, divisors, None, counting_noise)
+        return Weighting(
+            self.is_kept, divisors, spread=divisors, noise=None, counting_noise=counting_noise
+        )
+
+    def _estimated_variances(self, readings: NDArray, fitted: NDArray) -> NDArray:
+        """Fit a + b f + c f² to the squared errors, by reweighted nonnegative least squares."""
+        light = np.maximum(fitted, 0)
+        powers = np.stack([np.ones_like(light), light, light**2], axis=-1)
+        floor = _FLOOR * readings[self.is_kept].max()
+        rounding_variance = resolution(readings) ** 2 / 12
+        least_variances = (_LEAST_NOISE * np.hypot(light, floor)) ** 2 + rounding_variance
+        squared_errors = (readings - fitted)[self.is_kept] ** 2
+        variances = self.divisors**2
+        for _ in range(_SWEEPS):
+            kept_variances = variances[self.is_kept]
+            ratios = np.minimum(squared_errors / kept_variances, _LARGEST_SQUARE)
+            coefficients, _ = nnls(powers[self.is_kept] / kept_variances[:, None], ratios)
+            variances = np.maximum(powers @ coefficients, least_variances)
+        return variances
 
     @property
     def scales(self) -> NDArray:
@@ -114,27 +137,38 @@ class Weighting:
 
 
 def has_shot_noise(readings: NDArray, is_kept: NDArray, data: Arguments) -> bool:
-    """Whether the errors would be divided by zeros or small counts, for want of a floor."""
-    known = readings[is_kept]
+    """Whether the errors would be divided by zeros or small counts, since nothing sets a floor."""
+    kept = readings[is_kept]
+    is_zero = kept == 0
     # Negative readings give a floor, unless they are stray ones among the zeros of counts.
-    if np.sum(known < 0) > _STRAY * np.sum(known == 0) or not known.any():
+    if np.sum(kept < 0) > _STRAY_NEGATIVES * np.sum(is_zero) or is_zero.all():
         return False
     if data.deviations is not None:
         # Deviations that were computed from the readings are least at the zeros.
         deviations = np.asarray(data.deviations)[is_kept]
-        at_zeros = deviations[known == 0]
+        at_zeros = deviations[is_zero]
         return len(at_zeros) > 0 and at_zeros.max() == deviations.min() < deviations.max()
     if not data.is_relative or data.floor:
         return False
-    are_counts = len(known) >= _FEWEST_ERRORS and resolution(known) == 1
-    return bool((known == 0).any() or (are_counts and known.min() < _FEW_COUNTS))
+    are_counts = len(kept) >= _FEWEST_ERRORS and resolution(kept) == 1
+    return bool(is_zero.any() or (are_counts and kept.min() < _FEW_COUNTS))
+
+
+def _dark_noise(readings: NDArray) -> float:
+    """The noise that does not shrink with the light: the root mean square of negative readings."""
+    negative = readings[readings < 0]
+    if len(negative) == 0:
+        return 0.0
+    return np.sqrt(np.mean(negative**2))
 
 
 def _checked_deviations(readings: NDArray, deviations: NDArray) -> NDArray:
-    is_there = ~np.isnan(readings)
-    is_positive = is_there & (deviations > 0)
-    # The root of a count, or a share of the reading, vanishes with it.
+    """The deviations, with the smallest positive one in the gaps and in place of a zero."""
+    is_present = ~np.isnan(readings)
+    is_positive = is_present & (deviations > 0)
+    # A deviation that is the root of a count, or a share of the reading, is 0 where that is 0.
     is_dark = (readings == 0) & (deviations == 0)
-    if not is_positive.any() or (is_there & ~is_positive & ~is_dark).any():
+    is_invalid = is_present & ~is_positive & ~is_dark
+    if is_invalid.any() or not is_positive.any():
         raise InputError("deviations: must be positive wherever there is a reading")
     return np.where(is_positive, deviations, deviations[is_positive].min())

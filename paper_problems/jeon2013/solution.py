@@ -17,6 +17,9 @@ from paper_problems.model.places import cell_measure, facet_measure, region_cell
 from paper_problems.model.types import Place
 from paper_problems.solvers.assembly import integrate
 
+#: The summary gives the flux of at most so many regions, since each costs an assembly.
+_MOST_REGIONS = 20
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FluxSolution(Solution):
@@ -65,17 +68,27 @@ class FluxSolution(Solution):
         return integrate(self._divergence * cell_measure(self.domain, cells)(degree=0))
 
     def details(self) -> dict[str, Any]:
-        names = self.domain.region_names  # a region with a name has a number too
-        by_labels = {names[name]: name for name in sorted(names, key=str.isdigit, reverse=True)}
-        regions = {name: self.flux(name) for name in list(by_labels.values())[:20]}
-        return super().details() | {"flux": self.flux(), "region_flux": regions}
+        names = _one_name_per_region(self.domain)[:_MOST_REGIONS]
+        region_flux = {name: self.flux(name) for name in names}
+        return super().details() | {"flux": self.flux(), "region_flux": region_flux}
+
+
+def _one_name_per_region(domain: Domain) -> list[str]:
+    """A region that has a name is also listed under its number. The name is preferred."""
+    labels = domain.region_names
+    numbers_first = sorted(labels, key=str.isdigit, reverse=True)
+    name_by_labels = {labels[name]: name for name in numbers_first}
+    return list(name_by_labels.values())
 
 
 def boundary_flux(domain: Domain, flux: Expr, region: Place | None) -> float:
     """The outflow of a field on triangles from a region, taken from inside it."""
-    cells, dofmap = region_cells("region", region, domain), crouzeix_raviart(domain.mesh).dofmap
+    cells = region_cells("region", region, domain)
+    # The dofs of Crouzeix-Raviart number the edges. An edge lies on the region's boundary if only
+    # one of the region's cells has it.
+    dofmap = crouzeix_raviart(domain.mesh).dofmap
     edges = dofmap.list[cells]
-    cell, edge = np.nonzero(multiplicity(dofmap.index_map, edges)[edges] == 1)
-    return integrate(
-        forms.outflow(flux, facet_measure(domain, np.column_stack([cells[cell], edge])))
-    )
+    is_on_boundary = multiplicity(dofmap.index_map, edges)[edges] == 1
+    rows, local_edges = np.nonzero(is_on_boundary)
+    facets = np.column_stack([cells[rows], local_edges])
+    return integrate(forms.outflow(flux, facet_measure(domain, facets)))

@@ -8,7 +8,16 @@ import numpy as np
 
 #: Morozov's safety factor: the noise of one data set is only about its stated level.
 _SAFETY = 1.1
-_STEPS_PER_DECADE, _DECADES, _BISECTIONS = 2, 12, 3
+#: The trial weights fall by a factor of √10 at a time, since each one costs a solve.
+_STEPS_PER_DECADE = 2
+#: The search gives up this far below the largest weight.
+_DECADES = 12
+#: Three bisections narrow the factor of √10 between two trials to 1.155.
+_BISECTIONS = 3
+#: The misfit has stopped falling if a step leaves more than this share of it.
+_STAGNATION = 0.99
+#: A corner is final only once more than so many trials have followed it.
+_TRIALS_PAST_CORNER = 2
 
 
 @dataclass(frozen=True)
@@ -34,13 +43,26 @@ def choose_weight(attempt: Callable[[float], Trial], largest: float, noise: floa
     """Lower the weight from `largest` until the misfit is down to `noise`, or past the corner."""
     trials: list[Trial] = []
     for step in range(_STEPS_PER_DECADE * _DECADES + 1):
-        trials.append(attempt(largest * 10 ** (-step / _STEPS_PER_DECADE)))
-        if noise is not None and trials[-1].misfit <= _SAFETY * noise:
+        trial = attempt(largest * 10 ** (-step / _STEPS_PER_DECADE))
+        trials.append(trial)
+        if noise is not None and trial.misfit <= _SAFETY * noise:
             return _by_discrepancy(attempt, trials, _SAFETY * noise)
-        # Once the misfit has stopped falling after the corner, smaller weights only cost time.
-        corner = _corner(trials)
-        if corner < step - 2 and trials[-1].misfit > 0.99 * trials[-2].misfit:
+        if _has_levelled_off(trials):
             break
+    return _by_l_curve(trials, noise)
+
+
+def _has_levelled_off(trials: list[Trial]) -> bool:
+    """Whether the misfit has stopped falling after the corner, so that the search can end."""
+    past_corner = len(trials) - 1 - _corner(trials)
+    if past_corner <= _TRIALS_PAST_CORNER:
+        return False
+    return trials[-1].misfit > _STAGNATION * trials[-2].misfit
+
+
+def _by_l_curve(trials: list[Trial], noise: float | None) -> Choice:
+    """The weight at the corner. If there is a `noise`, no trial has come down to it."""
+    corner = _corner(trials)
     remarks = []
     if noise is not None:
         remarks.append(
@@ -59,19 +81,27 @@ def _by_discrepancy(attempt: Callable[[float], Trial], trials: list[Trial], leve
     """The largest weight whose misfit is at most `level`, to within 16%."""
     if len(trials) == 1:  # the largest weight fits already
         return Choice(trials[0].weight, "discrepancy", trials)
-    large, small = (trial.weight for trial in trials[-2:])
+    large = trials[-2].weight
+    small = trials[-1].weight
     for _ in range(_BISECTIONS):
         middle = math.sqrt(small * large)
         trials.append(attempt(middle))
-        small, large = (middle, large) if trials[-1].misfit <= level else (small, middle)
+        if trials[-1].misfit <= level:
+            small = middle
+        else:
+            large = middle
     return Choice(small, "discrepancy", sorted(trials, key=lambda trial: -trial.weight))
 
 
 def _corner(trials: list[Trial]) -> int:
-    """Regińska's corner: where the slope on log axes is −1, and so misfit × norm is least.
+    """The index of Regińska's corner, where misfit × norm is least and the log-log slope is −1.
 
-    The product also vanishes for large weights, so the search starts where it first falls.
+    The product also vanishes for large weights, so the search starts where it first falls. If it
+    never does, the last trial is taken.
     """
     products = np.array([trial.misfit * trial.norm for trial in trials])
     falling = np.flatnonzero(np.diff(products) < 0)
-    return int(falling[0] + np.argmin(products[falling[0] :])) if len(falling) else len(trials) - 1
+    if len(falling) == 0:
+        return len(trials) - 1
+    first = falling[0]
+    return int(first + np.argmin(products[first:]))
