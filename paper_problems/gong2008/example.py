@@ -27,20 +27,27 @@ def discs(count: int, *, on_circle: bool = False) -> list[meshes.Domain]:
     while len(domains) < count:
         domains.append(meshes.refine(domains[-1], rule="red-green"))
         if on_circle:
-            _round_off(domains[-1])
+            _move_onto_circle(domains[-1])
         domains[-1].forget_coarser()
     return domains
 
 
-def _round_off(fine: meshes.Domain) -> None:
-    cells, opposite, _ = fine.boundary.T
-    on_facets = fine.cell_nodes[cells[:, None], (opposite[:, None] + [1, 2]) % 3]
-    nodes = multiplicity(fine.mesh.geometry.index_map(), on_facets) > 0
-    fine.points[nodes] /= np.linalg.norm(fine.points[nodes], axis=1, keepdims=True)
+def _move_onto_circle(domain: meshes.Domain) -> None:
+    """Move the boundary's nodes outwards onto the unit circle, in place."""
+    # An edge has the number of the corner opposite to it, so its ends are the other two.
+    cells, opposite, _ = domain.boundary.T
+    ends = (opposite[:, None] + [1, 2]) % 3
+    edge_nodes = domain.cell_nodes[cells[:, None], ends]
+    # A rank may hold a boundary node without any of its boundary edges.
+    is_on_boundary = multiplicity(domain.mesh.geometry.index_map(), edge_nodes) > 0
+    radii = np.linalg.norm(domain.points[is_on_boundary], axis=1, keepdims=True)
+    domain.points[is_on_boundary] /= radii
 
 
 @dataclass
 class Example:
+    """A problem with its exact solution."""
+
     problem: SourceRecovery
     state: Expr
     control: Expr
@@ -56,37 +63,49 @@ def example_5_1(
     as_printed: bool = False,
     scheme: str = "clipped",
 ) -> Example:
-    x, epsilon = ufl.SpatialCoordinate(domain.mesh), Constant(domain.mesh, weight)
-    smooth = ufl.exp(x[0]) - ufl.exp(-x[0])
-    control = ufl.max_value(smooth, 0) if bounded else smooth
-    # y − g₁ must be ∂p/∂n, which on the circle is −ε x₁ (e^x₁ + e^−x₁).
-    offset = epsilon * ufl.dot(ufl.grad(smooth), x)
+    """Example 5.1, whose exact solution is known for each weight ε.
+
+    Without `bounded` it is that of Remark 4.3. `as_printed` restores the misprint in g₁.
+    """
+    x = ufl.SpatialCoordinate(domain.mesh)
+    epsilon = Constant(domain.mesh, weight)
+    unclipped = ufl.exp(x[0]) - ufl.exp(-x[0])
+    control = ufl.max_value(unclipped, 0) if bounded else unclipped
+    # The offset g₁ − y must be −∂p/∂n, which on the circle is ε x₁ (e^x₁ + e^−x₁).
+    offset = epsilon * ufl.dot(ufl.grad(unclipped), x)
     if as_printed:
         offset = epsilon * x[0] * control
-    example = _example(domain, control, offset, weight, space, scheme, 0 if bounded else None)
-    example.adjoint = -epsilon * smooth
-    return example
+    lower = 0 if bounded else None
+    problem = _problem(domain, control, weight, offset, space=space, scheme=scheme, lower=lower)
+    return Example(problem, _state(x), control, adjoint=-epsilon * unclipped)
 
 
 def example_5_2(domain: meshes.Domain, weight: float) -> Example:
-    """Its state and control are those of the problem without regularization."""
+    """Example 5.2. Its state and control are those of the problem without regularization."""
     x = ufl.SpatialCoordinate(domain.mesh)
-    control = ufl.max_value(3 * ufl.sin(x[0] + x[1]), 0)
-    return _example(domain, control, 0, weight, "P1", "clipped", 0)
+    control = ufl.max_value(3 * _state(x), 0)
+    problem = _problem(domain, control, weight, offset=0, space="P1", scheme="clipped", lower=0)
+    return Example(problem, _state(x), control)
 
 
-def _example(
+def _state(x: Expr) -> Expr:
+    return ufl.sin(x[0] + x[1])
+
+
+def _problem(
     domain: meshes.Domain,
     control: Expr,
-    offset: Expr,
     weight: float,
+    offset: Expr,
+    *,
     space: str,
     scheme: str,
     lower: float | None,
-) -> Example:
+) -> SourceRecovery:
+    """The problem in which `control` gives the exact state, measured with an `offset`."""
     x = ufl.SpatialCoordinate(domain.mesh)
-    state = ufl.sin(x[0] + x[1])
-    problem = SourceRecovery(
+    state = _state(x)
+    return SourceRecovery(
         domain,
         measured=state + offset,
         flux=ufl.dot(ufl.grad(state), x),  # x is the circle's normal
@@ -97,4 +116,3 @@ def _example(
         control_space=space,
         scheme=scheme,
     )
-    return Example(problem, state, control)

@@ -1,6 +1,7 @@
 """Table 1 and Figure 1, and the errors that the paper proves but does not print."""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 
 import basix
@@ -20,7 +21,16 @@ from paper_problems.solvers.assembly import norm
 
 log = logging.getLogger(__name__)
 
+#: The solution's fields, by the paper's symbols.
 _FIELDS = {"y": "state", "p": "flux", "z": "adjoint", "q": "adjoint_flux"}
+#: The degree of the 7-point rule.
+_SEVEN_POINT_DEGREE = 5
+#: The control's error needs a rule of this high degree, since it has kinks inside the cells.
+_ACCURATE_DEGREE = 19
+#: The other fields are smooth, so this degree is enough for their errors.
+_SMOOTH_DEGREE = 10
+#: The paper's table ends after so many meshes.
+_PRINTED_ROWS = 4
 
 
 def _solve(cells: int, **options: str | float) -> ControlSolution:
@@ -30,40 +40,65 @@ def _solve(cells: int, **options: str | float) -> ControlSolution:
 
 
 def _control_errors(solution: ControlSolution, *, sampled: bool) -> dict[str, float]:
-    """`sampled` takes both norms at the points of the 7-point rule, as the table seems to."""
-    domain, triangle = solution.domain, basix.CellType.triangle
+    """The control's error in L² and in the maximum norm.
+
+    `sampled` takes both at the points of the 7-point rule, as the table seems to. Otherwise the
+    integral is accurate, and the maximum is over the vertices.
+    """
+    domain = solution.domain
     error = solution.control - exact(domain)["control"]
-    points: NDArray = basix.make_quadrature(triangle, 5)[0] if sampled else basix.geometry(triangle)
+    points: NDArray
+    if sampled:
+        degree = _SEVEN_POINT_DEGREE
+        points, _ = basix.make_quadrature(basix.CellType.triangle, degree)
+    else:
+        degree = _ACCURATE_DEGREE
+        points = basix.geometry(basix.CellType.triangle)
     values = compile_expression(error, points, domain.comm).eval(domain.mesh, domain.cells_in(None))
+    l2_norm = norm(error, dx(domain.mesh, degree=degree))
+    _, maximum = extrema(domain.comm, np.abs(values))
+    return {"L2": l2_norm, "max": maximum}
+
+
+def _field_errors(solution: ControlSolution) -> dict[str, float]:
+    """The L² errors of the state, the adjoint and their fluxes."""
+    fields = exact(solution.domain)
+    measure = dx(solution.domain.mesh, degree=_SMOOTH_DEGREE)
     return {
-        "L2": norm(error, dx(domain.mesh, degree=5 if sampled else 19)),
-        "max": extrema(domain.comm, np.abs(values))[1],
+        symbol: norm(getattr(solution, name) - fields[name], measure)
+        for symbol, name in _FIELDS.items()
     }
 
 
 def table(sheet: Sheet, scheme: str) -> None:
+    """Table 1 for one scheme, with the errors of the other fields and the iteration counts."""
     sizes = sheet.by_size((16, 32), (16, 32, 64, 128), (16, 32, 64, 128, 256))
     rows = [f"n={cells}" for cells in sizes]
     for row, cells in zip(rows, sizes, strict=True):
         solution = _solve(cells, scheme=scheme)
         sheet.record(row, _control_errors(solution, sampled=scheme == "clipped"))
-        fields, measure = exact(solution.domain), dx(solution.domain.mesh, degree=10)
-        for key, name in _FIELDS.items():
-            sheet.record(row, {key: norm(getattr(solution, name) - fields[name], measure)})
-        steps, inner = solution.iterations, max(solution.inner_iterations)
-        sheet.record(row, {"Newton steps": steps, "Krylov per step": inner})
+        sheet.record(row, _field_errors(solution))
+        sheet.record(row, {"Newton steps": solution.iterations})
+        sheet.record(row, {"Krylov per step": max(solution.inner_iterations)})
     sheet.record_orders(rows, ("L2", "max", *_FIELDS))
-
-    curves = []
-    for key, slope in (("L2", -1.5), ("max", -1)):
-        printed = [sheet.printed.values[row, key] for row in rows[:4]]
-        curves.append(Curve(key, sizes, [sheet.numbers[row, key] for row in rows], slope=slope))
-        curves.append(Curve(f"{key}, printed", sizes[:4], printed, marks_only=True))
+    curves = _error_curves(sheet, rows, sizes)
     plot = Plot(f"The {scheme} scheme", "cells per side n", "error of u", curves)
     sheet.figures[f"errors-{scheme}"] = plot
 
 
+def _error_curves(sheet: Sheet, rows: Sequence[str], sizes: Sequence[int]) -> list[Curve]:
+    """The control's recorded errors, beside the printed ones."""
+    curves = []
+    for column, slope in (("L2", -1.5), ("max", -1)):
+        computed = [sheet.numbers[row, column] for row in rows]
+        printed = [sheet.printed.values[row, column] for row in rows[:_PRINTED_ROWS]]
+        curves.append(Curve(column, sizes, computed, slope=slope))
+        curves.append(Curve(f"{column}, printed", sizes[:_PRINTED_ROWS], printed, marks_only=True))
+    return curves
+
+
 def figure_1(sheet: Sheet) -> None:
+    """The graph of the computed control."""
     cells = sheet.by_size(16, 64, 64)
     solution = _solve(cells)
     smallest, largest = extrema(solution.domain.comm, solution.control.x.array)
@@ -74,11 +109,16 @@ def figure_1(sheet: Sheet) -> None:
 
 
 def algorithms(sheet: Sheet) -> None:
+    """The projected gradient method, beside Newton's method with two linear solvers."""
     for cells in sheet.by_size((16,), (16, 32), (16, 32, 64, 128)):
         for method in ("projected-gradient", "fieldsplit", "direct"):
             solution = _solve(cells, method=method, tolerance=1e-11)
-            values = {"steps": solution.iterations, "optimality": solution.optimality}
-            sheet.record(f"{method}, n={cells}", values | {"objective": solution.objective})
+            values = {
+                "steps": solution.iterations,
+                "optimality": solution.optimality,
+                "objective": solution.objective,
+            }
+            sheet.record(f"{method}, n={cells}", values)
 
 
 def errata(sheet: Sheet) -> None:

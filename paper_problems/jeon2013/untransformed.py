@@ -17,14 +17,21 @@ def untransformed_changes(cells: int, weight: float, steps: int) -> list[float]:
     They grow once δ times the largest eigenvalue passes 1.
     """
     domain = meshes.square(cells)
-    space, dx, a = crouzeix_raviart(domain.mesh), ufl.dx(domain.mesh), ufl.Identity(2)
+    space = crouzeix_raviart(domain.mesh)
     unknowns = Unknowns.interior(domain, space)
-    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    trial = ufl.TrialFunction(space)
+    test = ufl.TestFunction(space)
+    dx = ufl.dx(domain.mesh)
+    a = ufl.Identity(2)
+    f_d = 2 * ufl.pi**2 * target(ufl.SpatialCoordinate(domain.mesh))
     mass, stiffness = unknowns.matrices([trial * test * dx, forms.stiffness(space, trial, a, dx)])
-    load = unknowns.vector(2 * ufl.pi**2 * target(ufl.SpatialCoordinate(domain.mesh)) * test * dx)
-    solve = LinearSolver(mass, "untransformed_", CHOLESKY)
-    multiplier, changes = unknowns.zeros(), []
+    load = unknowns.vector(f_d * test * dx)
+    solve_mass = LinearSolver(mass, "untransformed_", CHOLESKY)
+
+    multiplier = unknowns.zeros()
+    changes = []
     for _ in range(steps):
-        before, multiplier = multiplier, weight * solve(load - product(stiffness, multiplier))
-        changes.append((multiplier - before).norm())
+        previous = multiplier
+        multiplier = weight * solve_mass(load - product(stiffness, previous))
+        changes.append((multiplier - previous).norm())
     return changes

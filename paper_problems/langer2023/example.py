@@ -18,16 +18,19 @@ _TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 6, 3, 4), (1, 4, 3,
 
 
 def box(x: Expr) -> Expr:
+    """The target."""
     return math.prod(conditional(abs(coordinate - 0.5) < 0.25, 1.0, 0.0) for coordinate in x)
 
 
 def start_mesh(dim: int, cells: int = 4) -> meshes.Domain:
     if dim == 3:
         return grid(MPI.COMM_WORLD, dim, cells, _TETRAHEDRA)
-    return meshes.square(cells) if dim == 2 else meshes.interval(cells)
+    if dim == 2:
+        return meshes.square(cells)
+    return meshes.interval(cells)
 
 
 def example(dim: int, cells: int = 4, **options: Any) -> Tracking:
     """The figures in 2D take h² = |τ|, as printed. The tables in 3D take the grid spacing."""
-    mesh_size = "volume" if dim == 2 else "spacing"
-    return Tracking(start_mesh(dim, cells), box, **{"mesh_size": mesh_size} | options)
+    options.setdefault("mesh_size", "volume" if dim == 2 else "spacing")
+    return Tracking(start_mesh(dim, cells), box, **options)

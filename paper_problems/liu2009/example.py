@@ -16,7 +16,10 @@ WITHOUT_SOLUTION = {
     2: (lambda x: sin(2 * pi * x[0] * x[1]), 1e-3, 0.1),
     3: (lambda x: sin(4 * pi * x[0] * x[1]) + 1.5, 1e-4, 1),
 }
-ALPHA = 0.1  # of Example 5.4
+#: The weight of Example 5.4.
+ALPHA = 0.1
+#: Added to r², so that the derivatives of r are finite at the origin.
+_TINY = 1e-30
 
 
 def criss_cross(cells: int, extent: tuple[float, float] = (0, 1)) -> meshes.Domain:
@@ -24,15 +27,17 @@ def criss_cross(cells: int, extent: tuple[float, float] = (0, 1)) -> meshes.Doma
 
 
 def example(number: int, domain: meshes.Domain, **options: Any) -> StateConstrained:
+    """Example 5.1, 5.2 or 5.3, by the last digit of its number."""
     target, weight, upper = WITHOUT_SOLUTION[number]
     return StateConstrained(domain, target, weight=weight, upper=upper, method="morley", **options)
 
 
 def _radius(x: Expr) -> Expr:
-    return ufl.sqrt(ufl.inner(x, x) + 1e-30)
+    return ufl.sqrt(ufl.inner(x, x) + _TINY)
 
 
 def exact_state(x: Expr) -> Expr:
+    """The state of Example 5.4: −r², cut off smoothly between r = ¼ and r = ¾."""
     s = _radius(x) - 0.25
     ramp = -192 * s**5 + 240 * s**4 - 80 * s**3 + 1
     cutoff = conditional(s < 0, 1, conditional(s < 0.5, ramp, 0))
@@ -50,7 +55,8 @@ def seven_point_rule(domain: meshes.Domain) -> ufl.Measure:
     """
     points = np.array([(0, 0), (1, 0), (0, 1), (0.5, 0.5), (0, 0.5), (0.5, 0), (1 / 3, 1 / 3)])
     shares = np.array([3, 3, 3, 8, 8, 8, 27]) / 60
-    rule = {"quadrature_points": points, "quadrature_weights": shares / 2}
+    reference_area = 1 / 2
+    rule = {"quadrature_points": points, "quadrature_weights": shares * reference_area}
     return ufl.dx(domain.mesh, scheme="custom", metadata=rule)
 
 
@@ -70,12 +76,18 @@ def example_5_4(
     is integrated as in the tables.
     """
     x = ufl.SpatialCoordinate(domain.mesh)
-    r, c = _radius(x), 16 / 9 if misprint == "16/9" else 9 / 16
-    adjoint = conditional(r < 0.75, r**4 - 1.5 * r**3 + c * r**2, 0)
-    # Δp inside, and the multiplier outside.
-    target = exact_state(x) + conditional(r < 0.75, 16 * r**2 - 13.5 * r + 4 * c, 0.1)
-    control_target = (exact_control(x) + adjoint / ALPHA) / (ALPHA if misprint == "no alpha" else 1)
-    problem = _WithSevenPoints if seven_points else StateConstrained
-    return problem(
+    r = _radius(x)
+    c = 16 / 9 if misprint == "16/9" else 9 / 16
+    # The state is below its bound for 0 < r < ¾, and on it beyond.
+    is_inside = r < 0.75
+    adjoint = conditional(is_inside, r**4 - 1.5 * r**3 + c * r**2, 0)
+    adjoint_laplacian = 16 * r**2 - 13.5 * r + 4 * c
+    multiplier = 0.1
+    target = exact_state(x) + conditional(is_inside, adjoint_laplacian, multiplier)
+    control_target = exact_control(x) + adjoint / ALPHA
+    if misprint == "no alpha":
+        control_target /= ALPHA
+    problem_class = _WithSevenPoints if seven_points else StateConstrained
+    return problem_class(
         domain, target, control_target=control_target, method="morley", weight=ALPHA, upper=0
     )
