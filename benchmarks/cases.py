@@ -10,42 +10,65 @@ import numpy as np
 from measure import HERE, SCRATCH
 
 EXAMPLES = HERE.parent / "examples"
+#: Each problem's [data], with the values as TOML. Z stands for z in 3D, and for 0 in 2D.
 DATA = {
-    "tracking": 'target = "(x - 0.4)^2 + (y - 0.5)^2 + (Z - 0.5)^2 < 0.09"',
-    "source-recovery": 'measured = "1 + x^2 * y / 2"\ndiffusion = "1 + x"\nabsorption = 1\n'
-    "weight = 1e-3\nlower = 0",
-    "control-constrained": 'target = "x - y + Z"\nweight = 1e-3\nlower = 0\nupper = 5',
-    "state-constrained": 'target = "sin(2 * pi * x * y) + Z / 2"\nweight = 1e-3\nupper = 0.1',
-    "flux-control": 'target = "sin(pi * x) * sin(pi * y) * (1 + Z)"\n'
-    'nonlinearity = "10 * u^2"\nweight = 1e-4',
+    "tracking": {"target": '"(x - 0.4)^2 + (y - 0.5)^2 + (Z - 0.5)^2 < 0.09"'},
+    "source-recovery": {
+        "measured": '"1 + x^2 * y / 2"',
+        "diffusion": '"1 + x"',
+        "absorption": "1",
+        "weight": "1e-3",
+        "lower": "0",
+    },
+    "control-constrained": {"target": '"x - y + Z"', "weight": "1e-3", "lower": "0", "upper": "5"},
+    "state-constrained": {
+        "target": '"sin(2 * pi * x * y) + Z / 2"',
+        "weight": "1e-3",
+        "upper": "0.1",
+    },
+    "flux-control": {
+        "target": '"sin(pi * x) * sin(pi * y) * (1 + Z)"',
+        "nonlinearity": '"10 * u^2"',
+        "weight": "1e-4",
+    },
 }
+#: An irregular cube's vertices move by up to this share of the spacing, along each axis.
+JITTER = 0.2
 
 
 def case(problem, dim, cells, *, from_file=False, more="", **changes):
-    """On the unit box with `cells` per side. `changes` are keys of [data], and `more` is tables."""
-    mesh = f'shape = "{("square", "cube")[dim - 2]}"\ncells = {cells}'
+    """The text of a case file on the unit box, with `cells` per side.
+
+    `changes` are keys of [data], and `more` is the text of further tables.
+    """
     if from_file:
         mesh = f'file = "{irregular_cube(cells)}"'
-    lines = DATA[problem].replace("Z", "0z"[dim - 2]).split("\n")
-    data = dict(line.split(" = ") for line in lines) | changes
+    else:
+        shape = "square" if dim == 2 else "cube"
+        mesh = f'shape = "{shape}"\ncells = {cells}'
+    z = "0" if dim == 2 else "z"
+    data = {key: value.replace("Z", z) for key, value in DATA[problem].items()} | changes
     keys = "\n".join(f"{key} = {value}" for key, value in data.items())
     return f'problem = "{problem}"\n[mesh]\n{mesh}\n[data]\n{keys}\n{more}\n'
 
 
 def solver(**keys):
-    return "\n".join(["[solver]", *(f'{key} = "{value}"' for key, value in keys.items())])
+    """The text of a [solver] table."""
+    lines = [f'{key} = "{value}"' for key, value in keys.items()]
+    return "\n".join(["[solver]", *lines])
 
 
 @cache
 def irregular_cube(cells):
     """A Gmsh file of 6 × cells³ tetrahedra, with the inner vertices moved at random."""
     points = np.indices((cells + 1,) * 3).reshape(3, -1).T.astype(float)
-    first = np.flatnonzero((points < cells).all(axis=1))
+    # Kuhn's split: a tetrahedron is a path along edges, from a cube's lowest corner to its highest.
+    lowest_corners = np.flatnonzero((points < cells).all(axis=1))
     strides = [(cells + 1) ** 2, cells + 1, 1]
     paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
-    is_inner = (points > 0) & (points < cells)
-    points += is_inner * np.random.default_rng(0).uniform(-0.2, 0.2, points.shape)
-    tetrahedra = (first[:, None, None] + paths).reshape(-1, 4)
+    tetrahedra = (lowest_corners[:, None, None] + paths).reshape(-1, 4)
+    may_move = (points > 0) & (points < cells)
+    points += may_move * np.random.default_rng(0).uniform(-JITTER, JITTER, points.shape)
     path = SCRATCH / f"cube-{cells}.msh"
     meshio.write_points_cells(path, points / cells, [("tetra", tetrahedra)], file_format="gmsh")
     return path

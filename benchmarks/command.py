@@ -17,30 +17,43 @@ import paper_problems.cases.run  # noqa: F401  # isort: skip
 
 
 def peak():
+    """This rank's peak memory so far, in GiB."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def estimate(summary, path):
     """What the memory guard expects for the method that ran, in GiB."""
+    # These are imported here, since this script must also run with the last release.
     from paper_problems.cases.building import needed_bytes
     from paper_problems.cases.casefile import read_case
 
     case = read_case(path)
     dim = 2 if case.mesh.shape == "square" else 3
-    return needed_bytes(case, dim, summary["cells"] >> dim * case.mesh.refine, summary) / 2**30
+    unrefined_cells = summary["cells"] // 2 ** (dim * case.mesh.refine)
+    return needed_bytes(case, dim, unrefined_cells, summary) / 2**30
 
 
-comm, case = MPI.COMM_WORLD, Path(sys.argv[1])
-out = case.with_name("out")
-sys.argv[1:2] = ["solve", str(case), "--out", str(out)]
-libraries, start = peak(), time.perf_counter()
-try:
-    cli.main()
-except SystemExit as end:
-    if end.code:
-        raise
-seconds, peaks, libraries = time.perf_counter() - start, comm.gather(peak()), comm.reduce(libraries)
-if comm.rank == 0:
+def solve(case, out, flags):
+    """Run the command in this process, and return its seconds."""
+    sys.argv[1:] = ["solve", str(case), "--out", str(out), *flags]
+    start = time.perf_counter()
+    try:
+        cli.main()
+    except SystemExit as end:
+        if end.code:
+            raise
+    return time.perf_counter() - start
+
+
+def main(case, flags):
+    comm = MPI.COMM_WORLD
+    out = case.with_name("out")
+    after_imports = peak()
+    seconds = solve(case, out, flags)
+    peaks = comm.gather(peak())
+    libraries = comm.reduce(after_imports)
+    if comm.rank != 0:
+        return
     summary = json.loads((out / "summary.json").read_text())
     result = {
         "summary": summary,
@@ -56,3 +69,7 @@ if comm.rank == 0:
         result["estimate"] = estimate(summary, case)
     shutil.rmtree(out)
     print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -10,11 +10,15 @@ from measure import HERE, SCRATCH, judge, ours, require_same_objective, show, so
 LEVEL_7 = 0.0437
 
 
+def _listed(times):
+    return ", ".join(f"{name} {seconds:.1f} s" for name, seconds in times.items())
+
+
 def dolfinx_adjoint():
     """ControlConstrained with P1, beside dolfinx-adjoint and L-BFGS-B on one rank"""
     for dim, cells, label in ((2, 500, "500,000 triangles"), (3, 56, "1,053,696 tetrahedra")):
         script = [sys.executable, HERE / "peer_dolfinx_adjoint.py", dim]
-        timed([*script, 4], 1)
+        timed([*script, 4], once=True)  # compiles the forms
         peer = timed([*script, cells])
         show(f"dolfinx-adjoint, {label}", peer)
         for ranks, share in ((1, 0.5), (2, 0.3)):
@@ -28,12 +32,13 @@ def dolfinx_adjoint():
 def ngsolve():
     """The adaptive 3D run of Langer et al., beside NGSolve on two threads and the last release"""
     for method, system in (("minres", "coupled"), ("one-field", "primal")):
-        run, old = (ours("tracking", LEVEL_7, method, released=is_old) for is_old in (False, True))
+        run = ours("tracking", LEVEL_7, method)
+        old = ours("tracking", LEVEL_7, method, released=True)
         peer = timed([sys.executable, HERE / "peer_ngsolve.py", 2, LEVEL_7, system])
         show(method, run)
         show("the last release", old)
         show(f"NGSolve, {system}", peer)
-        print("    its parts:", ", ".join(f"{key} {s:.1f} s" for key, s in peer["parts"].items()))
+        print("    its parts:", _listed(peer["parts"]))
         judge("time over NGSolve's", run["seconds"] / peer["seconds"], most=1)
         judge("time over the last release's", run["seconds"] / old["seconds"], most=1)
         judge("memory over NGSolve's", run["peak"] / peer["peak"], most=1.5)
@@ -48,15 +53,21 @@ def skfem():
         ("state-constrained", 256),
         ("flux-control", 289),
     ):
-        mesh = SCRATCH / "cube.npz" if problem.endswith("3d") else size
-        if mesh != size:
-            subprocess.check_call([sys.executable, HERE / "ours.py", "save-cube", str(size), mesh])
+        is_3d = problem.endswith("3d")
+        mesh = _saved_cube(size) if is_3d else size
         peer = timed([sys.executable, HERE / "peer_skfem.py", problem, mesh])
         run = ours(problem, size)
         require_same_objective(run, peer, 1e-7)
         show(problem, run)
         show("scikit-fem", peer)
-        judge("times as fast", peer["seconds"] / run["seconds"], least=3 if mesh == size else 10)
+        judge("times as fast", peer["seconds"] / run["seconds"], least=10 if is_3d else 3)
+
+
+def _saved_cube(cells):
+    """A file with our mesh of the cube, which the peer cannot build itself."""
+    path = SCRATCH / "cube.npz"
+    subprocess.check_call([sys.executable, HERE / "ours.py", "save-cube", str(cells), path])
+    return path
 
 
 def release():
@@ -68,10 +79,11 @@ def release():
         ("StateConstrained, 196,608 tetrahedra", "state-constrained", 3, 32, 0.33, None),
     ):
         # That release has the mixed method alone, and no key to ask for it.
-        own = solver(discretisation="mixed") if problem == "control-constrained" else ""
-        solved(case(problem, dim, 4, more=own), once=True)
+        mixed = solver(discretisation="mixed") if problem == "control-constrained" else ""
+        # Two small runs compile the forms.
+        solved(case(problem, dim, 4, more=mixed), once=True)
         solved(case(problem, dim, 4), once=True, released=True)
-        run = solved(case(problem, dim, cells, more=own))
+        run = solved(case(problem, dim, cells, more=mixed))
         old = solved(case(problem, dim, cells), released=True)
         require_same_objective(run, old, 1e-6)
         show(label, run)
@@ -97,8 +109,10 @@ def methods():
     """The ways to solve the Newton steps of ControlConstrained with P1, one run each"""
     for weight in (1e-2, 1e-5, 1e-8):
         times = {}
-        for method in ("fieldsplit", "direct", "multigrid", None):
-            keys = solver(discretisation="lagrange", **({"method": method} if method else {}))
-            text = case("control-constrained", 2, 128, weight=weight, more=keys)
-            times[method or "default"] = solved(text, "--no-pictures", once=True)["solving"]
-        print(f"  weight {weight:g}:", ", ".join(f"{m} {s:.1f} s" for m, s in times.items()))
+        for method in ("fieldsplit", "direct", "multigrid", "default"):
+            keys = {"discretisation": "lagrange"}
+            if method != "default":
+                keys["method"] = method
+            text = case("control-constrained", 2, 128, weight=weight, more=solver(**keys))
+            times[method] = solved(text, "--no-pictures", once=True)["solving"]
+        print(f"  weight {weight:g}:", _listed(times))

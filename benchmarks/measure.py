@@ -26,28 +26,41 @@ WARM_UP = {
     "heater-2d": 8,
     "heater-3d": 4,
 }
+#: The runs behind each median. `run.py --repeats` sets it.
 repeats = 3
 _scratch = tempfile.TemporaryDirectory(prefix="benchmarks-")
 SCRATCH = Path(_scratch.name)
 
 
-def timed(command, count=None, *, released=False):
-    """The last run's JSON, with the medians of the time and of all ranks' peak memory."""
-    environment = os.environ | ({"PYTHONPATH": str(_release())} if released else {})
-    results = []
-    for _ in range(count or repeats):
-        start = time.perf_counter()
-        run = subprocess.run(list(map(str, command)), capture_output=True, env=environment)
-        if run.returncode:
-            sys.exit(f"{' '.join(run.args)} failed:\n{run.stderr.decode()}")
-        seconds, result = time.perf_counter() - start, json.loads(run.stdout.splitlines()[-1])
-        results.append(result | {"seconds": seconds, "peak": sum(result["peaks"])})
-    varying = results[0].keys() & {"seconds", "peak", "solving", "saving"}
-    return results[-1] | {key: statistics.median(run[key] for run in results) for key in varying}
+def timed(command, *, once=False, released=False):
+    """The last run's JSON, with the medians of the time and of all ranks' peak memory.
+
+    With `released`, the command imports the last release in place of this version.
+    """
+    environment = dict(os.environ)
+    if released:
+        environment["PYTHONPATH"] = str(_release())
+    runs = [_run(command, environment) for _ in range(1 if once else repeats)]
+    varying = runs[0].keys() & {"seconds", "peak", "solving", "saving"}
+    medians = {key: statistics.median(run[key] for run in runs) for key in varying}
+    return runs[-1] | medians
+
+
+def _run(command, environment):
+    """The JSON in the command's last line, with its seconds and the sum of its ranks' peaks."""
+    words = [str(word) for word in command]
+    start = time.perf_counter()
+    process = subprocess.run(words, capture_output=True, env=environment)
+    seconds = time.perf_counter() - start
+    if process.returncode:
+        sys.exit(f"{' '.join(words)} failed:\n{process.stderr.decode()}")
+    result = json.loads(process.stdout.splitlines()[-1])
+    return result | {"seconds": seconds, "peak": sum(result["peaks"])}
 
 
 @cache
 def _release():
+    """A folder with the code of the last release."""
     folder = SCRATCH / "release"
     folder.mkdir()
     archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", RELEASE])
@@ -57,16 +70,17 @@ def _release():
 
 @cache
 def ours(problem, size, *more, ranks=2, once=False, released=False):
-    """A problem of ours.py, which writes nothing."""
+    """A problem of ours.py, which writes nothing. `more` are its further arguments."""
     _warm_up(problem, more[:1], released)
     command = [MPIRUN, "-n", ranks, sys.executable, HERE / "ours.py", problem, size, *more]
-    return timed(command, 1 if once else None, released=released)
+    return timed(command, once=once, released=released)
 
 
 @cache
 def _warm_up(problem, method, released):
+    """Compile the forms. `method` is a tuple of the method's name, or empty."""
     command = [MPIRUN, "-n", 2, sys.executable, HERE / "ours.py", problem, WARM_UP[problem]]
-    timed([*command, *method], 1, released=released)
+    timed([*command, *method], once=True, released=released)
 
 
 @cache
@@ -75,7 +89,7 @@ def solved(case, *flags, once=False, released=False):
     path = SCRATCH / "case.toml"
     path.write_text(case)
     command = [MPIRUN, "-n", 2, sys.executable, HERE / "command.py", path, *flags]
-    return timed(command, 1 if once else None, released=released)
+    return timed(command, once=once, released=released)
 
 
 def show(label, run):
@@ -85,7 +99,11 @@ def show(label, run):
 
 def judge(label, value, *, most=math.inf, least=-math.inf):
     """A figure beside the range that a change should keep it in."""
-    limits = [f"at least {least}"] * (least > -math.inf) + [f"at most {most}"] * (most < math.inf)
+    limits = []
+    if least > -math.inf:
+        limits.append(f"at least {least}")
+    if most < math.inf:
+        limits.append(f"at most {most}")
     verdict = "met" if least <= value <= most else "MISSED"
     print(f"    {label:<40}{value:7.2f}   {', '.join(limits)}: {verdict}", flush=True)
 

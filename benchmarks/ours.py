@@ -1,8 +1,10 @@
 """One benchmark problem. The last line of output is JSON.
 
 usage: mpirun -n RANKS python ours.py PROBLEM SIZE [METHOD [WEIGHT]]
+       python ours.py save-cube SIZE FILE
 
-SIZE is the goal for `tracking`, and the cells per side for the others.
+SIZE is the cells per side. For `tracking` it is the goal for the error, and a rule of refinement
+takes the place of WEIGHT.
 """
 
 import json
@@ -19,13 +21,19 @@ import meshes  # isort: skip
 
 
 def refined(shape, cells, times):
+    """A mesh with `cells` per side, made by refining a coarser one so many times."""
     domain = shape(int(cells) // 2**times)
     for _ in range(times):
         domain = meshes.refine(domain)
     return domain
 
 
+def refined_cube(cells):
+    return refined(meshes.cube, cells, 2)
+
+
 def tracking(goal, method="minres", rule=None):
+    """The 3D example of Langer et al., refined until its error is below the goal."""
     from paper_problems.langer2023.example import example
 
     options = {"rule": rule} if rule else {}
@@ -40,18 +48,18 @@ def heater(mesh, target):
 
 
 def heater_2d(cells):
-    return heater(create_unit_square(MPI.COMM_WORLD, *[int(cells)] * 2), "x - y")
+    n = int(cells)
+    return heater(create_unit_square(MPI.COMM_WORLD, n, n), "x - y")
 
 
 def heater_3d(cells):
-    return heater(create_unit_cube(MPI.COMM_WORLD, *[int(cells)] * 3), "x - y + z")
+    n = int(cells)
+    return heater(create_unit_cube(MPI.COMM_WORLD, n, n, n), "x - y + z")
 
 
-def source_recovery(
-    cells, method=None, weight=1e-3, mesh=lambda cells: refined(meshes.square, cells, 3)
-):
+def recover_source(domain, method=None, weight=1e-3):
     return problems.SourceRecovery(
-        mesh(cells),
+        domain,
         measured=lambda x: 1 + x[0] ** 2 * x[1] / 2,
         diffusion=lambda x: 1 + x[0],
         absorption=1,
@@ -61,8 +69,12 @@ def source_recovery(
     ).solve()
 
 
-def source_recovery_3d(*arguments):
-    return source_recovery(*arguments, mesh=lambda cells: refined(meshes.cube, cells, 2))
+def source_recovery(cells, *options):
+    return recover_source(refined(meshes.square, cells, 3), *options)
+
+
+def source_recovery_3d(cells, *options):
+    return recover_source(refined_cube(cells), *options)
 
 
 def control_constrained(cells, method=None, weight=1e-3):
@@ -99,13 +111,12 @@ def flux_control(cells):
 
 def save_cube(cells, path):
     """The mesh of `source_recovery_3d`, for the peer. On one rank."""
-    domain = refined(meshes.cube, cells, 2)
+    domain = refined_cube(cells)
     np.savez(path, points=domain.points, cells=domain.cell_nodes)
-    sys.exit()
 
 
 def unknowns(solution):
-    """Of the state equation."""
+    """The number of unknowns of the state equation."""
     if hasattr(solution, "adjoint_flux") and solution.discretisation == "mixed":
         return solution.dofs + solution.flux.x.index_map.size_global
     if solution.method == "morley":
@@ -113,8 +124,8 @@ def unknowns(solution):
     return solution.dofs
 
 
-if __name__ == "__main__":
-    solution, comm = globals()[sys.argv[1].replace("-", "_")](*sys.argv[2:]), MPI.COMM_WORLD
+def report(solution):
+    comm = MPI.COMM_WORLD
     result = {
         "objective": solution.objective,
         "error": getattr(solution, "error", None),
@@ -125,3 +136,22 @@ if __name__ == "__main__":
     }
     if comm.rank == 0:
         print(json.dumps(result))
+
+
+PROBLEMS = {
+    "tracking": tracking,
+    "heater-2d": heater_2d,
+    "heater-3d": heater_3d,
+    "source-recovery": source_recovery,
+    "source-recovery-3d": source_recovery_3d,
+    "control-constrained": control_constrained,
+    "state-constrained": state_constrained,
+    "flux-control": flux_control,
+}
+
+if __name__ == "__main__":
+    name, *arguments = sys.argv[1:]
+    if name == "save-cube":
+        save_cube(*arguments)
+    else:
+        report(PROBLEMS[name](*arguments))

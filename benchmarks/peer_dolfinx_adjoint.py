@@ -16,17 +16,25 @@ import pyadjoint
 import ufl
 from dolfinx import fem, mesh
 
-WEIGHT, LOWER, UPPER = 1e-3, 0.0, 5.0
+WEIGHT = 1e-3
+LOWER = 0.0
+UPPER = 5.0
 
 dim, cells = map(int, sys.argv[1:])
-create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-grid = create(MPI.COMM_WORLD, *[cells] * dim)
-states, controls = (fem.functionspace(grid, element) for element in (("P", 1), ("DG", 0)))
+if dim == 2:
+    grid = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+else:
+    grid = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
+states = fem.functionspace(grid, ("P", 1))
+controls = fem.functionspace(grid, ("DG", 0))
 grid.topology.create_connectivity(dim - 1, dim)
 fixed = fem.locate_dofs_topological(states, dim - 1, mesh.exterior_facet_indices(grid.topology))
 
-state, control = adjoint.Function(states), adjoint.Function(controls)
-y, v, x = ufl.TrialFunction(states), ufl.TestFunction(states), ufl.SpatialCoordinate(grid)
+state = adjoint.Function(states)
+control = adjoint.Function(controls)
+y = ufl.TrialFunction(states)
+v = ufl.TestFunction(states)
+x = ufl.SpatialCoordinate(grid)
 options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9}
 equation = adjoint.LinearProblem(
     ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx,

@@ -5,7 +5,6 @@ import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import measure
 import numpy as np
@@ -22,14 +21,14 @@ def start():
     path = SCRATCH / "misspelt.toml"
     path.write_text(case("tracking", 2, 8, taget=1))
     for label, arguments in (("--help", ["--help"]), ("a bad case file", ["solve", path])):
-        times = []
-        for _ in range(measure.repeats):
-            begin = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "paper_problems", *arguments], capture_output=True
-            )
-            times.append(time.perf_counter() - begin)
+        times = [_seconds_of_command(arguments) for _ in range(measure.repeats)]
         judge(label, statistics.median(times), most=1)
+
+
+def _seconds_of_command(arguments):
+    begin = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "paper_problems", *arguments], capture_output=True)
+    return time.perf_counter() - begin
 
 
 def _from_file(problem, cells, **options):
@@ -46,8 +45,9 @@ def _judge_growth(small, large):
 def million():
     """The command `solve` on 105,456 and 1,053,696 irregular tetrahedra from a file"""
     for problem in DATA:
-        _from_file(problem, 4, once=True)
-        small, large = _from_file(problem, 26), _from_file(problem, 56)
+        _from_file(problem, 4, once=True)  # compiles the forms
+        small = _from_file(problem, 26)
+        large = _from_file(problem, 56)
         show(problem, small)
         show("{discretisation}, {method}".format(**large["summary"]), large)
         judge("minutes", large["seconds"] / 60, most=5)
@@ -62,8 +62,9 @@ def contrast():
     jump = '"1 + 999999 * ((x - 0.5)^2 + (y - 0.4)^2 + (z - 0.5)^2 < 0.06)"'
     for problem in DATA:
         data = {"diffusion": jump, "weight": 1e-8}
-        data |= {"regularization": '"l2"'} if problem == "tracking" else {}
-        more = LAGRANGE * (problem == "control-constrained")
+        if problem == "tracking":
+            data["regularization"] = '"l2"'
+        more = LAGRANGE if problem == "control-constrained" else ""
         text = case(problem, 3, 26, from_file=True, more=more, **data)
         run = solved(text, "--no-pictures", once=True)
         show("{problem}: {method}, {iterations} steps".format(**run["summary"]), run)
@@ -71,20 +72,23 @@ def contrast():
 
 def growth():
     """The papers' own methods, at two sizes that are a factor of ten apart"""
-    for problem, *sizes in (
+    for problem, small_size, large_size in (
         ("tracking", 0.09, LEVEL_7),
         ("source-recovery", 312, 992),
         ("control-constrained", 79, 250),
         ("state-constrained", 160, 496),
         ("flux-control", 183, 577),
     ):
-        small, large = (ours(problem, n, *["minres"] * (problem == "tracking")) for n in sizes)
+        method = ["minres"] if problem == "tracking" else []
+        small = ours(problem, small_size, *method)
+        large = ours(problem, large_size, *method)
         show(problem, small)
         show("", large)
         _judge_growth(small, large)
 
 
 def _judge_estimate(run):
+    """The memory guard's estimate, over what the run used beyond its libraries."""
     used = run["peak"] - run["libraries"]
     per_cell = 2**30 * used / run["summary"]["cells"]
     judge(
@@ -112,21 +116,23 @@ def memory():
         ("flux-control", 2, 400, {"more": LAGRANGE}),
     ):
         run = solved(case(problem, dim, cells, **keys), "--no-pictures", once=True)
-        show("{problem}, {0}D, {discretisation}, {method}".format(dim, **run["summary"]), run)
+        summary = run["summary"]
+        show(f"{problem}, {dim}D, {summary['discretisation']}, {summary['method']}", run)
         _judge_estimate(run)
 
 
 def light():
     """The phantom with four bands and an automatic weight; the two large cases run once"""
-    solved(phantom(), once=True)
+    solved(phantom(), once=True)  # compiles the forms
     for label, text, once, seconds, gibibytes in (
         ("the example", phantom(), False, 30, 2),
         ("a fine mesh", phantom(fine_body(), refine=1), True, 300, 8),
         ("20,000 readings", phantom(detectors=_camera_readings()), True, 600, 8),
     ):
         run = solved(text, once=once)
-        show("{0}: {cells:,} cells, {method}".format(label, **run["summary"]), run)
-        source = run["summary"]["sources"][0]
+        summary = run["summary"]
+        show(f"{label}: {summary['cells']:,} cells, {summary['method']}", run)
+        source = summary["sources"][0]
         print(f"    power {source['power']:.3f} at {np.round(source['centre'], 2)}")
         judge("seconds", run["seconds"], most=seconds)
         judge("GiB", run["peak"], most=gibibytes)
@@ -134,16 +140,22 @@ def light():
 
 def _camera_readings():
     """5000 pixels in four bands, simulated on a finer mesh than they are solved on."""
-    angles, heights = np.meshgrid(np.linspace(0, 2 * np.pi, 100, False), np.linspace(1, 23, 50))
-    pixels = np.column_stack([10 * np.cos(angles.flat), 10 * np.sin(angles.flat), heights.flat])
-    positions, plan, table = (SCRATCH / name for name in ("pixels.csv", "plan.toml", "camera.csv"))
+    radius = 10
+    around = np.linspace(0, 2 * np.pi, 100, endpoint=False)
+    angles, heights = np.meshgrid(around, np.linspace(1, 23, 50))
+    x = radius * np.cos(angles.flat)
+    y = radius * np.sin(angles.flat)
+    pixels = np.column_stack([x, y, heights.flat])
+    positions = SCRATCH / "pixels.csv"
+    plan = SCRATCH / "plan.toml"
+    table = SCRATCH / "camera.csv"
     np.savetxt(positions, pixels, delimiter=",", header="x,y,z", comments="")
     plan.write_text(phantom(refine=1, detectors=positions))
     ball = "(x - 3)^2 + (y + 2)^2 + (z - 7.5)^2 < 1"
     options = ["--source", ball, "--power", "1", "--noise", "0.02", "--out", table]
     command = [sys.executable, "-m", "paper_problems", "simulate", plan, *options]
     subprocess.run(command, check=True, capture_output=True)
-    return Path(table)
+    return table
 
 
 def levels():
