@@ -8,7 +8,8 @@ from ufl import TestFunction, TrialFunction, dx, grad, inner  # isort: skip
 
 domain = meshes.square(64)
 morley = Morley(domain.mesh)
-w, v = TrialFunction(morley.space), TestFunction(morley.space)
+w = TrialFunction(morley.space)
+v = TestFunction(morley.space)
 deflection = morley.solve(inner(grad(grad(w)), grad(grad(v))) * dx, v * dx, clamped=True)
 
 _, largest = extrema(domain.comm, deflection.x.array)

@@ -7,7 +7,9 @@ from paper_problems import SourceRecovery  # first, to set up MPI and BLAS
 import numpy as np  # isort: skip
 import meshes  # isort: skip
 
-ORGANS, SHARES = ("muscle", "lung", "heart", "liver"), {580: 0.2, 600: 0.3, 620: 0.3, 640: 0.2}
+ORGANS = ("muscle", "lung", "heart", "liver")
+# The share of the light in each band, by its wavelength in nm.
+SHARES = {580: 0.2, 600: 0.3, 620: 0.3, 640: 0.2}
 # A row for each band, and a column for each organ. Both are per mm.
 ABSORPTION = [
     [0.08, 0.2, 0.12, 0.18],
@@ -24,8 +26,11 @@ SCATTERING = [
 
 
 def by_band(table: list[list[float]]) -> dict:
-    rows = (dict(zip(ORGANS, row, strict=True)) for row in table)
-    return {"bands": dict(zip(SHARES, rows, strict=True))}
+    """The table as a coefficient that depends on the band and on the organ."""
+    bands = {}
+    for band, row in zip(SHARES, table, strict=True):
+        bands[band] = dict(zip(ORGANS, row, strict=True))
+    return {"bands": bands}
 
 
 data = Path(__file__).parent / "data"

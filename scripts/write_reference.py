@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from paper_problems import PAPERS, PROBLEMS
 from paper_problems.cases.casefile import declared_sections
@@ -10,6 +11,10 @@ from paper_problems.output.paper_files import about
 
 DOCS = Path(__file__).parents[1] / "docs"
 NOTICE = "<!-- Written by scripts/write_reference.py. Change the code, and run that. -->"
+
+
+def page(parts: list[str]) -> str:
+    return "\n\n".join([*parts, NOTICE]) + "\n"
 
 
 def table(keywords: dict[str, Keyword]) -> str:
@@ -34,12 +39,23 @@ def keywords() -> str:
         parts += [f"`[{name}]`", table(shared[name])]
     parts += ["`[solver]`", table({"petsc": shared["solver"]["petsc"]})]
     for problem, paper in PROBLEMS.items():
-        declared = keywords_of(paper).declared
-        own = {key: found for key, found in declared().items() if found.section is None}
-        parts += [f"## {PAPERS[paper]}", f'`problem = "{problem}"`, and in `[data]`:']
-        parts += [table(declared("data")), "`[solver]`", table(declared("solver"))]
-        parts += ["In Python only:", table(own)]
-    return "\n\n".join([*parts, NOTICE]) + "\n"
+        parts += problem_section(problem, paper)
+    return page(parts)
+
+
+def problem_section(problem: str, paper: str) -> list[str]:
+    """The paragraphs and tables of one problem's keywords."""
+    declared = keywords_of(paper).declared
+    python_only = {key: keyword for key, keyword in declared().items() if keyword.section is None}
+    return [
+        f"## {PAPERS[paper]}",
+        f'`problem = "{problem}"`, and in `[data]`:',
+        table(declared("data")),
+        "`[solver]`",
+        table(declared("solver")),
+        "In Python only:",
+        table(python_only),
+    ]
 
 
 def errata() -> str:
@@ -53,18 +69,23 @@ def errata() -> str:
         "numbers alone. The [report](reproducing.md#the-report)\nshows the numbers behind each.",
     ]
     for paper in PAPERS:
-        lines = []
-        for erratum in about(paper)["errata"]:
-            text = re.sub(r"\$(.+?)\$", r"$`\1`$", erratum["text"])
-            lines.append(
-                f"- **{erratum['title']}{' (misprint)' * ('misprint' in erratum)}.** {text}"
-            )
-        parts += [f"## {about(paper)['name']}", "\n".join(lines)]
-    return "\n\n".join([*parts, NOTICE]) + "\n"
+        facts = about(paper)
+        items = [list_item(erratum) for erratum in facts["errata"]]
+        parts += [f"## {facts['name']}", "\n".join(items)]
+    return page(parts)
+
+
+def list_item(erratum: dict[str, Any]) -> str:
+    title = erratum["title"]
+    if "misprint" in erratum:
+        title += " (misprint)"
+    # Between $` and `$, GitHub does not read a formula's characters as Markdown.
+    text = re.sub(r"\$(.+?)\$", r"$`\1`$", erratum["text"])
+    return f"- **{title}.** {text}"
 
 
 PAGES = {"keywords.md": keywords, "errata.md": errata}
 
 if __name__ == "__main__":
-    for name, page in PAGES.items():
-        (DOCS / name).write_text(page())
+    for name, compose in PAGES.items():
+        (DOCS / name).write_text(compose())
