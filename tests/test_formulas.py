@@ -1,5 +1,9 @@
 import math
+import operator
+import re
+from typing import NamedTuple
 
+import numpy as np
 import pytest
 import ufl
 from hypothesis import assume, given
@@ -7,6 +11,7 @@ from hypothesis import strategies as st
 
 import meshes
 from paper_problems import InputError
+from paper_problems.model.formula_operations import ELEMENTARY
 from paper_problems.model.formulas import Formula, parse
 
 pytestmark = pytest.mark.serial
@@ -25,36 +30,76 @@ def value_of():
     return value
 
 
-def _binary(parts):
-    (a, left), (sign, operation), (b, right) = parts
-    return f"({a} {sign} {b})", operation(left, right)
+class Known(NamedTuple):
+    """A formula, and its value at POINT."""
+
+    text: str
+    value: float
 
 
-#: Pairs of a formula and its value at POINT.
-FORMULAS = st.recursive(
-    st.sampled_from([("x", POINT[0]), ("Y", POINT[1]), ("pi", math.pi)])
-    | st.floats(0, 5).map(lambda number: (repr(number), number)),
-    lambda inner: (
-        st.tuples(
-            inner,
-            st.sampled_from([("+", float.__add__), ("-", float.__sub__), ("*", float.__mul__)]),
-            inner,
-        ).map(_binary)
-        | inner.map(lambda a: (f"sin({a[0]})", math.sin(a[1])))
-        | inner.map(lambda a: (f"(-atan({a[0]})^2)", -(math.atan(a[1]) ** 2)))
-        | inner.map(lambda a: (f"sqrt(1 + abs({a[0]}))", math.sqrt(1 + abs(a[1]))))
-        | st.tuples(inner, inner).map(
-            lambda a: (f"max({a[0][0]}, {a[1][0]})", max(a[0][1], a[1][1]))
-        )
-        | st.tuples(inner, inner).map(lambda a: (f"where(x > y, {a[0][0]}, {a[1][0]})", a[1][1]))
-    ),
-    max_leaves=10,
-)
+ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+
+
+def arithmetic(a, sign, b):
+    return Known(f"({a.text} {sign} {b.text})", ARITHMETIC[sign](a.value, b.value))
+
+
+def sine(a):
+    return Known(f"sin({a.text})", math.sin(a.value))
+
+
+def negated_square(a):
+    return Known(f"(-atan({a.text})^2)", -(math.atan(a.value) ** 2))
+
+
+def root(a):
+    return Known(f"sqrt(1 + abs({a.text}))", math.sqrt(1 + abs(a.value)))
+
+
+def maximum(a, b):
+    return Known(f"max({a.text}, {b.text})", max(a.value, b.value))
+
+
+def second_branch(a, b):
+    return Known(f"where(x > y, {a.text}, {b.text})", b.value)
+
+
+def operations_on(formulas):
+    return st.one_of(
+        st.builds(arithmetic, formulas, st.sampled_from(list(ARITHMETIC)), formulas),
+        st.builds(sine, formulas),
+        st.builds(negated_square, formulas),
+        st.builds(root, formulas),
+        st.builds(maximum, formulas, formulas),
+        st.builds(second_branch, formulas, formulas),
+    )
+
+
+NAMES = st.sampled_from([Known("x", POINT[0]), Known("Y", POINT[1]), Known("pi", math.pi)])
+NUMBERS = st.floats(0, 5).map(lambda number: Known(repr(number), number))
+FORMULAS = st.recursive(NAMES | NUMBERS, operations_on, max_leaves=10)
 
 
 @given(FORMULAS)
 def test_formulas_have_their_value(value_of, formula):
-    assert value_of(formula[0]) == pytest.approx(formula[1], rel=1e-9, abs=1e-9)
+    assert value_of(formula.text) == pytest.approx(formula.value, rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{name}(x)" for name in (*ELEMENTARY, "log", "log10", "abs", "sign")),
+        *(f"{name}(x, y)" for name in ("atan2", "hypot", "pow", "min", "max")),
+        *(f"x {sign} y" for sign in ("+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!=")),
+        "where(x < y, x, y)",
+    ],
+)
+def test_numbers_ufl_and_numpy_agree(value_of, text):
+    x, y = POINT
+    with_numbers = re.sub(r"\by\b", str(y), re.sub(r"\bx\b", str(x), text))
+    expected = pytest.approx(parse(with_numbers))
+    assert value_of(text) == expected
+    assert parse(text).to_numpy({"x": np.array([x]), "y": np.array([y])})[0] == expected
 
 
 @given(

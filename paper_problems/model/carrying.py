@@ -9,24 +9,31 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from meshes import Domain, transfer
-from paper_problems.model.data import symbolic
+from paper_problems.model.ufl_functions import symbolic
 
 
 def carry(datum: Any, fine: Domain) -> Any:
     """The datum, or a dict or list of data, on `fine`. Collective."""
     if isinstance(datum, Expr):
         terminals = sorted(traverse_unique_terminals(datum), key=_transfer_order)
-        moved = {terminal: _carry_terminal(terminal, fine) for terminal in terminals}
-        return _substituted(datum, moved)
+        carried = {terminal: _carry_terminal(terminal, fine) for terminal in terminals}
+        return _substituted(datum, carried)
     if isinstance(datum, Mapping):
         return {name: carry(part, fine) for name, part in datum.items()}
-    if isinstance(datum, list | tuple) or getattr(datum, "dtype", None) == "object":
+    is_array_of_objects = getattr(datum, "dtype", None) == "object"
+    if isinstance(datum, list | tuple) or is_array_of_objects:
         return [carry(part, fine) for part in datum]
-    if callable(datum) and (written := symbolic(datum, fine)) is not None:
-        terminals = traverse_unique_terminals(written)
-        if any(isinstance(terminal, fem.Constant | fem.Function) for terminal in terminals):
-            return carry(written, fine)  # it holds on to something of the coarse mesh
+    if callable(datum):
+        # A function of x suits any mesh, unless it uses a Function or Constant of the coarse one.
+        expression = symbolic(datum, fine)
+        if expression is not None and _has_functions_or_constants(expression):
+            return carry(expression, fine)
     return datum
+
+
+def _has_functions_or_constants(expression: Expr) -> bool:
+    terminals = traverse_unique_terminals(expression)
+    return any(isinstance(terminal, fem.Constant | fem.Function) for terminal in terminals)
 
 
 def _transfer_order(terminal: Expr) -> int:
@@ -44,8 +51,12 @@ def _carry_terminal(terminal: Expr, fine: Domain) -> Expr:
     return terminal
 
 
-def _substituted(expression: Expr, known: dict[Expr, Expr]) -> Expr:
-    if expression not in known:
-        operands = (_substituted(operand, known) for operand in expression.ufl_operands)
-        known[expression] = expression._ufl_expr_reconstruct_(*operands)
-    return known[expression]
+def _substituted(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
+    """The expression, rebuilt from the replacements of all its terminals.
+
+    Each rebuilt node joins `replacements`, so that a shared one is rebuilt only once.
+    """
+    if expression not in replacements:
+        operands = [_substituted(operand, replacements) for operand in expression.ufl_operands]
+        replacements[expression] = expression._ufl_expr_reconstruct_(*operands)
+    return replacements[expression]

@@ -9,9 +9,13 @@ from ufl.core.expr import Expr
 
 from meshes import Domain
 from paper_problems.errors import InputError
+from paper_problems.model.comparisons import HUGE
 from paper_problems.model.data import as_ufl, parsed, shaped
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import integrate
+
+#: A matrix is symmetric up to rounding if its skew part has at most this share of its squared norm.
+_SQUARED_SKEW_SHARE = 1e-24
 
 
 def rule_for(coefficient: Expr, measure: ufl.Measure, exact: int) -> ufl.Measure:
@@ -21,11 +25,13 @@ def rule_for(coefficient: Expr, measure: ufl.Measure, exact: int) -> ufl.Measure
 
 def holds_everywhere(condition: Expr, measure: ufl.Measure) -> bool:
     """Whether a condition holds at all quadrature points. A comparison with NaN does not."""
-    return integrate(ufl.conditional(condition, 0.0, 1.0) * rule_for(condition, measure, 0)) == 0
+    violation = ufl.conditional(condition, 0.0, 1.0)
+    return integrate(violation * rule_for(condition, measure, 0)) == 0
 
 
 def finite(key: str, expression: Expr, measure: ufl.Measure) -> Expr:
-    if not holds_everywhere(ufl.lt(ufl.inner(expression, expression), 1e300), measure):
+    """The expression, which is refused unless it is finite at all quadrature points."""
+    if not holds_everywhere(ufl.lt(ufl.inner(expression, expression), HUGE), measure):
         raise InputError(f"{key}: is NaN or infinite somewhere")
     return expression
 
@@ -33,24 +39,29 @@ def finite(key: str, expression: Expr, measure: ufl.Measure) -> Expr:
 def field(key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int, ...] = ()) -> Expr:
     """A finite datum in the cells, for the rule of this degree."""
     expression = shaped(key, datum, domain, degree, shape)
-    if isinstance(datum, Real):
+    if isinstance(datum, Real):  # `shaped` has checked it, without a form to compile
         return expression
     return finite(key, expression, ufl.dx(domain.mesh, degree=degree))
 
 
 def non_negative(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
-    expression, dx = field(key, datum, domain, degree), ufl.dx(domain.mesh, degree=degree)
-    if not (
-        float(datum) >= 0 if isinstance(datum, Real) else holds_everywhere(expression >= 0, dx)
-    ):
+    """A scalar `field`, which is refused if it is negative anywhere."""
+    expression = field(key, datum, domain, degree)
+    if isinstance(datum, Real):
+        is_valid = float(datum) >= 0
+    else:
+        is_valid = holds_everywhere(expression >= 0, ufl.dx(domain.mesh, degree=degree))
+    if not is_valid:
         raise InputError(f"{key}: is negative somewhere")
     return expression
 
 
 def diffusion_matrix(datum: Datum, domain: Domain, degree: int) -> tuple[Expr, bool]:
-    """A positive definite matrix, from a scalar or a matrix in each region, and whether it is
-    symmetric."""
-    dim, dx = domain.dim, ufl.dx(domain.mesh, degree=degree)
+    """A positive definite matrix, and whether it is symmetric.
+
+    The datum may be a scalar in some regions, and a matrix in others.
+    """
+    dim = domain.dim
 
     def as_matrix(part: Datum) -> Expr:
         expression = as_ufl("diffusion", part, domain, degree)
@@ -62,12 +73,22 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int) -> tuple[Expr, b
     if isinstance(datum, Mapping) and not all(isinstance(part, Real) for part in datum.values()):
         datum = {name: as_matrix(part) for name, part in datum.items()}
     matrix = field("diffusion", as_matrix(datum), domain, degree, (dim, dim))
-    part = ufl.sym(matrix)
-    smallest_minor = part[0, 0]
-    for size in range(2, dim + 1):  # Sylvester's criterion
-        minor = ufl.det(ufl.as_matrix([[part[i, j] for j in range(size)] for i in range(size)]))
-        smallest_minor = ufl.min_value(smallest_minor, minor)
-    if not holds_everywhere(ufl.gt(smallest_minor, 0), dx):
+    dx = ufl.dx(domain.mesh, degree=degree)
+    if not holds_everywhere(_is_positive_definite(matrix), dx):
         raise InputError("diffusion: is not positive definite everywhere")
-    skew, size = ufl.skew(matrix), ufl.inner(matrix, matrix)
-    return matrix, holds_everywhere(ufl.le(ufl.inner(skew, skew), 1e-24 * size), dx)
+    return matrix, holds_everywhere(_is_symmetric(matrix), dx)
+
+
+def _is_positive_definite(matrix: Expr) -> Expr:
+    """Sylvester's criterion: all leading minors of the symmetric part are positive."""
+    symmetric_part = ufl.sym(matrix)
+    smallest_minor = symmetric_part[0, 0]
+    for size in range(2, matrix.ufl_shape[0] + 1):
+        block = [[symmetric_part[i, j] for j in range(size)] for i in range(size)]
+        smallest_minor = ufl.min_value(smallest_minor, ufl.det(ufl.as_matrix(block)))
+    return ufl.gt(smallest_minor, 0)
+
+
+def _is_symmetric(matrix: Expr) -> Expr:
+    skew = ufl.skew(matrix)
+    return ufl.le(ufl.inner(skew, skew), _SQUARED_SKEW_SHARE * ufl.inner(matrix, matrix))

@@ -5,45 +5,74 @@ a mistake is reported at once.
 """
 
 import ast
-import importlib
 import math
-import operator
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 from paper_problems.errors import InputError, suggestion
+from paper_problems.model.formula_operations import (
+    COMPARISONS,
+    ELEMENTARY,
+    ON_NUMBERS,
+    on_arrays,
+    on_expressions,
+)
 
-MAX_CHARACTERS, MAX_OPERATIONS, MAX_NESTING = 2000, 250, 30
+# Python's parser, UFL and the form compiler all recurse through a formula, so its size is limited.
+MAX_CHARACTERS = 2000
+MAX_OPERATIONS = 250
+MAX_NESTING = 30
+#: A message quotes at most so many characters of a formula, to stay short.
+_QUOTED_CHARACTERS = 60
 
 #: A number, a variable, or an operation's name with its operands. Truth is 1 and falsehood 0.
 type Tree = float | str | tuple[str, list[Tree]]
 
-_ELEMENTARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
-_ELEMENTARY += ["exp", "sqrt", "erf"]
-_COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
-_COMPARISONS |= {ast.Eq: "eq", ast.NotEq: "ne"}
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+_ARITHMETIC_NAMES = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}
+_COMPARISON_NAMES = {
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+}
 #: The number of arguments of each function. `min` and `max` take more too.
-_FUNCTIONS = dict.fromkeys((*_ELEMENTARY, "log", "log10", "abs", "sign"), 1)
-_FUNCTIONS |= dict.fromkeys(("atan2", "hypot", "pow", "min", "max"), 2) | {"where": 3}
-_SYNONYMS = {"ln": "log", "minimum": "min", "maximum": "max"}
-_SYNONYMS |= {"arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2")}
+_FUNCTIONS = {
+    **dict.fromkeys((*ELEMENTARY, "log", "log10", "abs", "sign"), 1),
+    **dict.fromkeys(("atan2", "hypot", "pow", "min", "max"), 2),
+    "where": 3,
+}
+_SYNONYMS = {
+    "ln": "log",
+    "minimum": "min",
+    "maximum": "max",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
+    "arctan2": "atan2",
+}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-#: Replaced in the text, since Python gives ^, & and | another precedence than people do.
-_SPELLINGS = {"^": "**", "&&": "&", "||": "|", "&": " and ", "|": " or ", "π": "pi", "−": "-"}
-_SPELLINGS |= {"–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3", "≤": "<=", "≥": ">="}
-
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in (*_COMPARISONS.values(), *_ARITHMETIC.values())},
-    **{
-        name: getattr(math, name)
-        for name in (*_ELEMENTARY, "log", "log10", "atan2", "hypot", "pow")
-    },
-    **{"abs": abs, "min": min, "max": max, "sign": lambda a: (a > 0) - (a < 0)},
-    "where": lambda condition, a, b: a if condition else b,
+#: Replaced in the text, in this order. Python gives ^, & and | another precedence than people do.
+_SPELLINGS = {
+    "^": "**",
+    "&&": "&",
+    "||": "|",
+    "&": " and ",
+    "|": " or ",
+    "π": "pi",
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "²": "**2",
+    "³": "**3",
+    "≤": "<=",
+    "≥": ">=",
 }
 
 
@@ -57,133 +86,160 @@ class Formula:
     @property
     def compares(self) -> bool:
         """Whether it has a comparison, and so may jump."""
-
-        def has_comparison(tree: Tree) -> bool:
-            if not isinstance(tree, tuple):
-                return False
-            return tree[0] in (*_COMPARISONS.values(), "sign") or any(map(has_comparison, tree[1]))
-
-        return has_comparison(self.tree)
+        return _has_comparison(self.tree)
 
     def to_ufl(self, values: Mapping[str, Any]) -> Any:
         """The formula in UFL, given its variables. It is a float if UFL finds it constant."""
-        import ufl
-
-        self._require(values)
-        operations = _on_expressions()
-
-        def translate(tree: Tree) -> Any:
-            if not isinstance(tree, tuple):
-                return values[tree] if isinstance(tree, str) else tree
-            operands = list(map(translate, tree[1]))
-            if all(isinstance(operand, float) for operand in operands):
-                return _folded(tree[0], operands)
-            if tree[0] == "where" and isinstance(operands[0], float):
-                return _ON_NUMBERS["where"](*operands)
-            try:
-                result = operations[tree[0]](*operands)
-            except (ValueError, ArithmeticError) as error:
-                raise InputError(f"has no value: {error}") from None
-            return float(result) if isinstance(result, ufl.classes.ConstantValue) else result
-
-        return translate(self.tree)
+        self._require_variables(values)
+        return _in_ufl(self.tree, values)
 
     def to_numpy(self, values: Mapping[str, Any]) -> Any:
         """The formula's values, given arrays for its variables."""
         import numpy as np
 
-        self._require(values)
+        self._require_variables(values)
+        with np.errstate(all="ignore"):  # the caller reports NaN where it matters
+            return _in_numpy(self.tree, values)
 
-        def evaluate(tree: Tree) -> Any:
-            if not isinstance(tree, tuple):
-                return values[tree] if isinstance(tree, str) else tree
-            return 1.0 * _on_arrays(tree[0])(*map(evaluate, tree[1]))
+    def _require_variables(self, given: Collection[str]) -> None:
+        if missing := sorted(self.variables - set(given)):
+            raise InputError(f"uses {missing[0]}, but the mesh has only {', '.join(given)}")
 
-        with np.errstate(all="ignore"):  # NaN is reported where it counts
-            return evaluate(self.tree)
 
-    def _require(self, values: Collection[str]) -> None:
-        if missing := sorted(self.variables - set(values)):
-            raise InputError(f"uses {missing[0]}, but the mesh has only {', '.join(values)}")
+def _has_comparison(tree: Tree) -> bool:
+    if not isinstance(tree, tuple):
+        return False
+    name, operands = tree
+    return name in COMPARISONS or name == "sign" or any(map(_has_comparison, operands))
+
+
+def _in_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
+    import ufl
+
+    if not isinstance(tree, tuple):
+        return values[tree] if isinstance(tree, str) else tree
+    name, subtrees = tree
+    operands = [_in_ufl(subtree, values) for subtree in subtrees]
+    # UFL simplifies a product such as 0 * x to a number, so there may be more to fold.
+    if all(isinstance(operand, float) for operand in operands):
+        return _folded(name, operands)
+    if name == "where" and isinstance(operands[0], float):
+        return ON_NUMBERS["where"](*operands)
+    try:
+        result = on_expressions()[name](*operands)
+    except (ValueError, ArithmeticError) as error:
+        raise InputError(f"has no value: {error}") from None
+    return float(result) if isinstance(result, ufl.classes.ConstantValue) else result
+
+
+def _in_numpy(tree: Tree, values: Mapping[str, Any]) -> Any:
+    if not isinstance(tree, tuple):
+        return values[tree] if isinstance(tree, str) else tree
+    name, subtrees = tree
+    operands = (_in_numpy(subtree, values) for subtree in subtrees)
+    return 1.0 * on_arrays(name)(*operands)  # the factor turns booleans into numbers
 
 
 def parse(text: str, variables: Collection[str] = ("x", "y", "z")) -> float | Formula:
-    """A float if no variable occurs. Letter case does not matter."""
+    """The formula in a text, or a float if no variable occurs. Letter case does not matter."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_CHARACTERS}")
+    syntax = _python_syntax(text)
+    operations = sum(map(_is_operation, ast.walk(syntax)))
+    if operations > MAX_OPERATIONS:
+        raise InputError(f"the formula has {operations} operations; the limit is {MAX_OPERATIONS}")
+    builder = _TreeBuilder(variables)
+    tree = builder.tree(syntax, 0)
+    return tree if isinstance(tree, float) else Formula(tree, frozenset(builder.used_variables))
+
+
+def _python_syntax(text: str) -> ast.expr:
     source = text.lower()
     for written, meant in _SPELLINGS.items():
         source = source.replace(written, meant)
+    one_line = " ".join(source.split())
     try:
-        if "#" in source:
+        if "#" in one_line:  # Python would skip the rest as a comment
             raise SyntaxError("'#' is no operator")
         with warnings.catch_warnings(action="ignore"):
-            syntax = ast.parse(" ".join(source.split()), mode="eval").body
+            return ast.parse(one_line, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        cause = getattr(error, "msg", "it is nested too deeply").split(". ")[0]
-        raise InputError(f"cannot read the formula {_quoted(text)}: {cause}") from None
-    operations = sum(
-        isinstance(n, ast.operator | ast.unaryop | ast.cmpop | ast.Call) for n in ast.walk(syntax)
-    )
-    checker = _Checker(variables)
-    if operations > MAX_OPERATIONS:
-        raise InputError(f"the formula has {operations} operations; the limit is {MAX_OPERATIONS}")
-    tree = checker.tree(syntax, 0)
-    return tree if isinstance(tree, float) else Formula(tree, frozenset(checker.found))
+        message = getattr(error, "msg", "it is nested too deeply")
+        first_sentence = message.split(". ")[0]
+        raise InputError(f"cannot read the formula {_quoted(text)}: {first_sentence}") from None
 
 
-class _Checker:
+def _is_operation(node: ast.AST) -> bool:
+    return isinstance(node, ast.operator | ast.unaryop | ast.cmpop | ast.Call)
+
+
+class _TreeBuilder:
+    """Turns Python's syntax into a `Tree`, and refuses all that a formula may not have."""
+
     def __init__(self, variables: Collection[str]) -> None:
-        self.variables, self.found = variables, set[str]()
+        self.variables = variables
+        self.used_variables: set[str] = set()
 
     def tree(self, node: ast.expr, depth: int) -> Tree:
         if depth > MAX_NESTING:
             raise InputError(f"the formula is nested too deeply; the limit is {MAX_NESTING}")
 
-        def inner(child: ast.expr) -> Tree:
+        def nested(child: ast.expr) -> Tree:
             return self.tree(child, depth + 1)
 
         match node:
             case ast.Constant(value=int() | float() as value):
-                return _folded("add", [value, 0.0])
+                return _folded("add", [value, 0.0])  # makes it a float, and checks its size
             case ast.Name(id=name):
-                return self._name(name)
-            case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign):
-                return _applied(
-                    "mul", -1.0 if isinstance(sign, ast.USub) else 1.0, inner(node.operand)
-                )
+                return self._constant_or_variable(name)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return _applied("mul", 1.0, nested(node.operand))
+            case ast.UnaryOp(op=ast.USub()):
+                return _applied("mul", -1.0, nested(node.operand))
             case ast.UnaryOp(op=ast.Not()):
-                return _applied("eq", inner(node.operand), 0.0)
-            case ast.BinOp() if type(node.op) in _ARITHMETIC:
-                # A long sum is no deep nesting.
-                left = self.tree(node.left, depth + isinstance(node.op, ast.Pow))
-                return _applied(_ARITHMETIC[type(node.op)], left, inner(node.right))
-            case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                sides = [inner(side) for side in (node.left, *node.comparators)]
-                names = [_COMPARISONS[type(op)] for op in node.ops]
-                return _chained("min", list(map(_applied, names, sides, sides[1:])))
+                return _applied("eq", nested(node.operand), 0.0)
+            case ast.BinOp(op=ast.Pow()):
+                return _applied("pow", nested(node.left), nested(node.right))
+            case ast.BinOp() if type(node.op) in _ARITHMETIC_NAMES:
+                # Python nests a long sum or product to the left, which does not count as nesting.
+                left = self.tree(node.left, depth)
+                return _applied(_ARITHMETIC_NAMES[type(node.op)], left, nested(node.right))
+            case ast.Compare() if all(type(op) in _COMPARISON_NAMES for op in node.ops):
+                return _compared(node.ops, list(map(nested, [node.left, *node.comparators])))
             case ast.BoolOp():
-                truths = [_applied("ne", inner(value), 0.0) for value in node.values]
+                truths = [_applied("ne", nested(value), 0.0) for value in node.values]
                 return _chained("min" if isinstance(node.op, ast.And) else "max", truths)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return _called(_SYNONYMS.get(name, name), list(map(inner, node.args)))
-            case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy" | "ufl" | "math"))):
-                raise InputError(
-                    f"{_quoted(ast.unparse(node))} is not allowed: leave out the module"
-                )
-            case ast.Tuple():
-                raise InputError("a comma stands outside a function; write decimals with a point")
-        raise InputError(f"{_quoted(ast.unparse(node))} is not allowed in a formula")
+                return _called(_SYNONYMS.get(name, name), list(map(nested, node.args)))
+        raise InputError(_why_refused(node))
 
-    def _name(self, name: str) -> Tree:
+    def _constant_or_variable(self, name: str) -> Tree:
         if name in _CONSTANTS:
             return _CONSTANTS[name]
         known = [*self.variables, *_CONSTANTS]
         if name not in known:
             hint = suggestion(name, known)
             raise InputError(f"unknown name {_quoted(name)} (known: {', '.join(known)}).{hint}")
-        self.found.add(name)
+        self.used_variables.add(name)
         return name
+
+
+def _why_refused(node: ast.expr) -> str:
+    match node:
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy" | "ufl" | "math"))):
+            return f"{_quoted(ast.unparse(node))} is not allowed: leave out the module"
+        case ast.Tuple():
+            return "a comma stands outside a function; write decimals with a point"
+    return f"{_quoted(ast.unparse(node))} is not allowed in a formula"
+
+
+def _compared(operators: list[ast.cmpop], sides: list[Tree]) -> Tree:
+    """A chain such as 0 < x <= 1, which holds if each of its comparisons does."""
+    truths = [
+        _applied(_COMPARISON_NAMES[type(operator)], left, right)
+        for operator, (left, right) in zip(operators, pairwise(sides), strict=True)
+    ]
+    return _chained("min", truths)
 
 
 def _called(name: str, arguments: list[Tree]) -> Tree:
@@ -197,12 +253,14 @@ def _called(name: str, arguments: list[Tree]) -> Tree:
 
 
 def _chained(name: str, operands: list[Tree]) -> Tree:
+    """An operation on two operands, applied to any number of them from left to right."""
     if len(operands) > MAX_NESTING:
         raise InputError(f"the formula chains {len(operands)} terms; the limit is {MAX_NESTING}")
     return reduce(lambda left, right: _applied(name, left, right), operands)
 
 
 def _applied(name: str, *operands: Tree) -> Tree:
+    """The tree of one operation, or its value if all operands are numbers."""
     if all(isinstance(operand, float) for operand in operands):
         return _folded(name, list(operands))
     if name == "truediv" and operands[1] == 0:
@@ -211,41 +269,17 @@ def _applied(name: str, *operands: Tree) -> Tree:
 
 
 def _folded(name: str, numbers: list[Any]) -> float:
+    """The value of one operation on numbers, which must be finite."""
     try:
-        if math.isfinite(value := float(_ON_NUMBERS[name](*numbers))):
-            return value
+        value = float(ON_NUMBERS[name](*numbers))
     except (ValueError, ArithmeticError):
-        pass
-    raise InputError("a constant part of the formula has no finite value")
-
-
-def _on_expressions() -> dict[str, Callable[..., Any]]:
-    import ufl
-
-    def compared(name: str) -> Callable[..., Any]:
-        return lambda a, b: ufl.conditional(getattr(ufl, name)(a, b), 1.0, 0.0)
-
-    return {
-        **{name: getattr(operator, name) for name in _ARITHMETIC.values()},
-        **{name: compared(name) for name in _COMPARISONS.values()},
-        **{name: getattr(ufl, name) for name in (*_ELEMENTARY, "atan2", "sign")},
-        **{"abs": abs, "min": ufl.min_value, "max": ufl.max_value, "log": ufl.ln},
-        # A whole exponent keeps the derivative defined where the base is not positive.
-        "pow": lambda a, b: a ** (int(b) if isinstance(b, float) and b in range(-99, 100) else b),
-        "log10": lambda a: ufl.ln(a) / math.log(10),
-        "hypot": lambda a, b: ufl.sqrt(a * a + b * b),
-        "where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
-    }
-
-
-def _on_arrays(name: str) -> Callable[..., Any]:
-    import numpy as np
-
-    if name == "erf":
-        return importlib.import_module("scipy.special").erf
-    name = {"min": "minimum", "max": "maximum"}.get(name, name)
-    return getattr(np, name, None) or getattr(operator, name)
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError("a constant part of the formula has no finite value")
+    return value
 
 
 def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    if len(text) > _QUOTED_CHARACTERS:
+        text = text[: _QUOTED_CHARACTERS - len("...")] + "..."
+    return repr(text)

@@ -3,69 +3,133 @@
 from collections.abc import Callable
 from typing import Any
 
+import basix.ufl
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
-from meshes.geometry import bounding_box, facet_normals
+from meshes.geometry import bounding_box, chunks, facet_normals, facet_points, mapped_points
 from paper_problems.errors import InputError
+from paper_problems.model.cell_functions import fill_cells
 from paper_problems.model.comparisons import ROUNDING
 
-#: A function that jumps is level on each side, at these multiples of the rounding of x.
+#: A point is moved this share of the way from a rim to the midpoint, which is well above rounding.
+#: On the rim itself, a datum may have the next wall's value, or none.
+INSET = 2.0**-32
+#: A jump is looked for at these distances on each side of a facet, in units of x's rounding.
 _DISTANCES = (1, 30, 1000)
-#: Level means that it changes by less than this share of the jump.
-_LEVEL = 1e-6
-
-
-def sample(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
-    """Its values (cell, point, *its shape) at points (cell, point, axis)."""
-    flat = np.zeros((3, points.shape[0] * points.shape[1]))
-    flat[: points.shape[2]] = points.reshape(-1, points.shape[2]).T
-    try:
-        values = np.asarray(function(flat), dtype=np.float64)
-        values = np.broadcast_to(values, (*values.shape[:-1], flat.shape[1]))
-    except Exception as error:
-        message = f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
-        raise InputError(message) from error
-    return np.moveaxis(values, -1, 0).reshape(*points.shape[:2], *values.shape[:-1])
+#: Beside a jump, a function changes over those distances by less than this share of the jump. A
+#: steep continuous function changes by more.
+_FLAT = 1e-6
 
 
 def at_points(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
-    """`sample` for a function that must be a scalar."""
-    values = sample(key, function, points)
+    """A scalar function's values (cell, point) at points (cell, point, axis)."""
+    values = _values(key, function, points)
     if values.ndim != 2:
         raise InputError(f"{key}: expected a scalar, got shape {values.shape[2:]}")
     return values
 
 
+def _values(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
+    """Any function's values (cell, point, *its shape) at points (cell, point, axis)."""
+    num_cells, points_per_cell, dim = points.shape
+    x = np.zeros((3, num_cells * points_per_cell))
+    x[:dim] = points.reshape(-1, dim).T
+    try:
+        values = np.asarray(function(x), dtype=np.float64)
+        shape = values.shape[:-1]
+        values = np.broadcast_to(values, (*shape, x.shape[1]))
+    except Exception as error:
+        message = f"{key}: cannot be evaluated at points x[0], x[1], x[2]: {error}"
+        raise InputError(message) from error
+    return np.moveaxis(values, -1, 0).reshape(num_cells, points_per_cell, *shape)
+
+
+def sampled_in_cells(
+    key: str, function: Callable[..., Any], domain: Domain, sampling: int | tuple[str, int]
+) -> fem.Function:
+    """Its values at the points of the rule of a degree, or at the nodes of a (family, degree)."""
+    cell = domain.mesh.basix_cell()
+    shape = _value_shape(key, function, domain)
+    if isinstance(sampling, int):
+        element = basix.ufl.quadrature_element(cell, shape, degree=sampling)
+    else:
+        family, degree = sampling
+        element = basix.ufl.element(family, cell, degree, shape=shape or None)
+    samples = fem.Function(fem.functionspace(domain.mesh, element))
+    reference = samples.function_space.element.interpolation_points
+    for cells in chunks(domain.num_owned_cells):
+        fill_cells(samples, cells, _values(key, function, mapped_points(domain, cells, reference)))
+    samples.x.scatter_forward()
+    return samples
+
+
+def _value_shape(key: str, function: Callable[..., Any], domain: Domain) -> tuple[int, ...]:
+    """All ranks try the same point, since those without cells must learn the shape too."""
+    in_first_cell = mapped_points(domain, slice(1), np.full((1, domain.dim), 0.25))
+    shared_point = np.concatenate(domain.comm.allgather(in_first_cell))[:1]
+    return _values(key, function, shared_point).shape[2:]
+
+
+def sampled_on_facets(
+    key: str, function: Callable[..., Any], domain: Domain, facets: NDArray
+) -> fem.Function:
+    """Its values at the quadratic nodes of these (cell, local facet) pairs.
+
+    The result is zero at all other nodes, where measurements on a surface say nothing.
+    """
+    space = fem.functionspace(domain.mesh, ("DG", 2))
+    samples = fem.Function(space)
+    cells, local_facets = facets.T
+    # The continuous element has the same nodes, and knows which of them lie on each facet.
+    continuous = basix.ufl.element("P", domain.mesh.basix_cell(), 2)
+    nodes = np.array(continuous.entity_closure_dofs[domain.dim - 1])[local_facets]
+
+    points = mapped_points(domain, cells, space.element.interpolation_points)[..., : domain.dim]
+    points = np.take_along_axis(points, nodes[..., None], 1)
+    points = inside_facets(facet_points(domain, facets), points, INSET)
+    require_clear_of_rounding(key, function, domain, facets, points)
+    samples.x.array[space.dofmap.list[cells[:, None], nodes]] = at_points(key, function, points)
+    return samples
+
+
 def inside_facets(corners: NDArray, points: NDArray, share: float) -> NDArray:
     """Points (facet, point, axis), moved this share of the way to their facet's midpoint."""
-    # By differences, so that a coordinate that all corners share stays exact.
-    return points + share * (corners[:, None] - points[:, :, None]).mean(axis=2)
+    # A mean of differences keeps a coordinate exact that all corners share.
+    to_midpoints = (corners[:, None] - points[:, :, None]).mean(axis=2)
+    return points + share * to_midpoints
 
 
 def require_clear_of_rounding(
     key: str, function: Callable[..., Any], domain: Domain, facets: NDArray, points: NDArray
 ) -> None:
     """Refuse a function that jumps across a facet, whose points fall on both sides. Collective."""
-    distance = ROUNDING * np.abs(bounding_box(domain)).max()
-    steps = distance * facet_normals(domain, facets)[:, None]
-    # One point of each facet rules out most, which matters for a costly function.
-    outside, inside = (at_points(key, function, points[:, :1] + s * steps) for s in (1, -1))
-    is_suspect = ~np.isclose(outside, inside, rtol=_LEVEL, atol=0)[:, 0]
-    points, steps = points[is_suspect], steps[is_suspect]
-    outside, inside = (
-        np.array([at_points(key, function, points + sign * n * steps) for n in _DISTANCES])
-        for sign in (1, -1)
-    )
-    on = at_points(key, function, points)
-    with np.errstate(invalid="ignore"):  # infinite values are reported elsewhere
-        drift = np.ptp(outside, axis=0) + np.ptp(inside, axis=0)
-        jumps = (drift < _LEVEL * np.abs(outside[0] - inside[0])).all(axis=1)
-        falls_outside = np.abs(on - outside[0]) < np.abs(on - inside[0])
-    is_split = jumps & falls_outside.any(axis=1) & ~falls_outside.all(axis=1)
+    rounding = ROUNDING * np.abs(bounding_box(domain)).max()
+    steps = rounding * facet_normals(domain, facets)[:, None]
+    # One point of each facet rules out most facets, which matters for a costly function.
+    outside = at_points(key, function, points[:, :1] + steps)
+    inside = at_points(key, function, points[:, :1] - steps)
+    may_jump = ~np.isclose(outside, inside, rtol=_FLAT, atol=0)[:, 0]
+    is_split = _is_split_by_a_jump(key, function, points[may_jump], steps[may_jump])
     if count := domain.comm.allreduce(int(is_split.sum())):
         raise InputError(
             f"{key}: rounding decides this NumPy function on {count} facets, which lie exactly on "
             "its threshold. Use numpy.isclose, or write it as a formula"
         )
+
+
+def _is_split_by_a_jump(
+    key: str, function: Callable[..., Any], points: NDArray, steps: NDArray
+) -> NDArray[np.bool_]:
+    """For each facet, whether the function jumps across it, and has both values at its points."""
+    outside = np.array([at_points(key, function, points + n * steps) for n in _DISTANCES])
+    inside = np.array([at_points(key, function, points - n * steps) for n in _DISTANCES])
+    on_facet = at_points(key, function, points)
+    with np.errstate(invalid="ignore"):  # infinite values are reported elsewhere
+        change_beside = np.ptp(outside, axis=0) + np.ptp(inside, axis=0)
+        change_across = np.abs(outside[0] - inside[0])
+        jumps = (change_beside < _FLAT * change_across).all(axis=1)
+        has_outer_value = np.abs(on_facet - outside[0]) < np.abs(on_facet - inside[0])
+    return jumps & has_outer_value.any(axis=1) & ~has_outer_value.all(axis=1)

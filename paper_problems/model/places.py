@@ -17,7 +17,10 @@ from paper_problems.model.data import sampler
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Place
 
-_numbers = itertools.count(1)
+#: Each `Marker` gets a new number, so that no two share a name.
+_marker_numbers = itertools.count(1)
+#: A dict with one of these keys is itself a value: Robin's pair, or an array of the mesh's file.
+_KEYS_OF_A_VALUE = {"coefficient", "value", "array"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +38,13 @@ def region_cells(key: str, region: Place | None, domain: Domain) -> NDArray[np.i
     """The owned cells of named regions, or those at whose midpoint a comparison holds."""
     if region is None:
         return domain.cells_in(None)
-    is_inside, cells = np.zeros(domain.num_owned_cells, bool), domain.cells_in(None)
+    cells = domain.cells_in(None)
+    is_inside = np.zeros(domain.num_owned_cells, bool)
     for place in _listed(region):
         if _is_comparison(place, domain.region_names):
             midpoint = np.full((1, domain.dim), 1 / (domain.dim + 1))
-            is_inside |= sampler(key, place, domain, midpoint)(cells)[:, 0] > 0
+            at_midpoints = sampler(key, place, domain, midpoint)
+            is_inside |= at_midpoints(cells)[:, 0] > 0
         else:
             with naming(key):
                 is_inside[domain.cells_in(place)] = True
@@ -60,22 +65,28 @@ def facet_measure(domain: Domain, facets: NDArray) -> ufl.Measure:
 
 
 def part_names(parts: Place | None, domain: Domain) -> tuple[Any, ...]:
-    """One or several boundary parts, each of which has its name as its `str`. None is the rest."""
+    """One or several boundary parts as a tuple, in which the `str` of each is its name.
+
+    The name "rest" becomes None, unless the mesh has a part of that name.
+    """
     has_own_rest = "rest" in map(str.casefold, domain.boundary_names)
 
     def named(part: Any) -> Any:
         if isinstance(part, str) and part.strip().casefold() == "rest" and not has_own_rest:
             return None
-        return Marker(part, f"selection {next(_numbers)}") if callable(part) else part
+        if callable(part):
+            return Marker(part, f"selection {next(_marker_numbers)}")
+        return part
 
     return tuple(map(named, _listed(parts)))
 
 
 def data_by_part(value: Any, domain: Domain) -> dict[tuple[Any, ...] | None, Any]:
     """A condition's data by `part_names`, with the key None for the rest."""
-    is_table = isinstance(value, Mapping) and not {"coefficient", "value", "array"} & value.keys()
+    is_table = isinstance(value, Mapping) and _KEYS_OF_A_VALUE.isdisjoint(value)
+    given = value if is_table else {None: value}
     table: dict[tuple[Any, ...] | None, Any] = {}
-    for parts, datum in value.items() if is_table else [(None, value)]:
+    for parts, datum in given.items():
         names = part_names(parts, domain)
         if any(name is None for name in names):
             table[None] = datum
@@ -120,21 +131,29 @@ def inner_count(domain: Domain, is_inside: NDArray) -> int:
 def comparisons_among(
     parts: Iterable[tuple[str, Any]], domain: Domain
 ) -> dict[str, tuple[str, Any]]:
-    """Of these keywords and `part_names`, those that the domain has yet to select, by name."""
-    return {
-        str(part): (key, getattr(part, "function", part))
-        for key, part in parts
-        if str(part) not in domain.boundary_names
-        and (isinstance(part, Marker) or _is_comparison(part, domain.boundary_names))
-    }
+    """Of these pairs of a keyword and a part, the comparisons that the domain has yet to select.
+
+    The result maps each one's name to its keyword and the comparison, as `with_selections` needs.
+    """
+    comparisons = {}
+    for key, part in parts:
+        if str(part) in domain.boundary_names:
+            continue
+        if isinstance(part, Marker):
+            comparisons[part.name] = (key, part.function)
+        elif _is_comparison(part, domain.boundary_names):
+            comparisons[str(part)] = (key, part)
+    return comparisons
 
 
 def _listed(place: Any) -> list[Any]:
+    """One place or several, as a list."""
     is_one = isinstance(place, str | Expr | Mapping) or not isinstance(place, Iterable)
     return [place] if is_one else list(place)
 
 
 def _is_comparison(place: Any, names: Collection[str]) -> bool:
+    """Whether a place is to be evaluated. One of the mesh's `names` is not, whatever it holds."""
     if isinstance(place, str):
         return place not in names and bool(re.search("[<>=≤≥]", place))
     return callable(place) or isinstance(place, Formula)

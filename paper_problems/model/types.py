@@ -8,10 +8,13 @@ from ufl.core.expr import Expr
 
 from paper_problems.model.formulas import Formula
 
-#: A number; a formula in x, y and z; a UFL expression or Function; a function of x, written for
-#: UFL or for NumPy arrays of shape (3, points); a dict from region names to data;
-#: {"array": NAME} for an array of the mesh's file; or nested lists of these, for a vector or
-#: a matrix.
+#: A datum is one of these:
+#: - a number, or a formula in x, y and z;
+#: - a UFL expression or Function;
+#: - a function of x, written for UFL or for NumPy arrays of shape (3, points);
+#: - a dict from region names to data;
+#: - {"array": NAME}, for an array of the mesh's file;
+#: - nested lists of these, for a vector or a matrix.
 type Datum = (
     float
     | str
