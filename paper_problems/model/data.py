@@ -77,9 +77,7 @@ def as_ufl(key: str, datum: Datum, domain: Domain, sampling: Sampling) -> Expr:
     mesh = domain.mesh
     datum = parsed(key, datum, domain)
     if isinstance(datum, Expr):
-        if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(datum)):
-            raise InputError(f"{key}: is defined on another mesh than the problem's")
-        return comparisons_as_numbers(datum)
+        return _checked_expression(key, datum, domain)
     if isinstance(datum, Formula):
         coordinates = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False))
         with naming(key):
@@ -116,6 +114,17 @@ def interpolated(key: str, datum: Datum, domain: Domain, space: fem.FunctionSpac
     """A scalar datum in a Lagrange space."""
     expression = shaped(key, datum, domain, ("DG", space.ufl_element().degree))
     return evaluated(expression, domain, space, key)
+
+
+def _checked_expression(key: str, expression: Expr, domain: Domain) -> Expr:
+    its_meshes = ufl.domain.extract_domains(expression)
+    if any(mesh != domain.mesh.ufl_domain() for mesh in its_meshes):
+        raise InputError(f"{key}: is defined on another mesh than the problem's")
+    expression = comparisons_as_numbers(expression)
+    if not its_meshes:
+        # DOLFINx cannot evaluate plain numbers, as from `lambda x: 2`, until they have a mesh.
+        return expression + fem.Constant(domain.mesh, np.zeros(expression.ufl_shape))
+    return expression
 
 
 def _function_as_ufl(
