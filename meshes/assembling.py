@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from meshes import checks
 from meshes.distribution import MeshArrays
-from meshes.domain import MeshError
+from meshes.errors import MeshError
 from meshes.formats.content import SIMPLICES, Block, Content, numbered, united
 from meshes.tags import BOOKKEEPING, add_groups, labelled
 

@@ -17,8 +17,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from meshes import subdivision
-from meshes.distribution import side_labels
-from meshes.domain import Domain
+from meshes.domain import Domain, side_labels
 from meshes.subdivision import Children, NewVertices, Skeleton
 
 #: A code that no order of three edges has.

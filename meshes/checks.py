@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import MeshError
+from meshes.errors import MeshError
 from meshes.formats.content import Content
 from meshes.geometry import determinants
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import difflib
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -14,51 +12,17 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.parallel import combined, fetch, multiplicity
+from meshes.errors import MeshError
+from meshes.facets import INTERIOR, decoded, facet_rows, opposite, opposite_facets
+from meshes.families import Families
+from meshes.names import Names, Selection, labels_of, spelled
+from meshes.parallel import combined, fetch, global_numbers
+from meshes.partition import partitioned_mesh
 
-type Names = Mapping[str, tuple[int, ...]]
-type Selection = str | int | Iterable[str | int]
-
-#: The code of a cell's side inside the mesh, less its label if it has one.
-INTERIOR = -1
 #: In a tiny mesh, so many facets may be most of the inner ones, and still be meant as a part.
 _FEW_FACETS = 4
-
-
-class MeshError(ValueError):
-    """A mesh, or a name in it, that cannot be used. Raised on all ranks."""
-
-
-@dataclass(frozen=True)
-class Families:
-    """The green tetrahedra that together stand for one red cell. Any other is a family of one.
-
-    Attributes:
-        eldest: For each cell, the first cell of its family. A family stays on one rank.
-        nodes: Each cell's corners, among the red cell's corners and then its edges' midpoints.
-    """
-
-    eldest: NDArray[np.int32]
-    nodes: NDArray[np.int8]
-
-    @classmethod
-    def of(cls, labels: NDArray, nodes: NDArray) -> Families:
-        """Group the cells by any label that the cells of a family share."""
-        _, first, family = np.unique(labels, return_index=True, return_inverse=True)
-        return cls(first.astype(np.int32)[family], nodes)
-
-    @classmethod
-    def all_red(cls, cells: int) -> Families:
-        corners = np.broadcast_to(np.arange(4, dtype=np.int8), (cells, 4))
-        return cls(np.arange(cells, dtype=np.int32), corners)
-
-    def next_siblings(self) -> NDArray:
-        """For each cell, the next of its family, or itself if it is the last."""
-        order = np.argsort(self.eldest, kind="stable")
-        is_followed = np.diff(self.eldest[order]) == 0
-        following = np.arange(len(order))
-        following[order[:-1][is_followed]] = order[1:][is_followed]
-        return following
+#: A printed domain lists at most this many names of each kind.
+_MOST_PRINTED = 12
 
 
 @dataclass(eq=False, repr=False)
@@ -124,20 +88,18 @@ class Domain:
         if isinstance(mesh, Domain):
             return mesh
         _require_flat_simplices(mesh)
-        dim, comm = mesh.topology.dim, _lasting(mesh.comm)
-        sides = _opposite_facets(mesh)
-        regions, region_names = _labels(mesh, comm, dim, cell_tags)
-        parts, boundary_names = _labels(mesh, comm, dim - 1, facet_tags)
+        dim = mesh.topology.dim
+        comm = _lasting(mesh.comm)
+        sides = opposite_facets(mesh)
+        regions, region_names = _tags_as_labels(mesh, comm, dim, cell_tags)
+        parts, boundary_names = _tags_as_labels(mesh, comm, dim - 1, facet_tags)
         boundary, inner = facet_rows(mesh, comm, parts[sides])
-        regions = regions[: len(sides)]
-        domain = cls(mesh, comm, regions, boundary, region_names, boundary_names, inner=inner)
-        domain.drop_background()
-        if mesh.geometry.x.dtype == np.float64:
-            return domain
-        from meshes.distribution import MeshArrays, distribute  # which imports this module
-
-        arrays = MeshArrays.of(domain)
-        return distribute(comm, replace(arrays, points=arrays.points.astype(np.float64)))
+        owned_regions = regions[: len(sides)]
+        domain = cls(mesh, comm, owned_regions, boundary, region_names, boundary_names, inner=inner)
+        domain = without_background(domain)
+        if mesh.geometry.x.dtype != np.float64:
+            return _in_double_precision(domain)
+        return domain
 
     def __repr__(self) -> str:
         parts = [f"{self.num_cells} {self.cell_word}"]
@@ -146,10 +108,8 @@ class Domain:
             ("boundary parts", self.boundary_names),
             ("arrays", self.arrays),
         ):
-            listed = [name for name in names if not name.isdigit()] or list(names)
-            parts += [f"{title} {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}"] * bool(
-                listed
-            )
+            if names:
+                parts.append(f"{title} {_abridged(names)}")
         return f"<{'; '.join(parts)}>"
 
     @property
@@ -209,37 +169,28 @@ class Domain:
         Raises:
             MeshError: If there is none of this name.
         """
-        values, dim = self.arrays[_spelled(name, self.arrays, "array")], self.dim
-        if (width := values.shape[2]) in (9, dim * dim) and width > 1:
-            side = math.isqrt(width)
-            values = values.reshape(*values.shape[:2], side, side)[..., :dim, :dim]
-        else:
-            values = values[..., 0] if width == 1 else values[..., : dim if width == 3 else width]
+        values = self.arrays[spelled(name, self.arrays, "array")]
+        dim = self.dim
+        components = values.shape[2]
+        if components == 1:
+            values = values[..., 0]
+        elif components == 3:
+            values = values[..., :dim]
+        elif components in (9, dim * dim):
+            size = math.isqrt(components)
+            matrices = values.reshape(*values.shape[:2], size, size)
+            values = matrices[..., :dim, :dim]
         return self.function(values, name)
 
     def function(self, values: NDArray, name: str = "f") -> fem.Function:
         """The discontinuous function with these values (owned cell, corner or 1, *shape)."""
-        element = ("DG", int(values.shape[1] > 1), values.shape[2:] or None)
-        function = fem.Function(space := fem.functionspace(self.mesh, element), name=name)
-        function.x.array.reshape(-1, *values.shape[2:])[self.cell_dofs(space)] = values
+        degree = 1 if values.shape[1] > 1 else 0
+        shape = values.shape[2:]
+        space = fem.functionspace(self.mesh, ("DG", degree, shape or None))
+        function = fem.Function(space, name=name)
+        function.x.array.reshape(-1, *shape)[self.cell_dofs(space)] = values
         function.x.scatter_forward()
         return function
-
-    def drop_background(self) -> None:
-        """Take the inner facets out of the parts that only stand for "no tag". Collective.
-
-        Programs give all such facets one number: 0, or another that most inner facets then have.
-        """
-        if not self.comm.allreduce(len(self.inner)):
-            return
-        labels = self.inner[:, 2]
-        size = self.comm.allreduce(int(labels.max(initial=0)), MPI.MAX) + 1
-        counts = self.comm.allreduce(np.bincount(labels, minlength=size))
-        outer = self.comm.allreduce(len(self.boundary))
-        all_inner = (self.num_cells * (self.dim + 1) - outer) // 2
-        is_background = counts > max(all_inner / 2, _FEW_FACETS)
-        is_unmarked = np.isin(labels, self.boundary_names.get("0", ()))
-        self.inner = self.inner[~(is_background[labels] | is_unmarked)]
 
     def hierarchy(self) -> list[Domain]:
         """The kept coarser domains and this one, coarsest first."""
@@ -250,16 +201,19 @@ class Domain:
 
         Only that domain's vertices lie on a curved wall. Collective.
         """
-        if self.coarser is None or self.parents is None:
-            return self.kept_origin or (self, self.first_cell + np.arange(self.num_owned_cells))
-        first, holders = self.coarser.origin()
-        return first, fetch(self.comm, holders, self.parents)
+        if self.coarser is not None and self.parents is not None:
+            unrefined, holders = self.coarser.origin()
+            return unrefined, fetch(self.comm, holders, self.parents)
+        if self.kept_origin is not None:
+            return self.kept_origin
+        return self, self.first_cell + np.arange(self.num_owned_cells)
 
     def forget_coarser(self) -> None:
         """Free the coarser domains, except that `origin` keeps the first. Collective."""
         if self.coarser:
             self.kept_origin = self.origin()
-        self.coarser = self.parents = None
+        self.coarser = None
+        self.parents = None
 
     def cells_in(self, selection: Selection | None) -> NDArray[np.int32]:
         """Find the cells of some regions.
@@ -275,7 +229,7 @@ class Domain:
         """
         if selection is None:
             return np.arange(self.num_owned_cells, dtype=np.int32)
-        labels = _labels_of(self.region_names, selection, "region")
+        labels = labels_of(self.region_names, selection, "region")
         return np.flatnonzero(np.isin(self.regions, labels)).astype(np.int32)
 
     def facets_in(self, selection: Selection | None) -> NDArray[np.int32]:
@@ -305,21 +259,29 @@ class Domain:
     def is_in_part(self, selection: Selection) -> NDArray[np.bool_]:
         """For each of `part_facets`, whether it lies in the named parts."""
         labels = np.concatenate([self.boundary[:, 2], self.inner[:, 2]])
-        return np.isin(labels, _labels_of(self.boundary_names, selection, "boundary"))
+        return np.isin(labels, labels_of(self.boundary_names, selection, "boundary"))
 
     def _local_facets(self, rows: NDArray) -> NDArray[np.int32]:
         return np.column_stack([rows[:, 0], opposite(self.dim, rows[:, 1])])
 
     def with_part(self, name: str, is_inside: NDArray) -> Domain:
         """A copy on the same mesh, in which these rows of `boundary` have a name. Collective."""
-        boundary, names = self.boundary.copy(), self.boundary_names
-        used = [int(boundary[:, 2].max(initial=0)), *(max(n, default=0) for n in names.values())]
-        shift = 1 + self.comm.allreduce(max(used), MPI.MAX)
-        split = np.unique(np.concatenate(self.comm.allgather(np.unique(boundary[is_inside, 2]))))
-        boundary[is_inside, 2] = shift + np.searchsorted(split, boundary[is_inside, 2])
-        new = {int(label): shift + number for number, label in enumerate(split)}
-        names = {key: (*old, *(new[n] for n in old if n in new)) for key, old in names.items()}
-        return replace(self, boundary=boundary, boundary_names=names | {name: (*new.values(),)})
+        boundary = self.boundary.copy()
+        named_labels = [label for labels in self.boundary_names.values() for label in labels]
+        highest = max([int(boundary[:, 2].max(initial=0)), *named_labels])
+        first_free = 1 + self.comm.allreduce(highest, MPI.MAX)
+
+        # Each label that occurs in the new part gets a twin there, which keeps all its names.
+        inside = boundary[is_inside, 2]
+        split_labels = _distinct(self.comm, inside)
+        boundary[is_inside, 2] = first_free + np.searchsorted(split_labels, inside)
+        twin_of = {int(label): twin for twin, label in enumerate(split_labels, first_free)}
+        names = {}
+        for other_name, labels in self.boundary_names.items():
+            twins = [twin_of[label] for label in labels if label in twin_of]
+            names[other_name] = (*labels, *twins)
+        names[name] = tuple(twin_of.values())
+        return replace(self, boundary=boundary, boundary_names=names)
 
     def facet_corners(self, facets: NDArray) -> NDArray:
         """For (cell, local facet) pairs, which of the cell's corners are the facet's, ascending."""
@@ -327,28 +289,79 @@ class Domain:
         return corners + (corners >= opposite(self.dim, facets[:, 1:]))
 
 
-def opposite(dim: int, index: NDArray) -> NDArray:
-    """The local facet opposite a corner, or the reverse. Their numbers differ only in 1D."""
-    return 1 - index if dim == 1 else index
+def side_labels(domain: Domain) -> NDArray[np.int32]:
+    """The code of each side (owned cell, opposite corner): see `meshes.facets`."""
+    codes = np.full(domain.cell_nodes.shape, INTERIOR, np.int32)
+    cells, corners, labels = domain.boundary.T
+    codes[cells, corners] = labels
+    cells, corners, labels = domain.inner.T
+    codes[cells, corners] -= labels
+    return codes
 
 
-def _labels_of(names: Names, selection: Selection, kind: str) -> list[int]:
-    """The labels behind one or several names or numbers."""
-    is_one = isinstance(selection, str) or not isinstance(selection, Iterable)
-    listed: Any = [selection] if is_one else selection
-    return [label for name in listed for label in names[_spelled(str(name), names, kind)]]
+def points_and_cells(domain: Domain) -> tuple[NDArray, NDArray[np.int64]]:
+    """The coordinates of the owned vertices, and the owned cells as global vertex numbers."""
+    index_map = domain.mesh.geometry.index_map()
+    return domain.points[: index_map.size_local], global_numbers(index_map)[domain.cell_nodes]
 
 
-def _spelled(name: str, names: Collection[str], kind: str) -> str:
-    """The name as the mesh spells it, whatever its letter case."""
-    spellings = [other for other in names if other.casefold() == name.casefold()]
-    name = spellings[0] if len(spellings) == 1 else name
-    if name not in names:
-        nearest = difflib.get_close_matches(name.lower(), names, n=1)
-        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-        known = ", ".join(sorted(names, key=str.isdigit)[:20]) or "none"
-        raise MeshError(f"the mesh has no {kind} '{name}' (it has: {known}).{hint}")
-    return name
+def without_background(domain: Domain) -> Domain:
+    """The domain without those inner facets whose label only stands for "no tag". Collective.
+
+    Programs give all such facets one number: 0, or another that most inner facets then have.
+    """
+    comm = domain.comm
+    if not comm.allreduce(len(domain.inner)):
+        return domain
+    labels = domain.inner[:, 2]
+    highest = comm.allreduce(int(labels.max(initial=0)), MPI.MAX)
+    counts = comm.allreduce(np.bincount(labels, minlength=highest + 1))
+    num_sides = domain.num_cells * (domain.dim + 1)
+    num_inner_facets = (num_sides - comm.allreduce(len(domain.boundary))) // 2
+    is_majority = counts > max(num_inner_facets / 2, _FEW_FACETS)
+    is_zero = np.isin(labels, domain.boundary_names.get("0", ()))
+    return replace(domain, inner=domain.inner[~(is_majority[labels] | is_zero)])
+
+
+def _in_double_precision(domain: Domain) -> Domain:
+    """A copy with the same labels, on a mesh that is partitioned anew. Collective."""
+    comm = domain.comm
+    points, cells = points_and_cells(domain)
+    mesh = partitioned_mesh(comm, points.astype(np.float64), cells)
+    origins = mesh.topology.original_cell_index
+    codes = fetch(comm, side_labels(domain), origins)
+    boundary, inner = facet_rows(mesh, comm, decoded(codes))
+    regions = fetch(comm, domain.regions, origins)
+    return replace(domain, mesh=mesh, regions=regions, boundary=boundary, inner=inner)
+
+
+def _tags_as_labels(
+    mesh: dmesh.Mesh, comm: MPI.Intracomm, dim: int, tags: dmesh.MeshTags | None
+) -> tuple[NDArray[np.int32], Names]:
+    """The tags of all local entities as labels from 1 on, with 0 for none, and their names."""
+    index_map = mesh.topology.index_map(dim)
+    if tags is None:
+        return np.zeros(index_map.size_local + index_map.num_ghosts, np.int32), {}
+    numbers = _distinct(comm, tags.values)
+    local_labels = 1 + np.searchsorted(numbers, tags.values)
+    # Of the ranks that share a facet, only one may have its tag.
+    labels = combined(comm, index_map, tags.indices, local_labels, np.maximum, 0).astype(np.int32)
+    names = {str(number): (label,) for label, number in enumerate(numbers, 1)}
+    return labels, names
+
+
+def _distinct(comm: MPI.Intracomm, values: NDArray) -> NDArray:
+    """The values that occur on any rank, ascending. Collective."""
+    return np.unique(np.concatenate(comm.allgather(np.unique(values))))
+
+
+def _abridged(names: Collection[str]) -> str:
+    """The first few names. Numbers are listed only if there are no words."""
+    words = [name for name in names if not name.isdigit()]
+    listed = words or list(names)
+    if len(listed) > _MOST_PRINTED:
+        listed = [*listed[:_MOST_PRINTED], "..."]
+    return ", ".join(listed)
 
 
 def _require_flat_simplices(mesh: dmesh.Mesh) -> None:
@@ -365,56 +378,8 @@ def _require_flat_simplices(mesh: dmesh.Mesh) -> None:
 
 
 def _lasting(comm: MPI.Comm) -> MPI.Intracomm:
+    """A communicator of the same ranks, which is not freed with the mesh."""
     for standard in (MPI.COMM_WORLD, MPI.COMM_SELF):
         if comm.Compare(standard) in (MPI.IDENT, MPI.CONGRUENT):
             return standard
     return MPI.Intracomm(comm.Dup())
-
-
-def cell_facets(mesh: dmesh.Mesh) -> NDArray[np.int32]:
-    """The facet numbers of each owned cell. Collective."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim - 1, dim)
-    topology.create_connectivity(dim, dim - 1)
-    sides = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    return sides[: topology.index_map(dim).size_local]
-
-
-def _opposite_facets(mesh: dmesh.Mesh) -> NDArray[np.int32]:
-    """For each owned cell and corner, the number of the opposite facet. Collective."""
-    facets = cell_facets(mesh)
-    return facets[:, ::-1] if mesh.topology.dim == 1 else facets
-
-
-def facet_rows(mesh: dmesh.Mesh, comm: MPI.Intracomm, labels: NDArray) -> tuple[NDArray, NDArray]:
-    """`Domain.boundary` and `Domain.inner`, from a label per owned cell and corner. Collective."""
-    sides = _opposite_facets(mesh)
-    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
-    is_outer = multiplicity(index_map, sides)[sides] == 1
-    inner = labelled_rows(~is_outer & (labels > 0), labels)
-    if comm.allreduce(len(inner)):
-        # The cell that came first in the input lists a facet, whatever the number of ranks.
-        facets = sides[inner[:, 0], inner[:, 1]]
-        order = mesh.topology.original_cell_index[inner[:, 0]]
-        inner = inner[order == combined(comm, index_map, facets, order, np.minimum, np.inf)[facets]]
-    return labelled_rows(is_outer, labels), inner
-
-
-def labelled_rows(is_listed: NDArray, labels: NDArray) -> NDArray[np.int32]:
-    """Rows (cell, corner, label), from two arrays (cell, corner)."""
-    cells, corners = np.nonzero(is_listed)
-    return np.column_stack([cells, corners, labels[cells, corners]]).astype(np.int32)
-
-
-def _labels(
-    mesh: dmesh.Mesh, comm: MPI.Intracomm, dim: int, tags: dmesh.MeshTags | None
-) -> tuple[NDArray[np.int32], Names]:
-    """The tags of all local entities as labels from 1 on, with 0 for none, and their names."""
-    index_map = mesh.topology.index_map(dim)
-    if tags is None:
-        return np.zeros(index_map.size_local + index_map.num_ghosts, np.int32), {}
-    numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
-    own = 1 + np.searchsorted(numbers, tags.values)
-    # Of the ranks that share a facet, only one may have its tag.
-    labels = combined(comm, index_map, tags.indices, own, np.maximum, 0).astype(np.int32)
-    return labels, {str(number): (i + 1,) for i, number in enumerate(numbers)}

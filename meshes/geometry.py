@@ -7,7 +7,8 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import Domain, opposite
+from meshes.domain import Domain
+from meshes.facets import opposite
 from meshes.parallel import extrema
 
 

@@ -1,4 +1,4 @@
-"""Array exchanges between ranks. Every function here is collective."""
+"""Array exchanges between ranks. All but `global_numbers` are collective."""
 
 import time
 from collections.abc import Callable
@@ -9,23 +9,38 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+#: A waiting rank sleeps for a hundredth of the time so far, and at most for this many seconds.
+_LONGEST_SLEEP = 0.02
+
 
 def on_root[T](comm: MPI.Intracomm, action: Callable[[], T]) -> T | None:
     """Run `action` on rank 0 and return its result there. Its exception is raised on all ranks."""
-    result, failure = None, None
+    result = None
+    failure = None
     if comm.rank == 0:
         try:
             result = action()
         except Exception as error:
             failure = error
-    # A blocking barrier spins, and would take the cores from rank 0.
-    barrier, start = comm.Ibarrier(), time.monotonic()
-    while not barrier.Test():
-        time.sleep(min((time.monotonic() - start) / 100, 0.02))
-    shared = comm.bcast(failure)
-    if shared is not None:
-        raise failure or shared
+    _sleeping_barrier(comm)
+    shared_failure = comm.bcast(failure)
+    if shared_failure is not None:
+        raise failure or shared_failure  # only the original has a traceback
     return result
+
+
+def _sleeping_barrier(comm: MPI.Intracomm) -> None:
+    """Wait for all ranks. A blocking barrier spins, and would take the cores from rank 0."""
+    barrier = comm.Ibarrier()
+    start = time.monotonic()
+    while not barrier.Test():
+        waited = time.monotonic() - start
+        time.sleep(min(waited / 100, _LONGEST_SLEEP))
+
+
+def global_numbers(index_map: IndexMap) -> NDArray[np.int64]:
+    """The global number of each local index, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def exchange(comm: MPI.Intracomm, rows: NDArray, counts: NDArray) -> tuple[NDArray, NDArray]:
@@ -58,14 +73,17 @@ def deliver(
     """The reverse of `fetch`: combine `rows` into the rows `numbers`, wherever they are owned."""
     starts = np.cumsum([0, *comm.allgather(len(owned))])
     order, counts = _by_owner(starts, numbers)
-    arrived, _ = exchange(comm, numbers[order].astype(np.int64), counts)
-    combine.at(owned, arrived - starts[comm.rank], exchange(comm, rows[order], counts)[0])
+    arrived_numbers, _ = exchange(comm, numbers[order].astype(np.int64), counts)
+    arrived_rows, _ = exchange(comm, rows[order], counts)
+    combine.at(owned, arrived_numbers - starts[comm.rank], arrived_rows)
 
 
 def _by_owner(starts: NDArray, numbers: NDArray) -> tuple[NDArray, NDArray]:
     """The order that sorts global numbers by their rank, and how many each rank has."""
     owner = np.searchsorted(starts, numbers, side="right") - 1
-    return np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(starts) - 1)
+    order = np.argsort(owner, kind="stable")
+    counts = np.bincount(owner, minlength=len(starts) - 1)
+    return order, counts
 
 
 def combined(
@@ -96,6 +114,7 @@ def multiplicity(index_map: IndexMap, listed: NDArray) -> NDArray[np.int32]:
 
 def extrema(comm: MPI.Intracomm, values: NDArray) -> tuple[float, float]:
     """The smallest and the largest of all ranks' values. A rank may have none."""
+    # With the minimum negated, one reduction finds both.
     local = np.array([-np.min(values, initial=np.inf), np.max(values, initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
     return -float(local[0]), float(local[1])

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
-from meshes.domain import Domain, cell_facets
+from meshes.domain import Domain
+from meshes.facets import cell_facets
 from meshes.parallel import combined
 
 

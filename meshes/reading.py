@@ -11,7 +11,8 @@ from meshes import formats
 from meshes.assembling import assemble
 from meshes.child import ChildError, in_child
 from meshes.distribution import MeshArrays, from_root
-from meshes.domain import Domain, MeshError
+from meshes.domain import Domain, without_background
+from meshes.errors import MeshError
 from meshes.formats.content import Content, FormatError
 
 log = logging.getLogger(__name__)
@@ -63,9 +64,7 @@ def read(
             log.warning("%s: %s", first.name, text)
         return found
 
-    domain = from_root(comm, arrays)
-    domain.drop_background()
-    return domain
+    return without_background(from_root(comm, arrays))
 
 
 def parse(path: Path, *more: Path) -> Content:

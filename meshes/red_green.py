@@ -15,8 +15,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes.distribution import side_labels
-from meshes.domain import INTERIOR, Domain, Families
+from meshes.domain import Domain, side_labels
+from meshes.facets import INTERIOR
+from meshes.families import Families
 from meshes.green_patterns import green_cells
 from meshes.subdivision import (
     Children,

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 
 from meshes.bisection import bisected
 from meshes.distribution import MeshArrays, distribute, imbalance, rebalance
-from meshes.domain import Domain, MeshError
+from meshes.domain import Domain
+from meshes.errors import MeshError
 from meshes.parallel import fetch
 from meshes.red_green import red_green
 from meshes.transfer import refined_arrays

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from meshes.child import ChildError, in_child
 from meshes.distribution import MeshArrays, distribute, from_root
-from meshes.domain import Domain, MeshError
+from meshes.domain import Domain
+from meshes.errors import MeshError
 
 # How a square or cube is cut, with corner (x, y, z) numbered 2x + y or 4x + 2y + z.
 _INTERVAL = [(0, 1)]

@@ -15,7 +15,8 @@ from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-from meshes.domain import INTERIOR, Domain, labelled_rows
+from meshes.domain import Domain
+from meshes.facets import INTERIOR, labelled_rows
 from meshes.geometry import chunks
 
 #: Lengths are measured with this slight anisotropy, which tells equally long edges apart.

@@ -5,8 +5,9 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import MeshError, Names
+from meshes.errors import MeshError
 from meshes.formats.content import Block, Content, by_value
+from meshes.names import Names
 
 #: What programs call their region numbers, in order of preference.
 _TAG_WORDS = (

@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from meshes.domain import Domain, MeshError
+from meshes.domain import Domain
+from meshes.errors import MeshError
 from meshes.geometry import barycentric, chunks, mapped_points
 from meshes.parallel import fetch
 

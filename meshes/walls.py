@@ -9,7 +9,8 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.domain import Domain, opposite
+from meshes.domain import Domain
+from meshes.facets import opposite
 from meshes.geometry import barycentric, edge_lengths, facet_normals, facet_points
 from meshes.location import locate
 from meshes.parallel import combined, exchange, fetch

@@ -82,12 +82,15 @@ def test_refining_one_corner_stays_balanced():
         assert imbalance(domain) <= 1.5
 
 
-def test_dolfinx_tags_become_names():
-    mesh = dmesh.create_unit_square(WORLD, 4, 4)
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_dolfinx_tags_become_names(precision):
+    mesh = dmesh.create_unit_square(WORLD, 4, 4, dtype=precision)
     cells = dmesh.locate_entities(mesh, 2, lambda x: x[0] < 0.26)
     facets = dmesh.locate_entities_boundary(mesh, 1, lambda x: x[1] < 1e-9)
-    tags = dmesh.meshtags(mesh, 2, cells, 12), dmesh.meshtags(mesh, 1, facets, 5)
-    domain = meshes.refine(meshes.Domain.from_mesh(mesh, *tags))
+    cell_tags = dmesh.meshtags(mesh, 2, cells, 12)
+    facet_tags = dmesh.meshtags(mesh, 1, facets, 5)
+    domain = meshes.refine(meshes.Domain.from_mesh(mesh, cell_tags, facet_tags))
+    assert domain.coarser.points.dtype == np.float64
     assert WORLD.allreduce(volumes(domain)[domain.cells_in(12)].sum()) == pytest.approx(0.25)
     assert WORLD.allreduce(len(domain.facets_in(5))) == 8
 
