@@ -13,12 +13,15 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 #: The variables by which launchers tell a process that it is a rank of their job.
 _LAUNCHER = re.compile(
     "(PMIX?|OMPI|ORTE|PRTE|HYDI|HYDRA|I_MPI|MV2|MPIRUN|PALS|ALPS|SLURM|FLUX)_|MPI_LOCAL"
 )
+#: A library's message is cut after this many characters, since it may quote the whole file.
+_LONGEST_CAUSE = 150
 
 
 class ChildError(Exception):
@@ -35,12 +38,14 @@ class ChildError(Exception):
 
 
 def environment() -> dict[str, str]:
-    """For a child. With the launcher's variables, a library built with MPI would join the job."""
+    """A child's environment. It lacks the launcher's variables, by which MPI would join the job."""
     return {name: value for name, value in os.environ.items() if not _LAUNCHER.match(name)}
 
 
 def in_child(function: str, *arguments: Any, patience: float = 0) -> Any:
-    """`function` is like "package.module:name", below this folder. It must return plain data.
+    """Call a function in a child process, and return its result or raise a `ChildError`.
+
+    `function` is like "package.module:name", below this folder. It must return plain data.
 
     `patience` limits its processor time, in seconds, which a busy machine or a slow disk does not
     use up. The function may extend it: see `meshes.formats.files.allow_time`.
@@ -67,24 +72,27 @@ def in_child(function: str, *arguments: Any, patience: float = 0) -> Any:
 
 def described(error: Exception) -> tuple[str, bool]:
     """The arguments of the `ChildError` for an exception."""
-    from meshes.formats.content import FormatError
+    from meshes.formats.content import FormatError  # `_main` must set up the package first
 
     text = " ".join(str(error).split())
     if isinstance(error, FormatError | ImportError):
         return text, True
-    return f"{type(error).__name__}: {text[:150]}".removesuffix(": "), False
+    return f"{type(error).__name__}: {text[:_LONGEST_CAUSE]}".removesuffix(": "), False
 
 
 def _main() -> None:
     function, arguments, patience, descriptor = pickle.load(sys.stdin.buffer)
     signal.setitimer(signal.ITIMER_PROF, patience)
     # A bare package, since importing the real one would load DOLFINx.
-    package = sys.modules["meshes"] = type(sys)("meshes")
+    package = ModuleType("meshes")
     package.__path__ = [str(Path(__file__).parent)]
-    module, name = function.split(":")
-    failure = value = None
+    sys.modules["meshes"] = package
+    module_name, name = function.split(":")
+    failure = None
+    value = None
     try:
-        value = getattr(importlib.import_module(f"meshes.{module}"), name)(*arguments)
+        module = importlib.import_module(f"meshes.{module_name}")
+        value = getattr(module, name)(*arguments)
     except Exception as error:
         failure = described(error)
     with os.fdopen(descriptor, "wb") as answer:

@@ -11,8 +11,13 @@ from meshes.domain import Domain
 from meshes.facets import opposite
 from meshes.parallel import extrema
 
+#: The default number of rows in a chunk: enough to make Python's share of the time negligible.
+_CHUNK = 1 << 15
+#: The corners of this many cells fit into the processor's cache.
+_CACHED_CELLS = 1 << 12
 
-def chunks(count: int, size: int = 1 << 15) -> Iterator[slice]:
+
+def chunks(count: int, size: int = _CHUNK) -> Iterator[slice]:
     """Slices that cover range(count), so that temporary arrays stay small."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
@@ -29,9 +34,10 @@ def determinants(edges: NDArray) -> NDArray:
 
 def volumes(domain: Domain) -> NDArray:
     """The volume of each owned cell."""
-    points, cells = np.ascontiguousarray(domain.points), domain.cell_nodes
+    points = np.ascontiguousarray(domain.points)
+    cells = domain.cell_nodes
     sizes = np.empty(len(cells))
-    for part in chunks(len(cells), 1 << 12):
+    for part in chunks(len(cells), _CACHED_CELLS):
         corners = points.take(cells[part], axis=0)
         sizes[part] = np.abs(determinants(corners[:, 1:] - corners[:, :1]))
     return sizes / math.factorial(domain.dim)
@@ -42,9 +48,14 @@ def midpoints(domain: Domain) -> NDArray:
     return sum(domain.points[corner] for corner in domain.cell_nodes.T) / (domain.dim + 1)
 
 
+def facet_nodes(domain: Domain, facets: NDArray) -> NDArray:
+    """The rows of `Domain.points` that are the corners of (cell, local facet) pairs."""
+    return domain.cell_nodes[facets[:, :1], domain.facet_corners(facets)]
+
+
 def facet_points(domain: Domain, facets: NDArray) -> NDArray:
     """The corners (facet, corner, axis) of (cell, local facet) pairs."""
-    return domain.points[domain.cell_nodes[facets[:, :1], domain.facet_corners(facets)]]
+    return domain.points[facet_nodes(domain, facets)]
 
 
 def facet_normals(domain: Domain, facets: NDArray) -> NDArray:
@@ -67,8 +78,9 @@ def spacings(domain: Domain) -> NDArray:
 
 def diameters(domain: Domain) -> NDArray:
     """The longest edge of each owned cell."""
-    points, cells, squares = domain.points, domain.cell_nodes, np.zeros(domain.num_owned_cells)
-    for first, second in combinations(cells.T, 2):
+    points = domain.points
+    squares = np.zeros(domain.num_owned_cells)
+    for first, second in combinations(domain.cell_nodes.T, 2):
         np.maximum(squares, ((points[first] - points[second]) ** 2).sum(axis=1), out=squares)
     return np.sqrt(squares)
 
@@ -95,9 +107,9 @@ def bounding_box(domain: Domain) -> NDArray:
 
 def barycentric(corners: NDArray, points: NDArray) -> NDArray:
     """Coordinates of points (cell, point, axis) in simplices (cell, corner, axis)."""
-    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    rest = np.linalg.solve(edges, (points - corners[:, :1]).transpose(0, 2, 1)).transpose(0, 2, 1)
-    return np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+    edges = corners[:, 1:] - corners[:, :1]
+    reference = np.linalg.solve(edges.mT, (points - corners[:, :1]).mT).mT
+    return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
 
 
 def mapped_points(domain: Domain, cells: NDArray | slice, reference: NDArray) -> NDArray:

@@ -31,6 +31,8 @@ def round_shape(dim: int, size: float) -> tuple[NDArray, NDArray]:
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
     gmsh.model.mesh.generate(dim)
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order, nodes = np.argsort(tags), gmsh.model.mesh.getElements(dim)[2][0]
-    cells = order[np.searchsorted(tags, nodes, sorter=order)].reshape(-1, dim + 1)
+    _, _, nodes_by_type = gmsh.model.mesh.getElements(dim)
+    by_tag = np.argsort(tags)
+    rows = by_tag[np.searchsorted(tags, nodes_by_type[0], sorter=by_tag)]
+    cells = rows.reshape(-1, dim + 1)
     return coordinates.reshape(-1, 3)[:, :dim], cells

@@ -12,8 +12,10 @@ import numpy as np
 
 from meshes.subdivision import halved, halving_order, side_holding, spans
 
-#: The nodes of a tetrahedron whose eighth parts have the determinant ±1.
-_POSITIONS = np.array([[2 * (c in span) // len(span) for c in (1, 2, 3)] for span in spans(3)])
+#: A tetrahedron whose nodes have whole coordinates, and whose eighths have the determinant ±1.
+_CORNERS = np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [0, 0, 2]])
+_POSITIONS = np.array([_CORNERS[list(span)].mean(axis=0) for span in spans(3)])
+#: Its own volume, in the unit of `_volume`.
 _EIGHTHS = 8
 
 type _Triangle = frozenset[int]
@@ -25,19 +27,31 @@ type _Front = dict[_Triangle, int]
 def green_cells(code: int) -> list[list[int]]:
     """The nodes of each green cell, for one of `meshes.subdivision.halving_codes`."""
     midpoints = halving_order(3, code)
-    faces = [[corner for corner in range(4) if corner != side] for side in range(4)]
-    inside = [[node for node in midpoints if spans(3)[node] <= set(face)] for face in faces]
-    if all(len(nodes) < 3 for nodes in inside):
+    faces = [set(range(4)) - {corner} for corner in range(4)]
+    midpoints_by_face = [_midpoints_in(face, midpoints) for face in faces]
+    if all(len(in_face) < 3 for in_face in midpoints_by_face):
         return halved(3, range(4), midpoints)
 
     front: _Front = {}
-    for side, (face, nodes) in enumerate(zip(faces, inside, strict=True)):
-        triangles = halved(3, face, nodes)
-        if len(nodes) == 3:
-            triangles = [nodes, *([c, *(n for n in nodes if c in spans(3)[n])] for c in face)]
-        for triangle in map(frozenset, triangles):
-            front[triangle] = int(np.sign(_volume(triangle, side)))
+    for opposite_corner, face in enumerate(faces):
+        for triangle in _triangles_of(face, midpoints_by_face[opposite_corner]):
+            front[triangle] = int(np.sign(_volume(triangle, opposite_corner)))
     return next(_fillings(front, [*range(4), *sorted(midpoints)], _EIGHTHS))
+
+
+def _midpoints_in(face: set[int], midpoints: list[int]) -> list[int]:
+    return [node for node in midpoints if spans(3)[node] <= face]
+
+
+def _triangles_of(face: set[int], midpoints: list[int]) -> list[_Triangle]:
+    """The parts of a face whose edges are halved at these nodes, in turn."""
+    if len(midpoints) < 3:
+        return [frozenset(part) for part in halved(3, face, midpoints)]
+    triangles = [frozenset(midpoints)]
+    for corner in face:
+        neighbours = [node for node in midpoints if corner in spans(3)[node]]
+        triangles.append(frozenset([corner, *neighbours]))
+    return triangles
 
 
 def _fillings(front: _Front, nodes: list[int], room: int) -> Iterator[list[list[int]]]:
@@ -50,10 +64,14 @@ def _fillings(front: _Front, nodes: list[int], room: int) -> Iterator[list[list[
         return
     base = min(front, key=sorted)
     for apex in nodes:
-        size = front[base] * _volume(base, apex)
-        if 0 < size <= room and (rest := _advanced(front, base | {apex})) is not None:
-            for others in _fillings(rest, nodes, room - size):
-                yield [sorted(base | {apex}), *others]
+        volume = front[base] * _volume(base, apex)
+        if not 0 < volume <= room:
+            continue
+        cell = base | {apex}
+        rest = _advanced(front, cell)
+        if rest is not None:
+            for others in _fillings(rest, nodes, room - volume):
+                yield [sorted(cell), *others]
 
 
 def _advanced(front: _Front, cell: frozenset[int]) -> _Front | None:

@@ -1,5 +1,7 @@
 """Refinement that keeps labels, parents and the load balance."""
 
+from dataclasses import replace
+
 import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
@@ -13,6 +15,15 @@ from meshes.red_green import red_green
 from meshes.transfer import refined_arrays
 
 RULES = ("bisection", "red-green")
+
+#: With fewer cells on each rank there is no work to share, and the mesh is never rebalanced.
+_FEW_CELLS = 250
+#: Rebalancing costs as much as refining, so it is done less often with this many cells per rank.
+_MANY_CELLS = 100_000
+#: The `imbalance` that is tolerated below that size.
+_STRICT_IMBALANCE = 1.05
+#: The `imbalance` that is tolerated from that size on.
+_LOOSE_IMBALANCE = 1.3
 
 
 def refine(
@@ -38,18 +49,28 @@ def refine(
         raise MeshError(f"rule: '{rule}' is not one of {', '.join(RULES)}")
     coarse = Domain.from_mesh(mesh)
     is_marked = np.zeros(coarse.num_owned_cells, bool)
-    is_marked[slice(None) if cells is None else cells] = True
-    if coarse.comm.allreduce(coarse.mesh.topology.index_map(coarse.dim).num_ghosts):
-        bare = distribute(coarse.comm, MeshArrays.of(coarse))
-        origins = bare.mesh.topology.original_cell_index
-        fine = _subdivided(bare, fetch(coarse.comm, is_marked, origins), rule)
-        assert fine.parents is not None
-        fine.coarser, fine.parents = coarse, fetch(coarse.comm, origins, fine.parents)
+    if cells is None:
+        is_marked[:] = True
+    else:
+        is_marked[cells] = True
+    num_ghost_cells = coarse.mesh.topology.index_map(coarse.dim).num_ghosts
+    if coarse.comm.allreduce(num_ghost_cells):
+        fine = _subdivided_without_ghosts(coarse, is_marked, rule)
     else:
         fine = _subdivided(coarse, is_marked, rule)
-    fine = rebalance(fine) if imbalance(fine) > _tolerated_imbalance(fine) else fine
-    fine.arrays = refined_arrays(fine)
-    return fine
+    if imbalance(fine) > _tolerated_imbalance(fine):
+        fine = rebalance(fine)
+    return replace(fine, arrays=refined_arrays(fine))
+
+
+def _subdivided_without_ghosts(coarse: Domain, is_marked: NDArray, rule: str) -> Domain:
+    """The rules cannot handle ghost cells. So refine a copy, and link the result to `coarse`."""
+    comm = coarse.comm
+    copy = distribute(comm, MeshArrays.of(coarse))
+    origins = copy.mesh.topology.original_cell_index
+    fine = _subdivided(copy, fetch(comm, is_marked, origins), rule)
+    assert fine.parents is not None
+    return replace(fine, coarser=coarse, parents=fetch(comm, origins, fine.parents))
 
 
 def _subdivided(coarse: Domain, is_marked: NDArray, rule: str) -> Domain:
@@ -59,8 +80,7 @@ def _subdivided(coarse: Domain, is_marked: NDArray, rule: str) -> Domain:
 
 
 def _tolerated_imbalance(domain: Domain) -> float:
-    """Rebalancing costs as much as refining, so be strict while that is cheap."""
     cells_per_rank = domain.num_cells / domain.comm.size
-    if cells_per_rank < 250:  # no work to share yet
+    if cells_per_rank < _FEW_CELLS:
         return np.inf
-    return 1.05 if cells_per_rank < 100_000 else 1.3
+    return _STRICT_IMBALANCE if cells_per_rank < _MANY_CELLS else _LOOSE_IMBALANCE

@@ -1,6 +1,7 @@
 """Simple domains. Each call is collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +18,9 @@ _INTERVAL = [(0, 1)]
 _TRIANGLES = [(0, 2, 3), (0, 1, 3)]
 _CRISS_CROSS = [(0, 2, 4), (2, 3, 4), (3, 1, 4), (1, 0, 4)]  # 4 is the centre
 _TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 3, 4, 6), (1, 3, 4, 5), (3, 5, 6, 7)]
+
+#: A facet whose midpoint is this near to a side of the box lies on it, but for rounding.
+_ON_SIDE = 1e-12
 
 
 def interval(cells: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -138,53 +142,72 @@ def grid(
 ) -> Domain:
     """A box of n cells per side, each of which is cut into the simplices in `cut`.
 
-    Each rank makes a slab of the boxes and of the points.
+    `keep` chooses some of the small boxes by their indices (box, axis). Each rank makes a slab of
+    the boxes and of the points. The boxes' centres are numbered after all corners.
     """
     if n < 1:
         raise MeshError(f"the number of cells per side must be at least 1, not {n}")
+    num_corners = (n + 1) ** dim
+    num_centres = n**dim if cut is _CRISS_CROSS else 0
 
-    def share(count: int) -> NDArray:
-        return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-    def position(numbers: NDArray) -> NDArray:
-        """The coordinates of some points in grid units. Centres are numbered after the corners."""
-        corner = np.stack(np.unravel_index(numbers % lattice, (n + 1,) * dim), axis=-1)
-        centre = np.stack(np.unravel_index(numbers % lattice % n**dim, (n,) * dim), axis=-1) + 0.5
-        return np.where(numbers[..., None] < lattice, corner, centre)
-
-    lattice = (n + 1) ** dim
-    boxes = share(n**dim)
-    origins = np.stack(np.unravel_index(boxes, (n,) * dim), axis=-1)
+    boxes = _slab(comm, n**dim)
+    indices = _grid_indices(boxes, n, dim)
     if keep is not None:
-        boxes, origins = boxes[keep(origins)], origins[keep(origins)]
+        is_kept = keep(indices)
+        boxes = boxes[is_kept]
+        indices = indices[is_kept]
     strides = (n + 1) ** np.arange(dim)[::-1]
-    corners = (origins @ strides)[:, None] + np.indices((2,) * dim).reshape(dim, -1).T @ strides
-    cells = np.column_stack([corners, lattice + boxes])[:, cut].reshape(-1, dim + 1)
-    points = position(share(lattice + (n**dim if cut is _CRISS_CROSS else 0))) / n
+    corner_offsets = _grid_indices(np.arange(2**dim), 2, dim) @ strides
+    corners = (indices @ strides)[:, None] + corner_offsets
+    cells = np.column_stack([corners, num_corners + boxes])[:, cut].reshape(-1, dim + 1)
 
     low, high = extent
-    domain = distribute(comm, MeshArrays.unlabelled(low + (high - low) * points, cells))
-    _name_sides(domain, extent)
-    return domain
+    points = _unit_points(_slab(comm, num_corners + num_centres), n, dim)
+    points = low + (high - low) * points
+    return _with_named_sides(distribute(comm, MeshArrays.unlabelled(points, cells)), extent)
 
 
-def _name_sides(domain: Domain, extent: tuple[float, float]) -> None:
-    cells, corner, _ = domain.boundary.T
+def _slab(comm: MPI.Intracomm, count: int) -> NDArray:
+    """This rank's share of range(count)."""
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def _grid_indices(numbers: NDArray, size: int, dim: int) -> NDArray:
+    """The indices (entry, axis) of some entries of a grid with `size` entries per side."""
+    return np.stack(np.unravel_index(numbers, (size,) * dim), axis=-1)
+
+
+def _unit_points(numbers: NDArray, n: int, dim: int) -> NDArray:
+    """The coordinates of some of `grid`'s points in the unit box, for ascending numbers."""
+    num_corners = (n + 1) ** dim
+    is_corner = numbers < num_corners
+    corners = _grid_indices(numbers[is_corner], n + 1, dim)
+    centres = _grid_indices(numbers[~is_corner] - num_corners, n, dim) + 0.5
+    return np.concatenate([corners, centres]) / n
+
+
+def _with_named_sides(domain: Domain, extent: tuple[float, float]) -> Domain:
+    """The box with the boundary parts `xmin`, `xmax` and so on."""
+    boundary = domain.boundary.copy()
+    cells, opposite_corners, _ = boundary.T
     corners = domain.points[domain.cell_nodes[cells]]
-    midpoints = (corners.sum(axis=1) - corners[np.arange(len(cells)), corner]) / domain.dim
+    opposite_points = corners[np.arange(len(cells)), opposite_corners]
+    midpoints = (corners.sum(axis=1) - opposite_points) / domain.dim
     names: dict[str, tuple[int, ...]] = {}
     for axis, letter in enumerate("xyz"[: domain.dim]):
         for end, coordinate in zip(("min", "max"), extent, strict=True):
             label = len(names) + 1
             names[letter + end] = (label,)
-            domain.boundary[np.abs(midpoints[:, axis] - coordinate) < 1e-12, 2] = label
-    domain.boundary_names = names
+            is_on_side = np.abs(midpoints[:, axis] - coordinate) < _ON_SIDE
+            boundary[is_on_side, 2] = label
+    return replace(domain, boundary=boundary, boundary_names=names)
 
 
 def _round(dim: int, size: float) -> MeshArrays:
     if not size > 0:
         raise MeshError(f"the mesh size must be positive, not {size}")
     try:
-        return MeshArrays.unlabelled(*in_child("gmsh_session:round_shape", dim, float(size)))
+        points, cells = in_child("gmsh_session:round_shape", dim, float(size))
     except ChildError as error:
         raise MeshError(str(error)) from None
+    return MeshArrays.unlabelled(points, cells)

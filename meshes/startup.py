@@ -11,7 +11,8 @@ import dolfinx  # isort: skip
 
 
 def _require_suitable_build() -> None:
-    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+    major, minor = dolfinx.__version__.split(".")[:2]
+    if (int(major), int(minor)) < (0, 11):
         raise ImportError(f"paper-problems needs DOLFINx 0.11, but this is {dolfinx.__version__}")
     for scalar in (PETSc.ScalarType, dolfinx.default_scalar_type):
         if np.dtype(scalar) != np.float64:
@@ -22,7 +23,10 @@ def _require_suitable_build() -> None:
 
 
 def _restore_signals() -> None:
-    """PETSc reports a closed pipe or a request to end as a crash. Python knows the old handlers."""
+    """PETSc's handlers report a closed pipe or a request to end as a crash.
+
+    Python does not know of them, so setting the handlers that it knows puts the old ones back.
+    """
     for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP):
         with suppress(ValueError, TypeError):  # outside the main thread, or not set from Python
             signal.signal(number, signal.getsignal(number))

@@ -13,15 +13,18 @@ import ufl
 from dolfinx import cpp, fem, graph, la
 from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from meshes.domain import Domain
 from meshes.facets import INTERIOR, labelled_rows
+from meshes.families import Families
 from meshes.geometry import chunks
+from meshes.parallel import global_numbers
 
 #: Lengths are measured with this slight anisotropy, which tells equally long edges apart.
 _METRIC = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [3, 7, 11], [5, 11, 13]])
-#: For the messages that set up an index map.
+#: The MPI tag of the messages that set up an index map.
 _TAG = 1
 
 
@@ -40,7 +43,10 @@ def spans(dim: int) -> list[set[int]]:
 
 def side_holding(dim: int, facet: Iterable[int]) -> int:
     """The side of a cell in which these nodes lie, named by its opposite corner; or -1."""
-    return min(set(range(dim + 1)).difference(*(spans(dim)[node] for node in facet)), default=-1)
+    untouched_corners = set(range(dim + 1))
+    for node in facet:
+        untouched_corners -= spans(dim)[node]
+    return min(untouched_corners, default=-1)
 
 
 def squared_lengths(vectors: NDArray) -> NDArray:
@@ -69,19 +75,25 @@ class Children:
     @classmethod
     def of(cls, dim: int, codes: NDArray, cut: Callable[[int], list[list[int]]]) -> "Children":
         """Cut each cell as `cut` does for its code, a small integer. Siblings stay in one run."""
-        sizes = np.bincount(codes, minlength=1).astype(np.int32)
-        occurring = np.flatnonzero(sizes)
-        patterns = [cut(int(code)) for code in occurring]
-        sizes[occurring] = [len(pattern) for pattern in patterns]
-        table = np.array(
-            [[child, _sides(dim, tuple(child))] for pattern in patterns for child in pattern],
-            np.int8,
-        ).reshape(-1, 2, dim + 1)
+        # One table holds the patterns of all codes that occur, with a row for each child.
+        occurrences = np.bincount(codes, minlength=1)
+        pattern_sizes = np.zeros(len(occurrences), np.int32)
+        table: list[list[int]] = []
+        for code in np.flatnonzero(occurrences):
+            pattern = cut(int(code))
+            pattern_sizes[code] = len(pattern)
+            table += pattern
+        nodes = np.array(table, np.int8).reshape(-1, dim + 1)
+        sides = np.array([_sides(dim, tuple(child)) for child in table], np.int8)
+        sides = sides.reshape(nodes.shape)
 
-        counts = sizes[codes]
+        counts = pattern_sizes[codes]
         parents = np.repeat(np.arange(len(codes), dtype=np.int32), counts)
-        rows = np.arange(len(parents)) + (np.cumsum(sizes)[codes] - np.cumsum(counts))[parents]
-        return cls(parents, table[:, 0].take(rows, axis=0), table[:, 1].take(rows, axis=0))
+        # The shift takes a cell's run of children to its pattern's run of rows in the table.
+        shifts = np.cumsum(pattern_sizes)[codes] - np.cumsum(counts)
+        rows = shifts[parents]
+        rows += np.arange(len(parents))
+        return cls(parents, nodes.take(rows, axis=0), sides.take(rows, axis=0))
 
     def corners(self, vertices: NDArray) -> NDArray[np.int32]:
         """The children's vertices, from those at each parent's nodes."""
@@ -101,6 +113,7 @@ class Children:
 
 @cache
 def _sides(dim: int, child: tuple[int, ...]) -> list[int]:
+    """For each corner of a child, the parent's side that holds the opposite facet, or -1."""
     return [side_holding(dim, set(child) - {node}) for node in child]
 
 
@@ -109,19 +122,24 @@ def halving_codes(priorities: NDArray) -> NDArray[np.int32]:
 
     `priorities` (cell, edge) is negative for the edges that stay whole. The highest comes first.
     """
-    count, by_edge = priorities.shape[1], np.ascontiguousarray(priorities.T)
+    num_edges = priorities.shape[1]
+    by_edge = np.ascontiguousarray(priorities.T)
     codes = np.zeros(len(priorities), np.int32)
-    for own in by_edge[::-1]:
-        turn = sum((other > own).view(np.int8) for other in by_edge)
-        codes = codes * (count + 1) + np.where(own < 0, count, turn)
+    for priority in by_edge[::-1]:  # the first edge gets the lowest digit
+        turn = sum((other > priority).view(np.int8) for other in by_edge)
+        codes = codes * (num_edges + 1) + np.where(priority < 0, num_edges, turn)
     return codes
 
 
 def halving_order(dim: int, code: int) -> list[int]:
     """The midpoints' nodes that one of `halving_codes` stands for, in their turns."""
-    count = len(local_edges(dim))
-    turns = {dim + 1 + edge: code // (count + 1) ** edge % (count + 1) for edge in range(count)}
-    return sorted((node for node in turns if turns[node] < count), key=turns.__getitem__)
+    num_edges = len(local_edges(dim))
+    turn_of = {}
+    for edge in range(num_edges):
+        code, turn = divmod(code, num_edges + 1)
+        if turn < num_edges:
+            turn_of[dim + 1 + edge] = turn
+    return sorted(turn_of, key=lambda node: turn_of[node])
 
 
 def halved(dim: int, simplex: Iterable[int], midpoints: Iterable[int]) -> list[list[int]]:
@@ -129,11 +147,14 @@ def halved(dim: int, simplex: Iterable[int], midpoints: Iterable[int]) -> list[l
     parts = [list(simplex)]
     for middle in midpoints:
         ends = local_edges(dim)[middle - dim - 1]
-        parts = [
-            [middle if node == end else node for node in part]
-            for part in parts
-            for end in (ends if set(ends) <= set(part) else [-1])
-        ]
+        smaller_parts = []
+        for part in parts:
+            if set(ends) <= set(part):
+                for end in ends:
+                    smaller_parts.append([middle if node == end else node for node in part])
+            else:
+                smaller_parts.append(part)
+        parts = smaller_parts
     return parts
 
 
@@ -147,14 +168,17 @@ class Skeleton:
     """
 
     def __init__(self, domain: Domain) -> None:
-        topology, dim = domain.mesh.topology, domain.dim
+        topology = domain.mesh.topology
+        dim = domain.dim
         topology.create_entities(1)
         topology.create_connectivity(dim, 1)
         self.domain = domain
         self.cell_vertices = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
         self.cell_edges = topology.connectivity(dim, 1).array.reshape(-1, len(local_edges(dim)))
         self.ends = topology.connectivity(1, 0).array.reshape(-1, 2)
-        self.vertex_map, self.edge_map = topology.index_map(0), topology.index_map(1)
+        self.vertex_map = topology.index_map(0)
+        self.edge_map = topology.index_map(1)
+        # The geometry numbers the vertices in its own way.
         rows = np.zeros(self.vertex_map.size_local + self.vertex_map.num_ghosts, np.int32)
         rows[self.cell_vertices] = domain.cell_nodes
         self.points = domain.points[rows]
@@ -178,34 +202,25 @@ class NewVertices:
     """
 
     def __init__(self, skeleton: Skeleton, is_halved: NDArray) -> None:
-        self._coarse = coarse = skeleton.domain
+        self._coarse = skeleton.domain
         all_vertices = np.ones(len(skeleton.points), bool)
-        kinds = [(skeleton.vertex_map, all_vertices), (skeleton.edge_map, is_halved)]
-        owned = sum(int(is_kept[: index_map.size_local].sum()) for index_map, is_kept in kinds)
-        first = coarse.comm.exscan(owned) or 0
-        next_owned, next_ghost, ghosts, owners, local_numbers = 0, owned, [], [], []
-        for index_map, is_kept in kinds:
-            size, local = index_map.size_local, np.full(len(is_kept), -1, np.int32)
-            own, foreign = np.flatnonzero(is_kept[:size]), np.flatnonzero(is_kept[size:])
-            local[own] = next_owned + np.arange(len(own))
-            local[size + foreign] = next_ghost + np.arange(len(foreign))
-            next_owned, next_ghost = next_owned + len(own), next_ghost + len(foreign)
-            numbers = la.vector(index_map, dtype=np.int64)
-            numbers.array[:] = local + np.int64(first)
-            numbers.scatter_forward()
-            ghosts.append(numbers.array[size + foreign])
-            owners.append(index_map.owners[foreign])
-            local_numbers.append(local)
-        self._map = IndexMap(coarse.comm, owned, *map(np.concatenate, (ghosts, owners)), _TAG)
-        self.numbers = np.concatenate([np.arange(*self._map.local_range), self._map.ghosts])
-        self.of_vertex, self.of_edge = local_numbers
+        self._map, (self.of_vertex, self.of_edge) = _joint_numbering(
+            self._coarse.comm, [(skeleton.vertex_map, all_vertices), (skeleton.edge_map, is_halved)]
+        )
+        self.numbers = global_numbers(self._map)
 
-        self.points = np.empty((len(self.numbers), coarse.dim))
+        self.points = np.empty((len(self.numbers), self._coarse.dim))
         self.points[self.of_vertex] = skeleton.points
         start, end = skeleton.ends[is_halved].T
         self.points[self.of_edge[is_halved]] = (skeleton.points[start] + skeleton.points[end]) / 2
 
-    def domain(self, cells: NDArray, side_labels: NDArray, parents: NDArray) -> Domain:
+    def domain(
+        self,
+        cells: NDArray,
+        side_labels: NDArray,
+        parents: NDArray,
+        families: Families | None = None,
+    ) -> Domain:
         """The refinement with these cells, each cut from the local coarse cell in `parents`."""
         coarse = self._coarse
         inner = labelled_rows(side_labels < INTERIOR, side_labels)
@@ -219,22 +234,60 @@ class NewVertices:
             coarse.boundary_names,
             coarser=coarse,
             parents=parents + np.int64(coarse.first_cell),
+            families=families,
             inner=inner,
         )
 
     def _mesh(self, cells: NDArray) -> dmesh.Mesh:
         """Make a DOLFINx mesh of parts that are already numbered and distributed."""
-        comm, like = self._coarse.comm, self._coarse.mesh
+        comm = self._coarse.comm
+        coarse_mesh = self._coarse.mesh
         cell_map = IndexMap(comm, len(cells))
         topology = cpp.mesh.Topology(
-            like.topology.cell_type,
+            coarse_mesh.topology.cell_type,
             self._map,
             cell_map,
             graph.adjacencylist(cells)._cpp_object,
             np.arange(*cell_map.local_range),
         )
-        element = like.ufl_domain().ufl_coordinate_element()
+        element = coarse_mesh.ufl_domain().ufl_coordinate_element()
         mapping = fem.coordinate_element(element.basix_element)
         geometry = dmesh.create_geometry(self._map, cells, mapping, self.points, self.numbers)
         mesh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
         return dmesh.Mesh(mesh, ufl.Mesh(element))
+
+
+def _joint_numbering(
+    comm: MPI.Intracomm, kinds: list[tuple[IndexMap, NDArray]]
+) -> tuple[IndexMap, list[NDArray]]:
+    """Number the kept entities of several kinds in one run, with the owned ones first. Collective.
+
+    Each kind is an index map, and a mask of the entities to keep. Returns the new index map, and
+    for each kind the new local number of each entity, or -1.
+    """
+    num_owned = sum(int(is_kept[: index_map.size_local].sum()) for index_map, is_kept in kinds)
+    first_global = comm.exscan(num_owned) or 0  # it is None on rank 0
+    next_owned = 0
+    next_ghost = num_owned
+    local_numbers = []
+    ghosts = []
+    ghost_owners = []
+    for index_map, is_kept in kinds:
+        size = index_map.size_local
+        kept_owned = np.flatnonzero(is_kept[:size])
+        kept_ghosts = np.flatnonzero(is_kept[size:])
+        local = np.full(len(is_kept), -1, np.int32)
+        local[kept_owned] = next_owned + np.arange(len(kept_owned))
+        local[size + kept_ghosts] = next_ghost + np.arange(len(kept_ghosts))
+        local_numbers.append(local)
+        next_owned += len(kept_owned)
+        next_ghost += len(kept_ghosts)
+
+        # The ghosts learn their new global numbers from their owners.
+        numbers = la.vector(index_map, dtype=np.int64)
+        numbers.array[:] = local + np.int64(first_global)
+        numbers.scatter_forward()
+        ghosts.append(numbers.array[size + kept_ghosts])
+        ghost_owners.append(index_map.owners[kept_ghosts])
+    joint = IndexMap(comm, num_owned, np.concatenate(ghosts), np.concatenate(ghost_owners), _TAG)
+    return joint, local_numbers

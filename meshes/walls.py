@@ -7,11 +7,12 @@ the unrefined mesh.
 from itertools import combinations
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from meshes.domain import Domain
 from meshes.facets import opposite
-from meshes.geometry import barycentric, edge_lengths, facet_normals, facet_points
+from meshes.geometry import barycentric, edge_lengths, facet_nodes, facet_normals, facet_points
 from meshes.location import locate
 from meshes.parallel import combined, exchange, fetch
 
@@ -38,55 +39,67 @@ def sags(domain: Domain) -> NDArray:
 
 def sags_near(domain: Domain, points: NDArray) -> NDArray:
     """For points that all ranks have, the largest of `sags` around the nearest facet."""
-    first, _ = domain.origin()
-    facets = first.facets_in(None)
-    nodes = first.cell_nodes[facets[:, :1], first.facet_corners(facets)]
-    # Beside the rim of a cylinder, the nearest facet may be one of its flat lid.
-    by_corner = np.broadcast_to(sags(first)[:, None], nodes.shape)
-    by_node = combined(first.comm, first.mesh.geometry.index_map(), nodes, by_corner, np.maximum, 0)
-    found = locate(first.comm, first.points[nodes], points)
-    near = np.zeros(len(points))
-    near[found.held] = by_node[nodes[found.simplices]].max(axis=1)
-    return first.comm.allreduce(near)
+    unrefined, _ = domain.origin()
+    comm = unrefined.comm
+    facets = unrefined.facets_in(None)
+    nodes = facet_nodes(unrefined, facets)
+    # Neighbours count: beside the rim of a cylinder, the nearest facet may be on its flat lid.
+    by_corner = np.broadcast_to(sags(unrefined)[:, None], nodes.shape)
+    by_node = combined(comm, unrefined.mesh.geometry.index_map(), nodes, by_corner, np.maximum, 0)
+    nearest = locate(comm, unrefined.points[nodes], points)
+    by_point = np.zeros(len(points))
+    by_point[nearest.held] = by_node[nodes[nearest.simplices]].max(axis=1)
+    return comm.allreduce(by_point)
 
 
 def inherited(domain: Domain, values: NDArray) -> NDArray:
-    """For each of `Domain.part_facets`, the value of that of `Domain.origin` which it lies in."""
-    first, holders = domain.origin()
-    if first is domain:
+    """Hand values down from the `part_facets` of `Domain.origin` to those of the domain itself."""
+    unrefined, holders = domain.origin()
+    if unrefined is domain:
         return values
-    by_side = np.full(first.cell_nodes.shape, np.nan)
-    cells, local = first.part_facets.T
-    by_side[cells, opposite(first.dim, local)] = values
+    by_side = np.full(unrefined.cell_nodes.shape, np.nan)
+    cells, local_facets = unrefined.part_facets.T
+    by_side[cells, opposite(unrefined.dim, local_facets)] = values
+
+    # A facet lies in the side on which its midpoint's barycentric coordinate vanishes.
     facets = domain.part_facets
     holders = holders[facets[:, 0]]
-    corners = fetch(domain.comm, first.points[first.cell_nodes], holders)
-    middles = facet_points(domain, facets).mean(axis=1, keepdims=True)
-    sides = barycentric(corners, middles)[:, 0].argmin(axis=1)
+    corners = fetch(domain.comm, unrefined.points[unrefined.cell_nodes], holders)
+    midpoints = facet_points(domain, facets).mean(axis=1, keepdims=True)
+    sides = barycentric(corners, midpoints)[:, 0].argmin(axis=1)
     return fetch(domain.comm, by_side, holders)[np.arange(len(sides)), sides]
 
 
 def _turns(domain: Domain, facets: NDArray) -> NDArray:
-    """The angles (facet, neighbour) between the normals of boundary facets that share a ridge."""
-    comm, dim = domain.comm, domain.dim
-    nodes = domain.cell_nodes[facets[:, :1], domain.facet_corners(facets)]
-    vertices = domain.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
-    ridges = np.sort(vertices)[:, list(combinations(range(dim), dim - 1))].reshape(-1, dim - 1)
-    normals = np.repeat(facet_normals(domain, facets), dim, axis=0)
+    """The angles (facet, ridge) between the normals of boundary facets and of their neighbours.
 
+    A ridge is where two facets meet: a vertex in the plane, and an edge in space.
+    """
+    dim = domain.dim
+    nodes = facet_nodes(domain, facets)
+    vertices = domain.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
+    ridge_corners = list(combinations(range(dim), dim - 1))
+    ridges = np.sort(vertices)[:, ridge_corners].reshape(-1, dim - 1)
+    normals = np.repeat(facet_normals(domain, facets), dim, axis=0)
+    return _angles_across(domain.comm, ridges, normals).reshape(-1, dim)
+
+
+def _angles_across(comm: MPI.Intracomm, ridges: NDArray, normals: NDArray) -> NDArray:
+    """For each row, the angle between its normal and that of the other row with its ridge."""
     # The two facets of a ridge may be on two ranks, so both send their normals to a third.
     ranks = ridges[:, 0] % comm.size
     by_rank = np.argsort(ranks, kind="stable")
     counts = np.bincount(ranks, minlength=comm.size)
-    arrived, arrived_counts = exchange(comm, ridges[by_rank], counts)
+    arrived_ridges, arrived_counts = exchange(comm, ridges[by_rank], counts)
     arrived_normals, _ = exchange(comm, normals[by_rank], counts)
-    order = np.lexsort(arrived.T)
-    is_pair = (np.diff(arrived[order], axis=0) == 0).all(axis=1)
+
+    order = np.lexsort(arrived_ridges.T)
+    is_pair = (np.diff(arrived_ridges[order], axis=0) == 0).all(axis=1)
     one, other = order[:-1][is_pair], order[1:][is_pair]
     cosines = np.sum(arrived_normals[one] * arrived_normals[other], axis=1)
-    angles = np.zeros(len(arrived))
-    angles[one] = angles[other] = np.arccos(cosines.clip(-1, 1))
+    answers = np.zeros(len(arrived_ridges))
+    answers[one] = answers[other] = np.arccos(cosines.clip(-1, 1))
 
-    turns = np.empty(len(ridges))
-    turns[by_rank] = exchange(comm, angles, arrived_counts)[0]
-    return turns.reshape(-1, dim)
+    angles = np.empty(len(ridges))
+    angles[by_rank], _ = exchange(comm, answers, arrived_counts)
+    return angles
