@@ -49,19 +49,19 @@ def _owners(comm: MPI.Intracomm, midpoints: NDArray) -> NDArray[np.int32]:
     sample = np.concatenate(comm.allgather(midpoints[is_sampled]))
     dim = midpoints.shape[1]
     owners = np.zeros(len(midpoints), np.int32)
-
-    def bisect(sample: NDArray, cells: NDArray, ranks: range) -> None:
+    # Each pending part is its sample, this rank's cells in it, and the ranks that will share it.
+    pending = [(sample, np.arange(len(midpoints)), range(comm.size))]
+    while pending:
+        sample, cells, ranks = pending.pop()
         if len(ranks) == 1 or len(sample) < 2:
             owners[cells] = ranks[0]
-            return
+            continue
         widest_axis = np.argmax(sample.std(axis=0))
         normal = np.eye(dim)[widest_axis] + _TILT[:dim]
         half = len(ranks) // 2
         heights = sample @ normal
         cut = np.quantile(heights, half / len(ranks))
         is_below = midpoints[cells] @ normal <= cut
-        bisect(sample[heights <= cut], cells[is_below], ranks[:half])
-        bisect(sample[heights > cut], cells[~is_below], ranks[half:])
-
-    bisect(sample, np.arange(len(midpoints)), range(comm.size))
+        pending.append((sample[heights <= cut], cells[is_below], ranks[:half]))
+        pending.append((sample[heights > cut], cells[~is_below], ranks[half:]))
     return owners

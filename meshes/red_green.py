@@ -74,12 +74,9 @@ def red_green(coarse: Domain, is_marked: NDArray) -> Domain:
     red = _refined(red, is_refined, had_green_cells, skeleton, new)
 
     greens = Children.of(3, _closing_codes(red.vertices, new), green_cells)
-    return new.domain(
-        greens.corners(red.vertices),
-        greens.side_labels(red.sides),
-        red.origins[greens.parents],
-        Families.of(greens.parents, greens.nodes),
-    )
+    origins = red.origins[greens.parents]
+    fine = new.domain(greens.corners(red.vertices), greens.side_labels(red.sides), origins)
+    return replace(fine, families=Families.of(greens.parents, greens.nodes))
 
 
 def _red_cells(skeleton: Skeleton, families: Families) -> tuple[_RedCells, NDArray]:

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 
 from meshes.domain import Domain
 from meshes.facets import INTERIOR, labelled_rows
-from meshes.families import Families
 from meshes.geometry import chunks
 from meshes.parallel import global_numbers
 
@@ -89,9 +88,9 @@ class Children:
 
         counts = pattern_sizes[codes]
         parents = np.repeat(np.arange(len(codes), dtype=np.int32), counts)
-        # The shift takes a cell's run of children to its pattern's run of rows in the table.
-        shifts = np.cumsum(pattern_sizes)[codes] - np.cumsum(counts)
-        rows = shifts[parents]
+        # Shift each cell's run of children so that it ends where its pattern's rows end.
+        pattern_ends = np.cumsum(pattern_sizes)
+        rows = (pattern_ends[codes] - np.cumsum(counts))[parents]
         rows += np.arange(len(parents))
         return cls(parents, nodes.take(rows, axis=0), sides.take(rows, axis=0))
 
@@ -214,13 +213,7 @@ class NewVertices:
         start, end = skeleton.ends[is_halved].T
         self.points[self.of_edge[is_halved]] = (skeleton.points[start] + skeleton.points[end]) / 2
 
-    def domain(
-        self,
-        cells: NDArray,
-        side_labels: NDArray,
-        parents: NDArray,
-        families: Families | None = None,
-    ) -> Domain:
+    def domain(self, cells: NDArray, side_labels: NDArray, parents: NDArray) -> Domain:
         """The refinement with these cells, each cut from the local coarse cell in `parents`."""
         coarse = self._coarse
         inner = labelled_rows(side_labels < INTERIOR, side_labels)
@@ -234,7 +227,6 @@ class NewVertices:
             coarse.boundary_names,
             coarser=coarse,
             parents=parents + np.int64(coarse.first_cell),
-            families=families,
             inner=inner,
         )
 
