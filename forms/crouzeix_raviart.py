@@ -20,19 +20,22 @@ def crouzeix_raviart(mesh: Mesh) -> FunctionSpace:
     """
     corners = basix.geometry(basix.CellType.triangle)
     midpoints = [(corners.sum(axis=0) - corner)[None] / 2 for corner in corners]
-    no_point, no_functional, value = np.zeros((0, 2)), np.zeros((0, 1, 0, 1)), np.ones((1, 1, 1, 1))
+    no_point = np.zeros((0, 2))
+    no_functional = np.zeros((0, 1, 0, 1))
+    point_value = np.ones((1, 1, 1, 1))
+    # Basix takes the points and the functionals for the vertices, the edges and the interior.
     element = basix.ufl.custom_element(
         basix.CellType.triangle,
-        [],
-        np.eye(3),  # all of P1
-        [[no_point] * 3, midpoints, [no_point]],
-        [[no_functional] * 3, [value] * 3, [no_functional]],
-        0,
-        basix.MapType.identity,
-        basix.SobolevSpace.L2,
-        False,
-        1,
-        1,
+        reference_value_shape=[],
+        wcoeffs=np.eye(3),  # all of P1
+        x=[[no_point] * 3, midpoints, [no_point]],
+        M=[[no_functional] * 3, [point_value] * 3, [no_functional]],
+        interpolation_nderivs=0,
+        map_type=basix.MapType.identity,
+        sobolev_space=basix.SobolevSpace.L2,
+        discontinuous=False,
+        embedded_subdegree=1,
+        embedded_superdegree=1,
     )
     return functionspace(mesh, element)
 
@@ -53,7 +56,9 @@ def bubble(mesh: Mesh, a: Expr) -> Expr:
     shape = Function(functionspace(mesh, ("DG", 2)))
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
     # At a corner with edges e and f, I_h|x|² − |x|² = −e·f/2, wherever the origin is.
-    e, f = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
+    e = np.roll(corners, 1, axis=1) - corners
+    f = np.roll(corners, 2, axis=1) - corners
     products = np.sum(e * f, axis=2)
-    shape.x.array[shape.function_space.dofmap.list[:, :3]] = -products / 2
+    corner_dofs = shape.function_space.dofmap.list[:, :3]
+    shape.x.array[corner_dofs] = -products / 2
     return shape / (2 * ufl.tr(a))

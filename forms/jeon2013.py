@@ -62,4 +62,5 @@ def cost(error_gradient: Expr, p: Expr, a: Expr, delta: Expr, dx: Measure) -> Fo
 
 
 def outflow(flux: Expr, ds: Measure) -> Form:
+    """The integral of flux·n over the facets of `ds`."""
     return dot(flux, FacetNormal(ds.ufl_domain())) * ds

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+#: Without `errno`, the compiler may inline square roots and the like.
 _OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 #: The signatures of the forms that this process has loaded.
 _loaded: set[str] = set()
@@ -23,13 +24,14 @@ _loaded: set[str] = set()
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form as `dolfinx.fem.form` does, under our lock. Collective."""
     comm = form.ufl_domain().ufl_cargo().comm
-    folder = _folder(form.signature()[:2])
-    if comm.allreduce(form.signature() in _loaded, MPI.LAND):  # then nobody has to wait
+    signature = form.signature()
+    folder = _folder(signature[:2])
+    if comm.allreduce(signature in _loaded, MPI.LAND):  # nothing is compiled, so no lock is needed
         jit_options = _OPTIONS | {"cache_dir": folder}
         return fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
     with _exclusive_cache(comm, folder) as jit_options:
         compiled = fem.form(form, jit_options=jit_options)
-    _loaded.add(form.signature())
+    _loaded.add(signature)
     return compiled
 
 
@@ -65,17 +67,20 @@ def _exclusive_cache(comm: MPI.Comm, folder: Path) -> Iterator[dict[str, Any]]:
 
 
 @cache
-def _remove_unfinished(folder: Path, _changed: int) -> None:
+def _remove_unfinished(folder: Path, _time_of_change: int) -> None:
     """Have FFCx build anew each form that lacks its source, its mark or its library.
 
-    This runs again only for another time of change: listing a large cache costs more than a form.
+    Listing a large cache costs more than loading a form. So the call is cached, and the second
+    argument makes it run again only once the folder has changed.
     """
-    names = {
-        entry.name
-        for entry in os.scandir(folder)
-        if not entry.name.endswith(".so") or entry.stat().st_size
-    }
-    for stem in {name.partition(".")[0] for name in names if name.endswith((".c", ".c.cached"))}:
-        if not {f"{stem}.c", f"{stem}.c.cached", stem + EXTENSION_SUFFIXES[0]} <= names:
+    names = set()
+    for entry in os.scandir(folder):
+        is_empty_library = entry.name.endswith(".so") and entry.stat().st_size == 0
+        if not is_empty_library:
+            names.add(entry.name)
+    stems = {name.partition(".")[0] for name in names if name.endswith((".c", ".c.cached"))}
+    for stem in stems:
+        needed = {f"{stem}.c", f"{stem}.c.cached", stem + EXTENSION_SUFFIXES[0]}
+        if not needed <= names:
             for ending in (".c", ".c.cached"):
                 (folder / f"{stem}{ending}").unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 
 def hessian(y: Expr) -> Expr:
+    """D²y, cell by cell."""
     return grad(grad(y))
 
 
@@ -23,7 +24,8 @@ def plate(space: FunctionSpace, alpha: Expr) -> Form:
 
     Its ∫|D²y|² equals ∫|Δy|² on convex polygons, and on no curved domain.
     """
-    y, w = TrialFunction(space), TestFunction(space)
+    y = TrialFunction(space)
+    w = TestFunction(space)
     return (alpha * inner(hessian(y), hessian(w)) + y * w) * dx
 
 
@@ -35,5 +37,6 @@ def plate_load(space: FunctionSpace, y0: Expr, u0: Expr, alpha: Expr, dx: Measur
 
 def plate_cost(y: Expr, y0: Expr, u0: Expr, alpha: Expr, dx: Measure) -> Form:
     """J_h of Section 5.1, with the control's target."""
-    distance = inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2  # for (u − u₀)²
+    # This is (u − u₀)², with |D²y|² in the place of u² as in `plate`.
+    distance = inner(hessian(y), hessian(y)) - 2 * u0 * control(y) + u0**2
     return ((y - y0) ** 2 + alpha * distance) / 2 * dx

@@ -38,7 +38,8 @@ class Morley:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        if (mesh.geometry.dim, mesh.topology.dim, mesh.geometry.dofmaps[0].shape[1]) != (2, 2, 3):
+        is_plane = mesh.geometry.dim == mesh.topology.dim == 2
+        if not is_plane or mesh.geometry.dofmaps[0].shape[1] != 3:
             raise ValueError("the Morley element needs straight triangles in the plane")
         self.space = fem.functionspace(mesh, ("DG", 2))
         self.nodes = fem.functionspace(mesh, ("Lagrange", 2))
@@ -106,10 +107,13 @@ class Morley:
         Returns:
             The unknowns, for `function`.
         """
-        mesh, points = self.space.mesh, self.nodes.element.interpolation_points
-        jet = ufl.as_vector([expression, expression.dx(0), expression.dx(1)])
-        values = compile_expression(jet, points, mesh.comm).eval(mesh, self._cells)
-        local = np.hstack([values[:, :3, 0], np.sum(values[:, 3:, 1:] * self._normals, axis=2)])
+        mesh = self.space.mesh
+        points = self.nodes.element.interpolation_points
+        value_and_gradient = ufl.as_vector([expression, expression.dx(0), expression.dx(1)])
+        values = compile_expression(value_and_gradient, points, mesh.comm).eval(mesh, self._cells)
+        vertex_values = values[:, :3, 0]
+        normal_derivatives = np.sum(values[:, 3:, 1:] * self._normals, axis=2)
+        local = np.hstack([vertex_values, normal_derivatives])
         unknowns = self.prolongation.createVecRight()
         unknowns.array[:] = self._summed(local) / self._summed(np.ones_like(local))
         return unknowns
@@ -127,7 +131,10 @@ class Morley:
         topology.create_connectivity(1, 2)
         dofs = fem.locate_dofs_topological(self.nodes, 1, exterior_facet_indices(topology))
         dofs = dofs[dofs < self.nodes.dofmap.index_map.size_local]
-        return dofs if clamped else dofs[np.isin(dofs, self._dofs[:, :3])]
+        if clamped:
+            return dofs
+        vertex_dofs = self._dofs[:, :3]
+        return dofs[np.isin(dofs, vertex_dofs)]
 
     def solve(
         self,
@@ -150,16 +157,12 @@ class Morley:
         Raises:
             RuntimeError: If the linear solver fails.
         """
-        matrix, load = self.matrix(bilinear), self.vector(linear)
+        matrix = self.matrix(bilinear)
+        load = self.vector(linear)
         unknowns = 0 * load if boundary is None else self.interpolate(boundary)
-        matrix.zeroRowsColumns(self.boundary_dofs(clamped) + load.owner_range[0], 1, unknowns, load)
-        solver = PETSc.KSP().create(matrix.comm)
-        solver.setOptionsPrefix("morley_")
-        solver.setOperators(matrix)
-        solver.setType("preonly")
-        solver.pc.setType("lu")
-        solver.pc.setFactorSolverType("mumps")
-        solver.setFromOptions()
+        fixed_rows = self.boundary_dofs(clamped) + load.owner_range[0]
+        matrix.zeroRowsColumns(fixed_rows, 1, unknowns, load)
+        solver = _direct_solver(matrix)
         solver.solve(load, unknowns)
         reason = solver.getConvergedReason()
         solver.destroy()
@@ -178,21 +181,35 @@ class Morley:
         functionals[:, :3] = table[0, :3]
         functionals[:, 3:] = np.einsum("ced,dej->cej", directions, table[1:, 3:])
 
+        # Each row of P has the six unknowns of its cell. PETSc needs rows and columns in order.
         by_row = np.argsort(self.space.dofmap.list[self._cells].ravel())
         by_column = np.argsort(numbers, axis=1)
         inverses = np.take_along_axis(np.linalg.inv(functionals), by_column[:, None], axis=2)
         values = inverses.reshape(-1, 6)[by_row]
         columns = np.repeat(np.sort(numbers, axis=1), 6, axis=0)[by_row]
         starts = 6 * np.arange(len(values) + 1, dtype=PETSc.IntType)
-        sizes = (len(values), None), (self.nodes.dofmap.index_map.size_local, None)
+        num_unknowns = self.nodes.dofmap.index_map.size_local
+        sizes = (len(values), None), (num_unknowns, None)
         csr = starts, columns.ravel().astype(PETSc.IntType), values.ravel()
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.mesh.comm)
 
     def _summed(self, local: NDArray) -> NDArray:
+        """For each owned unknown, the sum of the values (cell, local dof) of all its cells."""
         total = la.vector(self.nodes.dofmap.index_map)
         np.add.at(total.array, self._dofs, local)
         total.scatter_reverse(la.InsertMode.add)
         return total.array[: self.nodes.dofmap.index_map.size_local].copy()
+
+
+def _direct_solver(matrix: PETSc.Mat) -> PETSc.KSP:
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOptionsPrefix("morley_")
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.pc.setType("lu")
+    solver.pc.setFactorSolverType("mumps")
+    solver.setFromOptions()
+    return solver
 
 
 def _normals(corners: NDArray, numbers: NDArray) -> NDArray:
@@ -200,6 +217,7 @@ def _normals(corners: NDArray, numbers: NDArray) -> NDArray:
 
     They are oriented by global vertex numbers. Local ones would be right on one rank only.
     """
-    tangents = corners[:, _EDGES[:, 1]] - corners[:, _EDGES[:, 0]]
-    tangents *= np.sign(numbers[:, _EDGES[:, 1]] - numbers[:, _EDGES[:, 0]])[..., None]
+    start, end = _EDGES.T
+    tangents = corners[:, end] - corners[:, start]
+    tangents *= np.sign(numbers[:, end] - numbers[:, start])[..., None]
     return tangents[..., ::-1] * [1, -1] / np.linalg.norm(tangents, axis=2, keepdims=True)
