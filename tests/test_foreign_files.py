@@ -5,6 +5,7 @@ import os
 import signal
 import struct
 import time
+from dataclasses import replace
 
 import h5py
 import meshio
@@ -17,6 +18,7 @@ import meshes
 from meshes import child, formats, reading
 from meshes.assembling import assemble
 from meshes.formats.content import FormatError
+from meshes.tags import with_parts, with_regions
 from paper_problems.cases.datafiles import read_datafile
 
 pytestmark = pytest.mark.serial
@@ -32,6 +34,14 @@ def content(path, text=None):
     if text is not None:
         path.write_text(text)
     return formats.parse(path, formats.identify(path).module)
+
+
+def with_groups(found):
+    """The content with the groups that its arrays of tags stand for."""
+    dim = max(block.dim for block in found.blocks)
+    cells = [block for block in found.blocks if block.dim == dim]
+    facets = [block for block in found.blocks if block.dim == dim - 1]
+    return replace(found, blocks=with_regions(found, cells, None) + with_parts(found, facets))
 
 
 def measure(found, dim, name=None):
@@ -207,7 +217,8 @@ def test_polylines_and_strips_are_taken_apart(tmp_path):
     text += "LINES 2 7\n3 0 2 4\n2 4 5\nTRIANGLE_STRIPS 1 7\n6 0 1 2 3 4 5\n"
     (tmp_path / "a.vtk").write_text(text + "CELL_DATA 3\nSCALARS tag int\nLOOKUP_TABLE t\n7 8 9\n")
     found = reading.parse(tmp_path / "a.vtk")
-    assemble(found, None)
+    assert set(assemble(found, None).region_names) == {"9"}
+    found = with_groups(found)
     sizes = [measure(found, 1, "7"), measure(found, 1, "8"), measure(found, 2, "9")]
     assert sizes == pytest.approx([3, 1, 3])
 
@@ -280,8 +291,8 @@ def test_nastrans_nodes_are_brought_into_the_basic_system(tmp_path, cards, expec
     text += "INCLUDE 'more.dat'\n" + small("CTETRA", 1, 9, 1, 2, 3, 4) + "ENDDATA\n"
     found = content(tmp_path / "a.bdf", text)
     assert found.points[3] == pytest.approx(expected, abs=1e-14)
-    assemble(found, None)
-    assert measure(found, 3, "9") == pytest.approx(abs(expected[2]) / 6)
+    assert set(assemble(found, None).region_names) == {"9"}
+    assert measure(with_groups(found), 3, "9") == pytest.approx(abs(expected[2]) / 6)
 
 
 @pytest.mark.parametrize("fields", [0, 1, 2], ids=["free", "small", "large"])

@@ -35,7 +35,7 @@ class Format:
 _COMMENTS = rb"\A(\s*#.*)*+\s*"
 #: A line of three counts, with which FreeFEM's files start.
 _COUNTS = rb"\A\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\r?\n\s*"
-#: The first that matches counts.
+#: A file has the first of these formats that fits it.
 FORMATS = [
     Format("Gmsh", "msh", start=rb"\A\s*\$(MeshFormat|Comments)", instead="VTK (.vtu) or Gmsh 2.2"),
     Format("Toast++", "toast", start=rb"\A\s*MeshData"),
@@ -72,6 +72,7 @@ _UNREAD = [
         instead='Medit, with savemesh(Th, "NAME.mesh"),',
     ),
 ]
+#: Files that hold no mesh, by their endings, and what to tell their user.
 _NO_MESHES = {
     r"\.geo(_unrolled)?$": "is a Gmsh script, which is never run here. Mesh it first: gmsh -3 {}",
     r"\.(step|stp|iges|igs|brep)$": "is a geometry. Mesh it first: gmsh -3 {}",
@@ -83,7 +84,8 @@ _NO_MESHES = {
 
 def identify(path: Path) -> Format:
     """The file's format. Its content decides where it can, since programs share endings."""
-    name, start = path.name.lower().removesuffix(".gz"), first_bytes(path)
+    name = path.name.lower().removesuffix(".gz")
+    start = first_bytes(path)
     for known in _UNREAD:
         if known.fits(name, start):
             raise FormatError(
@@ -95,16 +97,20 @@ def identify(path: Path) -> Format:
             raise FormatError(cause.format(path.name))
     if not start.strip():
         raise FormatError("cannot be read: it is empty")
-    if name.endswith(".node"):  # its cells' file tells whose it is
+    if name.endswith(".node"):  # NIRFAST and Triangle share it, but not the ending for cells
         name = ".elem" if path.with_suffix(".elem").exists() else ".ele"
     return next((known for known in FORMATS if known.fits(name, start)), _UNTESTED)
 
 
 def parse(path: Path, module: str, *more: Path) -> Content:
-    """What the child process does. An error of any other kind says nothing about the file."""
+    """Run a reader within the limits on memory and time. This is what the child process does.
+
+    Only a `FormatError` names a fault of the file. Any other error may be the reader's own.
+    """
     limit_memory()
     allow_time(path, path.stat().st_size)
     try:
-        return importlib.import_module(f"meshes.formats.{module}").read(path, *more)
+        reader = importlib.import_module(f"meshes.formats.{module}")
+        return reader.read(path, *more)
     except MemoryError:
         raise FormatError("it declares more data than this machine can hold") from None

@@ -7,7 +7,7 @@ assembly has a set of that name.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,9 +27,18 @@ from meshes.formats.content import (
 )
 from meshes.formats.files import with_includes
 
+#: Keywords that make or move nodes and elements, which is not done here.
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
 _INCLUDE = r'(?mi)^[ \t]*\*include\s*,\s*input\s*=[ \t]*("[^"]*"|[^,\n]*).*$'
 _COMMENT = r"(?m)^[ \t]*\*\*.*\n?"
+#: A keyword's line. After a comma it goes on in the next line, if that has an option.
+_KEYWORD_LINE = r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?![ \t]*\*)(?=.*=))*.*)$"
+#: What stands between two commas, except for commas in quotes.
+_FIELD = r'(?:"[^"]*"|[^,])+'
+#: A whole file may have a few reference nodes that are in no element.
+_SPARE_NODES = 2
+#: It may have one more for so many nodes.
+_NODES_PER_SPARE = 1000
 #: The corners of the sides S1, S2, ... by dimension.
 _CORNERS = {
     1: [[0], [1]],
@@ -38,158 +47,189 @@ _CORNERS = {
 }
 
 
-@dataclass
-class _Model:
-    """What stands outside all parts belongs to `top`, which is the instance without a name."""
+@dataclass(frozen=True)
+class _Elements:
+    """All elements, in one block for each type, however many sections list them.
 
-    top: Part = field(default_factory=Part)
-    parts: dict[str, Part] = field(default_factory=dict)
-    instances: dict[str, Part] = field(default_factory=dict)
+    Attributes:
+        block_of, row_of: For each element in the file's order, its block and its row there.
+    """
+
+    blocks: list[Block]
+    block_of: NDArray
+    row_of: NDArray
+
+    def by_block(self, elements: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
+        """Each block's number, a mask of those of `elements` that it has, and their rows in it."""
+        for number in np.unique(self.block_of[elements]):
+            is_here = self.block_of[elements] == number
+            yield number, is_here, self.row_of[elements[is_here]]
 
 
 def read(path: Path) -> Content:
-    model, opened, word = _Model(), list[str](), ""
-    current = model.top
-    for word, options, data in _sections(path):
-        if word in _GENERATORS and data.strip() + options.get("old set", ""):
+    assembly = Part()  # it holds all that stands outside the parts and instances
+    parts: dict[str, Part] = {}
+    instances: dict[str, Part] = {}
+    current = assembly
+    unclosed = []
+    keyword = ""
+    for keyword, options, data in _sections(path):
+        if keyword in _GENERATORS and (data.strip() or options.get("old set")):
             raise FormatError(
-                f"it uses *{word.upper()}. Have Abaqus write all nodes and elements out"
+                f"it uses *{keyword.upper()}. Have Abaqus write all nodes and elements out"
             )
-        if word in ("part", "instance", "assembly"):
-            opened.append(word)
-        if word == "part":
-            current = model.parts[options["name"].casefold()] = Part(names=[options["name"]])
-        elif word == "instance":
-            if options["part"].casefold() not in model.parts:
-                raise FormatError(
-                    f"an instance is of the part {options['part']}, which it does not have"
-                )
-            current = model.parts[options["part"].casefold()].placed(options["name"], data)
-            model.instances[options["name"].casefold()] = current
-        elif word in ("end part", "end instance", "end assembly"):
-            current = model.top
-            opened.remove(word[4:])
+        if keyword in ("part", "instance", "assembly"):
+            unclosed.append(keyword)
+        if keyword == "part":
+            current = Part(names=[options["name"]])
+            parts[options["name"].casefold()] = current
+        elif keyword == "instance":
+            current = _instance(parts, options, data)
+            instances[options["name"].casefold()] = current
+        elif keyword in ("end part", "end instance", "end assembly"):
+            current = assembly
+            unclosed.remove(keyword.removeprefix("end "))
         else:
-            current.add(word, options, data)
-    if opened:
-        raise FormatError(f"it is cut off: *{opened[-1].upper()} has no end")
-    found = _joined([model.top, *(model.instances or model.parts).values()])
-    if word == "element":
-        _require_closed(found)
-    return found
+            current.add(keyword, options, data)
+    if unclosed:
+        raise FormatError(f"it is cut off: *{unclosed[-1].upper()} has no end")
+    content = _joined([assembly, *(instances or parts).values()])
+    if keyword == "element":
+        _require_closed(content)
+    return content
+
+
+def _instance(parts: dict[str, Part], options: dict[str, str], data: str) -> Part:
+    part = parts.get(options["part"].casefold())
+    if part is None:
+        raise FormatError(f"an instance is of the part {options['part']}, which it does not have")
+    return part.placed(options["name"], data)
 
 
 def _sections(path: Path) -> Iterator[Section]:
-    """A keyword's line may go on after a comma, and its data may stand in another file."""
-    text = with_includes(path, _INCLUDE, _COMMENT)
-    pieces = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?![ \t]*\*)(?=.*=))*.*)$", text)
+    """Each keyword with its options and its data, which may stand in another file."""
+    pieces = re.split(_KEYWORD_LINE, with_includes(path, _INCLUDE, _COMMENT))
     for line, data in zip(pieces[1::2], pieces[2::2], strict=True):
-        first, *pairs = (part.partition("=") for part in re.findall(r'(?:"[^"]*"|[^,])+', line))
-        word = " ".join(first[0].lower().split())
-        options = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
-        if "input" in options and word in ("node", "element", "nset", "elset"):
+        first, *others = re.findall(_FIELD, line)
+        keyword = " ".join(first.partition("=")[0].lower().split())
+        options = {}
+        for option in others:
+            key, _, value = option.partition("=")
+            options[key.strip().lower()] = value.strip().strip('"')
+        if "input" in options and keyword in ("node", "element", "nset", "elset"):
             file = path.parent / options["input"].replace("\\", "/")
             data = with_includes(file, _INCLUDE, _COMMENT, (path,))
-        yield word, options, data
+        yield keyword, options, data
 
 
 def _joined(parts: list[Part]) -> Content:
-    """One block for each type of element, however many sections list them."""
+    """The assembly and its instances in one numbering."""
     points = [part.points() for part in parts]
-    shapes, elements, whole_parts = [], [], []
-    first_node = first_cell = 0
+    shapes = []
+    sections = []
+    whole_parts = []
+    first_node = 0
+    first_cell = 0
     for part in parts:
         labels = part.labels("nset")
-        shapes += [shape for shape, _ in part.elements]
-        elements += [first_node + labels.rows(rows[:, 1:]) for _, rows in part.elements]
+        for shape, rows in part.elements:
+            shapes.append(shape)
+            sections.append(first_node + labels.rows(rows[:, 1:]))
         cells = first_cell + np.arange(len(part.labels("elset")))
         whole_parts += [(name, cells) for name in part.names]
         first_node += len(labels)
         first_cell += len(cells)
-    sets = Sets(parts, elements)
+
+    sets = Sets(parts, sections)
     regions = sets.named("elset")
-    taken = set(map(str.casefold, regions))
-    regions |= united(pair for pair in whole_parts if pair[0].casefold() not in taken)
-    blocks, block_of, row_of = _merged(shapes, elements)
+    taken = {name.casefold() for name in regions}
+    regions |= united((name, cells) for name, cells in whole_parts if name.casefold() not in taken)
+    elements = _merged(shapes, sections)
     for name, cells in regions.items():
-        for number in np.unique(block_of[cells]):
-            blocks[number].groups[name] = row_of[cells[block_of[cells] == number]]
+        for number, _, rows in elements.by_block(cells):
+            elements.blocks[number].groups[name] = rows
+    warnings = [text for part in parts for text in part.warnings]
     return Content(
         np.concatenate(points),
-        blocks + _faces(sets.named("surface"), blocks, block_of, row_of),
+        elements.blocks + _surface_blocks(sets.named("surface"), elements),
         node_groups=sets.named("nset") | sets.named("node surface"),
-        warnings=list(dict.fromkeys(text for part in parts for text in part.warnings)),
+        warnings=list(dict.fromkeys(warnings)),
     )
 
 
-def _merged(shapes: list[str], elements: list[NDArray]) -> tuple[list[Block], NDArray, NDArray]:
-    """The blocks, and for each element of these sections its block and its row there."""
-    types: dict[tuple[str, int], int] = {}
-    numbers = [
-        types.setdefault((shape, nodes.shape[1]), len(types))
-        for shape, nodes in zip(shapes, elements, strict=True)
-    ]
-    block_of = np.repeat(np.array(numbers, int), [len(nodes) for nodes in elements])
+def _merged(shapes: list[str], sections: list[NDArray]) -> _Elements:
+    """Gather the sections that have the same shape and number of nodes."""
+    by_type: dict[tuple[str, int], list[NDArray]] = {}
+    section_blocks = []
+    for shape, nodes in zip(shapes, sections, strict=True):
+        element_type = shape, nodes.shape[1]
+        by_type.setdefault(element_type, []).append(nodes)
+        section_blocks.append(list(by_type).index(element_type))
+    blocks = [Block(shape, np.concatenate(listed)) for (shape, _), listed in by_type.items()]
+    block_of = np.repeat(np.array(section_blocks, int), [len(nodes) for nodes in sections])
     row_of = np.empty_like(block_of)
-    blocks = []
-    for (shape, _), number in types.items():
-        nodes = np.concatenate([e for e, n in zip(elements, numbers, strict=True) if n == number])
-        row_of[block_of == number] = np.arange(len(nodes))
-        blocks.append(Block(shape, nodes))
-    return blocks, block_of, row_of
+    for number, block in enumerate(blocks):
+        row_of[block_of == number] = np.arange(len(block.nodes))
+    return _Elements(blocks, block_of, row_of)
 
 
-def _faces(
-    surfaces: dict[str, NDArray], blocks: list[Block], block_of: NDArray, row_of: NDArray
-) -> list[Block]:
-    """The facets of the surfaces. Where one names no side, it means those on the boundary."""
-    if not (dim := max((block.dim for block in blocks), default=0)):
+def _surface_blocks(surfaces: dict[str, NDArray], elements: _Elements) -> list[Block]:
+    """The facets of the surfaces. Where one names no side, it means those on the boundary.
+
+    Where it means an element itself, such as a shell, that element joins a group of its name.
+    """
+    dim = max((block.dim for block in elements.blocks), default=0)
+    if dim == 0:
         return []
     corners = np.array(_CORNERS[dim])
     has_free_sides = any((members % SIDES == FREE).any() for members in surfaces.values())
-    is_outer = _outer_sides(blocks, dim) if has_free_sides else {}
-    found = []
+    is_outer = _outer_sides(elements.blocks, dim) if has_free_sides else {}
+    facet_blocks = []
     for name, members in surfaces.items():
         cells, all_sides = np.divmod(members, SIDES)
-        for number in np.unique(block_of[cells]):
-            block = blocks[number]
-            is_here = block_of[cells] == number
-            rows, sides = row_of[cells[is_here]], all_sides[is_here]
+        for number, is_here, rows in elements.by_block(cells):
+            block = elements.blocks[number]
+            sides = all_sides[is_here]
             is_named = (sides != FREE) & (sides != WHOLE)
-            itself = rows[sides == WHOLE] if block.dim == dim else rows[~is_named]
-            if len(itself):
-                block.groups[name] = itself
-            if block.dim == dim:
-                facets = block.nodes[rows[is_named, None], corners[sides[is_named] - 1]]
-                if len(free := rows[sides == FREE]):
-                    outer = block.nodes[free][:, corners][is_outer[number][free]]
-                    facets = np.concatenate([facets, outer])
-                found.append(Block(SIMPLICES[dim - 1], facets, {name: np.arange(len(facets))}))
-    return found
+            is_itself = sides == WHOLE if block.dim == dim else ~is_named
+            if is_itself.any():
+                block.groups[name] = rows[is_itself]
+            if block.dim != dim:
+                continue
+            facets = block.nodes[rows[is_named, None], corners[sides[is_named] - 1]]
+            free = rows[sides == FREE]
+            if len(free):
+                outer = block.nodes[free][:, corners][is_outer[number][free]]
+                facets = np.concatenate([facets, outer])
+            facet_blocks.append(Block(SIMPLICES[dim - 1], facets, {name: np.arange(len(facets))}))
+    return facet_blocks
 
 
 def _outer_sides(blocks: list[Block], dim: int) -> dict[int, NDArray]:
     """For each block of cells, whether each (cell, side) lies on the boundary."""
-    solid = {n: block.nodes[:, : dim + 1] for n, block in enumerate(blocks) if block.dim == dim}
-    boundary = lone_facets(np.concatenate(list(solid.values())))
-    return {
-        number: are_among(cells[:, _CORNERS[dim]].reshape(-1, dim), boundary).reshape(cells.shape)
-        for number, cells in solid.items()
+    cells_by_block = {
+        number: block.nodes[:, : dim + 1] for number, block in enumerate(blocks) if block.dim == dim
     }
+    boundary = lone_facets(np.concatenate(list(cells_by_block.values())))
+    is_outer = {}
+    for number, cells in cells_by_block.items():
+        sides = cells[:, _CORNERS[dim]].reshape(-1, dim)
+        is_outer[number] = are_among(sides, boundary).reshape(cells.shape)
+    return is_outer
 
 
-def _require_closed(found: Content) -> None:
+def _require_closed(content: Content) -> None:
     """The format has no counts. Elements that are lost at its end leave nodes or holes behind."""
-    dim = max(block.dim for block in found.blocks)
-    cells: NDArray = np.concatenate([b.nodes[:, : dim + 1] for b in found.blocks if b.dim == dim])
-    unused = len(found.points) - len(
-        np.unique(np.concatenate([b.nodes.ravel() for b in found.blocks]))
-    )
-    if unused > 2 + len(found.points) // 1000:
+    blocks = content.blocks
+    dim = max(block.dim for block in blocks)
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+    unused = len(content.points) - len(used)
+    if unused > _SPARE_NODES + len(content.points) // _NODES_PER_SPARE:
         raise FormatError(
             f"it ends with its elements, and {unused} nodes are in none; is it cut off?"
         )
     if unused and dim > 1:
+        cells = np.concatenate([block.nodes[:, : dim + 1] for block in blocks if block.dim == dim])
         facets = lone_facets(cells)
         ridges = np.concatenate([np.delete(facets, corner, axis=1) for corner in range(dim)])
         if np.bincount(numbered(ridges)).max() > 2:

@@ -12,6 +12,7 @@ from meshes.formats.files import table
 #: A keyword, its options and its data.
 type Section = tuple[str, dict[str, str], str]
 
+#: How the names of plane, axisymmetric, membrane and shell elements start.
 _PLANE = r"(?:C?CP[SE]G?|D?C?CG?AX|[AD]?C+2D|DC2D|AC2D|DCAX|ACAX|CG?AX|[MR]3D|SFM3D|D?S|STRI)"
 #: A pattern for the element type, its shape, and its number of nodes.
 _TYPES = [
@@ -28,6 +29,7 @@ _OTHER_SHAPES = {
     "3D5": "pyramid",
     _PLANE + "[489]": "quadrilateral",
 }
+#: Point masses, springs and the like, which fill no volume.
 _WITHOUT_EXTENT = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP|GAP|HEATCAP"
 
 
@@ -57,6 +59,7 @@ class Part:
         return self.names[-1].casefold() if self.names else ""
 
     def placed(self, name: str, data: str) -> "Part":
+        """An instance of this part. `data` has the lines of its placement."""
         lines = filter(str.strip, data.replace(",", " ").split("\n"))
         return Part(
             [*self.names, name],
@@ -68,37 +71,33 @@ class Part:
             [table(line)[0] for line in lines],
         )
 
-    def add(self, word: str, options: dict[str, str], data: str) -> None:
+    def add(self, keyword: str, options: dict[str, str], data: str) -> None:
         """Take in a section of the file. Those that say nothing of the mesh are passed over."""
-        if word == "node" and data.strip():
-            if options.get("system", "R").upper() != "R":
-                raise FormatError("its nodes are not in Cartesian coordinates")
-            data = re.sub(r",[ \t]*(?=,)", ",0", data)  # an empty field
-            rows = table(re.sub(r"(?<=[\d.])[Dd]", "e", data).replace(",", " "))[:, :4]
-            self.nodes.append(np.pad(rows, ((0, 0), (0, 4 - rows.shape[1]))))
-            self.sets.append(("nset", options.get("nset", ""), whole(rows[:, 0])))
-        elif word == "element" and data.strip():
+        if keyword == "node" and data.strip():
+            self._add_nodes(options, data)
+        elif keyword == "element" and data.strip():
             self._add_elements(options["type"].upper(), options.get("elset", ""), data)
-        elif word in ("elset", "nset", "surface"):
-            self.set_sections.append((word, options, data))
+        elif keyword in ("elset", "nset", "surface"):
+            self.set_sections.append((keyword, options, data))
+
+    def _add_nodes(self, options: dict[str, str], data: str) -> None:
+        if options.get("system", "R").upper() != "R":
+            raise FormatError("its nodes are not in Cartesian coordinates")
+        data = re.sub(r",[ \t]*(?=,)", ",0", data)  # an empty field
+        data = re.sub(r"(?<=[\d.])[Dd]", "e", data)  # Fortran's exponent
+        rows = table(data.replace(",", " "))[:, :4]
+        self.nodes.append(np.pad(rows, ((0, 0), (0, 4 - rows.shape[1]))))
+        self.sets.append(("nset", options.get("nset", ""), whole(rows[:, 0])))
 
     def _add_elements(self, kind: str, name: str, data: str) -> None:
         numbers = whole(np.array(data.replace(",", " ").split(), float))
-        known = [(shape, count) for pattern, shape, count in _TYPES if re.fullmatch(pattern, kind)]
-        if re.match(_WITHOUT_EXTENT, kind):
-            known = [("vertex", len(data.strip().split("\n")[0].replace(",", " ").split()) - 1)]
-        if not known:
-            shape = next(
-                (s for pattern, s in _OTHER_SHAPES.items() if re.search(pattern, kind)), "unknown"
-            )
-            raise FormatError(f"it has {shape} cells ({kind}); only simplices are supported")
-        shape, count = known[0]
+        shape, count = _element_type(kind, data)
         if len(numbers) % (count + 1):
             raise ValueError(f"not all its {kind} elements have {count} nodes")
         rows = numbers.reshape(-1, count + 1)
-        self.elements.append(
-            (shape, rows[:, [0, 1, 3, 2]] if (shape, count) == ("line", 3) else rows)
-        )
+        if shape == "line" and count == 3:
+            rows = rows[:, [0, 1, 3, 2]]  # its middle node stands between its ends
+        self.elements.append((shape, rows))
         self.sets.append(("elset", name, rows[:, 0]))
         if "AX" in kind:
             self.warnings.append("its elements are axisymmetric, but are taken as plane")
@@ -110,15 +109,29 @@ class Part:
         return Labels(labels, "node" if kind == "nset" else "element")
 
     def points(self) -> NDArray:
+        """The nodes' coordinates, shifted and turned into their place."""
         points = np.concatenate([np.empty((0, 4)), *self.nodes])[:, 1:]
         if self.placement:
-            points = points + np.pad(self.placement[0], (0, 3 - len(self.placement[0])))
+            shift = self.placement[0]
+            points = points + np.pad(shift, (0, 3 - len(shift)))
         if len(self.placement) > 1:
-            from scipy.spatial.transform import Rotation
+            from scipy.spatial.transform import Rotation  # slow to load
 
-            first, second, angle = np.split(self.placement[1], [3, 6])
-            turn = Rotation.from_rotvec(
-                angle * (second - first) / np.linalg.norm(second - first), degrees=True
-            )
-            points = first + turn.apply(points - first)
+            start, end, angle = np.split(self.placement[1], [3, 6])
+            axis = end - start
+            rotation = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=True)
+            points = start + rotation.apply(points - start)
         return points
+
+
+def _element_type(kind: str, data: str) -> tuple[str, int]:
+    """The shape and the number of nodes of the elements in a section."""
+    if re.match(_WITHOUT_EXTENT, kind):
+        first_line = data.strip().split("\n")[0]
+        return "vertex", len(first_line.replace(",", " ").split()) - 1
+    for pattern, shape, count in _TYPES:
+        if re.fullmatch(pattern, kind):
+            return shape, count
+    shapes = [shape for pattern, shape in _OTHER_SHAPES.items() if re.search(pattern, kind)]
+    shape = shapes[0] if shapes else "unknown"
+    raise FormatError(f"it has {shape} cells ({kind}); only simplices are supported")

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+#: By dimension.
 SIMPLICES = ("vertex", "line", "triangle", "tetrahedron")
+#: Any shape that is not listed here is taken for a solid.
 _DIMENSIONS = {"quadrilateral": 2, "polygon": 2} | {name: dim for dim, name in enumerate(SIMPLICES)}
 
 
@@ -72,35 +74,40 @@ class Labels:
         places = np.searchsorted(self._sorted, wanted)
         is_known = places < len(self)
         is_known[is_known] = self._sorted[places[is_known]] == wanted[is_known]
-        if len(missing := wanted[~is_known]):
+        missing = wanted[~is_known]
+        if len(missing):
             raise FormatError(f"it refers to {self._kind} {missing[0]}, which it does not have")
         return self._order[places]
 
     def between(self, first: int, last: int) -> NDArray:
+        """The numbers from `first` to `last` that the file uses."""
         start, end = np.searchsorted(self._sorted, [first, last + 1])
         return self._sorted[start:end]
 
 
 def by_value(values: NDArray) -> dict[str, NDArray]:
     """The rows of each whole number."""
-    order = np.argsort(values.ravel(), kind="stable")
-    distinct, starts = np.unique(values.ravel()[order], return_index=True)
-    rows = np.split(order, starts)[1:]
-    return {str(int(value)): some for value, some in zip(distinct, rows, strict=True)}
+    values = values.ravel()
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    groups = np.split(order, starts)[1:]
+    return {str(int(value)): rows for value, rows in zip(distinct, groups, strict=True)}
 
 
 def unchained(shape: str, chains: NDArray, arrays: dict[str, NDArray]) -> Block:
     """The simplices of polylines or triangle strips. Each gets its chain's values."""
     width = SIMPLICES.index(shape) + 1
-    count = max(chains.shape[1] - width + 1, 0)
-    nodes = chains[:, np.arange(count)[:, None] + np.arange(width)].reshape(-1, width)
+    per_chain = max(chains.shape[1] - width + 1, 0)
+    windows = np.arange(per_chain)[:, None] + np.arange(width)
+    nodes = chains[:, windows].reshape(-1, width)
     is_proper = np.diff(np.sort(nodes), axis=1).all(axis=1)  # a strip turns by repeating a node
-    chain_of = np.repeat(np.arange(len(chains)), count)[is_proper]
-    return Block(shape, nodes[is_proper], arrays={name: a[chain_of] for name, a in arrays.items()})
+    chain_of = np.repeat(np.arange(len(chains)), per_chain)[is_proper]
+    arrays = {name: values[chain_of] for name, values in arrays.items()}
+    return Block(shape, nodes[is_proper], arrays=arrays)
 
 
 def united(groups: Iterable[tuple[str, NDArray]]) -> dict[str, NDArray]:
-    """A name that is used twice means both."""
+    """The rows of each name. One that is used twice means both, and an empty one is dropped."""
     parts: dict[str, list[NDArray]] = {}
     for name, rows in groups:
         parts.setdefault(name, []).append(rows)
@@ -109,8 +116,9 @@ def united(groups: Iterable[tuple[str, NDArray]]) -> dict[str, NDArray]:
 
 def named(tags: NDArray, names: dict[int, str]) -> dict[str, NDArray]:
     """Groups by number, and by name where a number has one."""
-    groups = by_value(tags)
-    return united([*groups.items(), *((names.get(int(n), ""), groups[n]) for n in groups)])
+    by_number = list(by_value(tags).items())
+    by_name = [(names.get(int(number), ""), rows) for number, rows in by_number]
+    return united(by_number + by_name)
 
 
 def whole(values: NDArray) -> NDArray:
@@ -125,11 +133,16 @@ def rows_of(labels: NDArray, wanted: NDArray, kind: str) -> NDArray:
     return Labels(labels, kind).rows(wanted)
 
 
+def sides_of(cells: NDArray) -> NDArray:
+    """The nodes (cell, corner, node) of the facet opposite each corner of these simplices."""
+    corners = np.arange(cells.shape[1])
+    return cells[:, [np.delete(corners, corner) for corner in corners]]
+
+
 def lone_facets(cells: NDArray) -> NDArray:
     """The sorted nodes of the facets that only one of these simplices has."""
-    facets = np.concatenate(
-        [np.delete(np.sort(cells), corner, axis=1) for corner in range(cells.shape[1])]
-    )
+    cells = np.sort(cells)
+    facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
     numbers = numbered(facets)
     return facets[np.bincount(numbers)[numbers] == 1]
 
@@ -142,12 +155,20 @@ def are_among(facets: NDArray, others: NDArray) -> NDArray:
 
 def numbered(rows: NDArray) -> NDArray:
     """Numbers from 0 on, which are equal for equal rows of node numbers."""
-    keys, base = np.zeros(len(rows), np.int64), int(rows.max(initial=0)) + 1
+    # A row's key has its nodes as digits. Before the keys would overflow, they are renumbered.
+    base = int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), np.int64)
     for column in rows.T:
-        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
+        if (int(keys.max(initial=0)) + 1) * base > np.iinfo(np.int64).max:
+            _, keys = np.unique(keys, return_inverse=True)
         keys = keys * base + column
-    return np.unique(keys, return_inverse=True)[1]
+    _, numbers = np.unique(keys, return_inverse=True)
+    return numbers
+
+
+def leading(is_alike: NDArray) -> int:
+    """How many entries at the start are true."""
+    return int(np.argmin(np.append(is_alike, False)))
 
 
 def require_count(found: int, declared: float, what: str) -> None:

@@ -17,6 +17,7 @@ from meshes.formats.content import (
 )
 from meshes.formats.files import dataset, first_bytes, word
 
+#: By the first three letters of an element type.
 _SHAPES = {"TRI": "triangle", "TET": "tetrahedron", "QUA": "quadrilateral", "SHE": "quadrilateral"}
 _SHAPES |= {"HEX": "hexahedron", "WED": "prism", "PYR": "pyramid", "SPH": "vertex"}
 _SHAPES |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "line")
@@ -38,106 +39,150 @@ class _SideSet(NamedTuple):
     sides: NDArray
 
 
-def read(path: Path) -> Content:
-    variables = _variables(path)
+class _File:
+    """The variables of an Exodus file, in either container."""
 
-    def get(name: str) -> NDArray:
-        return dataset(variables[name])
+    def __init__(self, path: Path) -> None:
+        start = first_bytes(path)
+        if start.startswith(b"CDF\x05"):
+            raise FormatError("it is in 64-bit NetCDF. Convert it first: nccopy -k nc4")
+        self.variables: Any
+        if start.startswith(b"CDF"):
+            from scipy.io import netcdf_file
 
-    def names(key: str) -> list[str]:
-        return list(map(word, get(key))) if key in variables else []
+            self.variables = dict(netcdf_file(path, mmap=True).variables)
+        else:
+            import h5py
 
-    def titles(kind: str) -> dict[int, list[str]]:
+            self.variables = h5py.File(path)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.variables
+
+    def values(self, key: str) -> NDArray:
+        return dataset(self.variables[key])
+
+    def indices(self, key: str) -> NDArray:
+        """Numbers of nodes, elements or sides, counted from 0."""
+        return whole(self.values(key)) - 1
+
+    def names(self, key: str) -> list[str]:
+        return [word(row) for row in self.values(key)] if key in self else []
+
+    def element_type(self, key: str) -> str:
+        variable = self.variables[key]
+        text = getattr(variable, "elem_type", None) or variable.attrs["elem_type"]
+        return word(np.array(text, "S")).upper()
+
+    def titles(self, kind: str) -> dict[int, list[str]]:
         """The number and any name of each block or set, by its place in the file."""
-        numbers: Any = get(f"{kind}_prop1") if f"{kind}_prop1" in variables else []
-        given = names(f"{kind}_names") or [""] * len(numbers)
-        return {
-            n: list(filter(None, (str(i), name)))
-            for n, (i, name) in enumerate(zip(numbers, given, strict=True), 1)
-        }
+        numbers: Any = self.values(f"{kind}_prop1") if f"{kind}_prop1" in self else []
+        names = self.names(f"{kind}_names") or [""] * len(numbers)
+        titles = {}
+        for place, (number, name) in enumerate(zip(numbers, names, strict=True), 1):
+            titles[place] = [str(number), name] if name else [str(number)]
+        return titles
 
-    def last_step(key: str) -> NDArray | None:
-        return get(key)[-1] if key in variables and variables[key].shape[0] else None
+    def last_step(self, kind: str, ending: str = "") -> dict[str, NDArray]:
+        """The last values of the variables of the kind `nod`, or `elem` in the block `ending`."""
+        arrays = {}
+        for place, name in enumerate(self.names(f"name_{kind}_var"), 1):
+            key = f"vals_{kind}_var{place}{ending}"
+            if key in self and self.variables[key].shape[0]:
+                arrays[name] = self.values(key)[-1]
+        return arrays
 
-    axes = [get(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in variables] or get("coord")
-    found, regions = Content(np.transpose(axes).astype(float), []), titles("eb")
-    shells = []
-    for number in sorted(int(name[7:]) for name in variables if name.startswith("connect")):
-        variable = variables[f"connect{number}"]
-        kind = np.array(getattr(variable, "elem_type", None) or variable.attrs["elem_type"], "S")
-        shape, nodes = word(kind).upper(), whole(dataset(variable)) - 1
-        shells.append("SHELL" in shape)
-        shape = (
-            "triangle"
-            if shape[:5] == "SHELL" and nodes.shape[1] == 3
-            else _SHAPES.get(shape[:3], shape)
-        )
-        values = {
-            name: last_step(f"vals_elem_var{n}eb{number}")
-            for n, name in enumerate(names("name_elem_var"), 1)
-        }
-        groups = dict.fromkeys(regions.get(number, [str(number)]), np.arange(len(nodes)))
-        found.blocks.append(
-            Block(shape, nodes, groups, {name: a for name, a in values.items() if a is not None})
-        )
+
+def read(path: Path) -> Content:
+    file = _File(path)
+    points = _points(file)
+    blocks, are_shells = _cell_blocks(file)
     side_sets = [
-        _SideSet(title, whole(get(f"elem_ss{number}")) - 1, whole(get(f"side_ss{number}")) - 1)
-        for number, title in titles("ss").items()
-        if f"elem_ss{number}" in variables
+        _SideSet(title, file.indices(f"elem_ss{place}"), file.indices(f"side_ss{place}"))
+        for place, title in file.titles("ss").items()
+        if f"elem_ss{place}" in file
     ]
-    _add_sides(found, side_sets, shells)
-    for number, title in titles("ns").items():
-        if f"node_ns{number}" in variables:
-            found.node_groups |= dict.fromkeys(title, whole(get(f"node_ns{number}")) - 1)
-    values = {
-        name: last_step(f"vals_nod_var{n}") for n, name in enumerate(names("name_nod_var"), 1)
-    }
-    found.arrays = {name: array for name, array in values.items() if array is not None}
-    return found
+    is_in_space = points.shape[1] == 3
+    facet_blocks, warnings = _facet_blocks(blocks, are_shells, side_sets, is_in_space)
+    node_groups: dict[str, NDArray] = {}
+    for place, title in file.titles("ns").items():
+        if f"node_ns{place}" in file:
+            node_groups |= dict.fromkeys(title, file.indices(f"node_ns{place}"))
+    arrays = file.last_step("nod")
+    return Content(points, blocks + facet_blocks, arrays, node_groups, warnings=warnings)
 
 
-def _variables(path: Path) -> Any:
-    start = first_bytes(path)
-    if start.startswith(b"CDF\x05"):
-        raise FormatError("it is in 64-bit NetCDF. Convert it first: nccopy -k nc4")
-    if start.startswith(b"CDF"):
-        from scipy.io import netcdf_file
-
-        return dict(netcdf_file(path, mmap=True).variables)
-    import h5py
-
-    return h5py.File(path)
+def _points(file: _File) -> NDArray:
+    """The coordinates stand in one variable for each axis, or in one for all."""
+    axes = [file.values(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in file]
+    return np.transpose(axes or file.values("coord")).astype(float)
 
 
-def _add_sides(found: Content, side_sets: list[_SideSet], shells: list[bool]) -> None:
-    """Add a block of facets for each side set and block. `shells` says which blocks are such."""
-    cells = list(found.blocks)
-    starts = np.cumsum([0, *(len(block.nodes) for block in cells)])
+def _cell_blocks(file: _File) -> tuple[list[Block], list[bool]]:
+    """The blocks of elements, and whether each is of shells."""
+    titles = file.titles("eb")
+    keys = [key for key in file.variables if key.startswith("connect")]
+    blocks = []
+    are_shells = []
+    for place in sorted(int(key.removeprefix("connect")) for key in keys):
+        element_type = file.element_type(f"connect{place}")
+        nodes = file.indices(f"connect{place}")
+        if element_type.startswith("SHELL") and nodes.shape[1] == 3:
+            shape = "triangle"
+        else:
+            shape = _SHAPES.get(element_type[:3], element_type)
+        groups = dict.fromkeys(titles.get(place, [str(place)]), np.arange(len(nodes)))
+        blocks.append(Block(shape, nodes, groups, file.last_step("elem", f"eb{place}")))
+        are_shells.append("SHELL" in element_type)
+    return blocks, are_shells
+
+
+def _facet_blocks(
+    blocks: list[Block], are_shells: list[bool], side_sets: list[_SideSet], is_in_space: bool
+) -> tuple[list[Block], list[str]]:
+    """A block of facets for each side set and block of elements, and any warnings."""
+    by_block = _split_by_block(blocks, side_sets)
+    triangles = [
+        (blocks[number], parts)
+        for number, parts in by_block.items()
+        if blocks[number].dim == 2 and not are_shells[number]
+    ]
+    warnings = []
+    if is_in_space and _are_counted_as_plane(triangles):
+        warnings.append("its triangles' sides 1 to 3 are taken as their edges, as in a plane")
+        is_in_space = False
+
+    facet_blocks = []
+    for number, parts in by_block.items():
+        block = blocks[number]
+        has_faces = block.dim == 2 and (is_in_space or are_shells[number])
+        first_edge = _FACES if has_faces else 0
+        for title, rows, sides in parts:
+            is_edge = sides >= first_edge
+            nodes = _facets(block, rows[is_edge], sides[is_edge] - first_edge)
+            groups = dict.fromkeys(title, np.arange(len(nodes)))
+            facet_blocks.append(Block(SIMPLICES[block.dim - 1], nodes, groups))
+            if not is_edge.all():
+                warnings.append(
+                    f"the side set {title[-1]} has faces of triangles; only edges are taken"
+                )
+    return facet_blocks, list(dict.fromkeys(warnings))
+
+
+def _split_by_block(blocks: list[Block], side_sets: list[_SideSet]) -> dict[int, list[_SideSet]]:
+    """For each block of simplices, its share of the side sets, with its own rows as elements."""
+    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     by_block: dict[int, list[_SideSet]] = {}
     for title, elements, sides in side_sets:
         if ((elements < 0) | (elements >= starts[-1]) | (sides < 0)).any():
             raise FormatError("a side set refers to elements that it does not have")
         block_of = np.searchsorted(starts, elements, side="right") - 1
-        for n in np.unique(block_of):
-            part = _SideSet(title, elements[block_of == n] - starts[n], sides[block_of == n])
-            by_block.setdefault(n, []).append(part)
-    by_block = {n: parts for n, parts in by_block.items() if cells[n].shape in SIMPLICES[1:]}
-    triangles = [(cells[n], by_block[n]) for n in by_block if cells[n].dim == 2 and not shells[n]]
-    is_in_space = found.points.shape[1] == 3
-    if is_in_space and _are_counted_as_plane(triangles):
-        found.warnings.append("its triangles' sides 1 to 3 are taken as their edges, as in a plane")
-        is_in_space = False
-    for number, parts in by_block.items():
-        block = cells[number]
-        first_edge = _FACES if block.dim == 2 and (is_in_space or shells[number]) else 0
-        for title, rows, sides in parts:
-            is_edge = sides >= first_edge
-            nodes = _facets(block, rows[is_edge], sides[is_edge] - first_edge)
-            groups = dict.fromkeys(title, np.arange(len(nodes)))
-            found.blocks.append(Block(SIMPLICES[block.dim - 1], nodes, groups))
-            if not is_edge.all():
-                text = f"the side set {title[-1]} has faces of triangles; only edges are taken"
-                found.warnings += [] if text in found.warnings else [text]
+        for number in np.unique(block_of):
+            if blocks[number].shape in SIMPLICES[1:]:
+                is_here = block_of == number
+                part = _SideSet(title, elements[is_here] - starts[number], sides[is_here])
+                by_block.setdefault(number, []).append(part)
+    return by_block
 
 
 def _are_counted_as_plane(triangles: list[tuple[Block, list[_SideSet]]]) -> bool:

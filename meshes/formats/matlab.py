@@ -5,6 +5,7 @@ MMC's `unitinmm` turns the coordinates into millimetres, the unit of its coeffic
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,74 +17,91 @@ from meshes.formats.files import dataset, first_bytes, require_size
 from meshes.formats.optics import by_label, optical_arrays
 
 _SYNONYMS = {"nodes": "node", "elements": "elem", "faces": "face", "seg": "elemprop"}
-
+#: The variables that make a mesh.
+_MESH = {"node", "elem"}
 
 #: The numeric variables of each struct, by its name. Those outside all structs have the name "".
 type Structs = dict[str, dict[str, NDArray]]
 
 
 def read(path: Path) -> Content:
-    arrays = _of_one_mesh(_structs(path))
-    unit = arrays.pop("unitinmm", np.ones(1))
+    variables = _of_one_mesh(_structs(path))
+    unit = variables.pop("unitinmm", np.ones(1))
     if unit.size != 1 or not 0 < unit.item() < np.inf:
         raise FormatError("its unitinmm is not a positive number")
-    points, cells = (
-        np.atleast_2d(arrays.pop("node"))[:, :3].astype(float),
-        np.atleast_2d(arrays.pop("elem")),
-    )
-    dim = min(points.shape[1] if np.ptp(points[:, -1]) else 2, cells.shape[1] - 1)
-    block, properties = _block(cells, dim), arrays.pop("prop", np.empty(0))
-    is_optical = properties.ndim == 2 and properties.shape[1] == 4
-    labels = (
-        cells[:, dim + 1]
-        if cells.shape[1] == dim + 2
-        else arrays.pop("elemprop", None if is_optical else properties)
-    )
-    if labels is not None and labels.size == len(cells):
-        block.groups = by_value(labels := whole(labels.ravel()))
-        if is_optical:  # its first row is for the label 0
-            block.arrays = by_label(labels, np.arange(len(properties)), properties)
-    found = Content(
-        points * unit.item(),
-        [block]
-        + ([_block(np.atleast_2d(arrays.pop("face")), dim - 1)] if "face" in arrays else []),
-    )
-    found.arrays = optical_arrays(
-        **{name: a.ravel() for name, a in arrays.items() if a.size == len(points)}
-    )
-    block.arrays |= {
-        name: a.ravel() for name, a in arrays.items() if a.size == len(cells) != len(points)
-    }
+    points = np.atleast_2d(variables.pop("node"))[:, :3].astype(float)
+    cells = np.atleast_2d(variables.pop("elem"))
+    space_dim = points.shape[1] if np.ptp(points[:, -1]) else 2
+    dim = min(space_dim, cells.shape[1] - 1)
+
+    cell_block = _cell_block(cells, dim, variables)
+    facet_blocks = []
+    if "face" in variables:
+        facet_blocks.append(_block(np.atleast_2d(variables.pop("face")), dim - 1))
+
+    # The remaining variables are arrays, if their size fits.
+    on_nodes = {}
+    on_cells = {}
+    for name, values in variables.items():
+        if values.size == len(points):
+            on_nodes[name] = values.ravel()
+        elif values.size == len(cells):
+            on_cells[name] = values.ravel()
+    blocks = [replace(cell_block, arrays=cell_block.arrays | on_cells), *facet_blocks]
+    warnings = []
     if unit.item() != 1:
-        found.warnings.append(f"its coordinates are multiplied by its unitinmm, {unit.item():g}")
-    return found
+        warnings.append(f"its coordinates are multiplied by its unitinmm, {unit.item():g}")
+    return Content(points * unit.item(), blocks, optical_arrays(**on_nodes), warnings=warnings)
+
+
+def _cell_block(cells: NDArray, dim: int, variables: dict[str, NDArray]) -> Block:
+    """The cells with their labels and optical coefficients, which are taken out of `variables`."""
+    block = _block(cells, dim)
+    # `prop` has either a row of MMC's four coefficients for each label from 0 on, or the labels.
+    properties = variables.pop("prop", np.empty(0))
+    is_optical = properties.ndim == 2 and properties.shape[1] == 4
+    if cells.shape[1] == dim + 2:
+        labels = cells[:, dim + 1]
+    elif "elemprop" in variables:
+        labels = variables.pop("elemprop")
+    elif is_optical:
+        return block
+    else:
+        labels = properties
+    if labels.size != len(cells):
+        return block
+    labels = whole(labels.ravel())
+    arrays = by_label(labels, np.arange(len(properties)), properties) if is_optical else {}
+    return replace(block, groups=by_value(labels), arrays=arrays)
 
 
 def _of_one_mesh(structs: Structs) -> dict[str, NDArray]:
     """The variables beside the mesh, and any others whose name means one thing in the file."""
-    meshes = {name: own for name, own in structs.items() if {"node", "elem"} <= own.keys()}
+    meshes = {name: struct for name, struct in structs.items() if _MESH.issubset(struct)}
     first = next(iter(meshes.values()), {})
     if not all(_is_same_mesh(first, other) for other in meshes.values()):
         names = ", ".join(name or "node and elem" for name in meshes)
         raise FormatError(f"it has {len(meshes)} meshes ({names}). Save one of them by itself")
-    arrays, unclear = _agreed(list(structs.values()))
-    own, unclear_own = _agreed(list(meshes.values()))
+
+    variables, ambiguous = _agreed(list(structs.values()))
+    beside_mesh, ambiguous_beside_mesh = _agreed(list(meshes.values()))
     if meshes:
         # A workspace often has the mesh twice, and only once with its labels.
-        own["node"] = first["node"]
-        own["elem"] = max((mesh["elem"] for mesh in meshes.values()), key=np.size)
+        beside_mesh["node"] = first["node"]
+        beside_mesh["elem"] = max((mesh["elem"] for mesh in meshes.values()), key=np.size)
         if "unitinmm" not in structs.get("", {}):  # another struct's may be that of its voxels
-            arrays.pop("unitinmm", None)
-    if needed := {"prop", "elemprop", "unitinmm"} & unclear_own:
+            variables.pop("unitinmm", None)
+    if needed := {"prop", "elemprop", "unitinmm"} & ambiguous_beside_mesh:
         raise FormatError(f"its structs differ in {min(needed)}. Save one of them by itself")
-    arrays |= own
-    if needed := ({"node", "elem"} & unclear) - arrays.keys():
+    variables |= beside_mesh
+
+    missing = _MESH - variables.keys()
+    if needed := missing & ambiguous:
         raise FormatError(f"its structs differ in {min(needed)}. Save one mesh by itself")
-    if not {"node", "elem"} <= arrays.keys():
-        raise FormatError(
-            f"it needs the variables node and elem (it has: {', '.join(arrays) or 'none'})"
-        )
-    return arrays
+    if missing:
+        known = ", ".join(variables) or "none"
+        raise FormatError(f"it needs the variables node and elem (it has: {known})")
+    return variables
 
 
 def _agreed(structs: list[dict[str, NDArray]]) -> tuple[dict[str, NDArray], set[str]]:
@@ -127,7 +145,8 @@ def _structs(path: Path) -> Structs:
         variables = io.loadmat(path, simplify_cells=True)
     structs: Structs = {}
     for struct, name, array in _numeric(variables, ""):
-        structs.setdefault(struct, {})[_SYNONYMS.get(name.lower(), name.lower())] = array
+        usual_name = _SYNONYMS.get(name.lower(), name.lower())
+        structs.setdefault(struct, {})[usual_name] = array
     return structs
 
 
@@ -144,4 +163,5 @@ def _numeric(struct: Mapping[str, Any], title: str) -> Iterator[tuple[str, str, 
         elif isinstance(value, int | float):
             yield title, name, np.array([value])
         elif getattr(value, "dtype", np.dtype("O")).kind in "iuf":
-            yield title, name, value if isinstance(value, np.ndarray) else dataset(value).T
+            is_in_hdf5 = not isinstance(value, np.ndarray)  # where MATLAB stores the transpose
+            yield title, name, dataset(value).T if is_in_hdf5 else value

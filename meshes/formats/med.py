@@ -9,14 +9,21 @@ from numpy.typing import NDArray
 from meshes.formats.content import Block, Content, FormatError, by_value, united, whole
 from meshes.formats.files import dataset, word
 
-_SHAPES = {"PO": "vertex", "SE": "line", "TR": "triangle", "TE": "tetrahedron", "T1": "tetrahedron"}
-_SHAPES |= {
+#: By the first two characters of a cell type.
+_SHAPES = {
+    "PO": "vertex",
+    "SE": "line",
+    "TR": "triangle",
+    "TE": "tetrahedron",
+    "T1": "tetrahedron",
     "QU": "quadrilateral",
     "HE": "hexahedron",
     "H2": "hexahedron",
     "PE": "prism",
     "PY": "pyramid",
 }
+#: The number of characters in a group's name.
+_NAME_LENGTH = 80
 #: The profile of values that are given for all nodes or cells.
 _ALL = "MED_NO_PROFILE_INTERNAL"
 
@@ -25,43 +32,51 @@ def read(path: Path) -> Content:
     import h5py
 
     with h5py.File(path) as file:
-        if len(names := list(file["ENS_MAA"])) != 1:
-            raise FormatError(
-                f"it has {len(names)} meshes ({', '.join(names)}). Export one of them"
-            )
+        names = list(file["ENS_MAA"])
+        if len(names) != 1:
+            listed = ", ".join(names)
+            raise FormatError(f"it has {len(names)} meshes ({listed}). Export one of them")
         mesh = file["ENS_MAA"][names[0]]
         if mesh.attrs.get("REP", 0) in (1, 2):
             raise FormatError("its coordinates are cylindrical or spherical. Export Cartesian ones")
+        # MED 2 keeps the families inside the mesh, and has no steps.
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
         step = mesh if "NOE" in mesh else mesh[sorted(mesh)[0]]
-        found = Content(_rows(step["NOE/COO"]), [])
-        found.node_groups = {
-            name: rows
-            for name, rows in _groups(step["NOE"], families.get("NOEUD", {})).items()
-            if not name.isdigit()
+
+        points = _rows(step["NOE/COO"])
+        node_groups = _groups(step["NOE"], families.get("NOEUD", {}))
+        node_groups = {name: rows for name, rows in node_groups.items() if not name.isdigit()}
+        blocks = {
+            kind: _block(kind, cells, families.get("ELEME", {}))
+            for kind, cells in step["MAI"].items()
         }
-        for kind, cells in step["MAI"].items():
-            if kind in ("POG", "POE"):
-                raise FormatError("it has polygons or polyhedra; only simplices are supported")
-            nodes = whole(_rows(cells["NOD"])) - 1
-            found.blocks.append(
-                Block(_SHAPES.get(kind[:2], kind), nodes, _groups(cells, families.get("ELEME", {})))
-            )
-        for name, field in file.get("CHA", {}).items():
-            last = field[sorted(field)[-1]]
-            places = [("NOE", found.arrays, len(found.points))] + [
-                (f"MAI.{kind}", block.arrays, len(block.nodes))
-                for kind, block in zip(step["MAI"], found.blocks, strict=True)
-            ]
-            if any(place.startswith("NOE.") for place in last):
-                found.warnings.append(f"its field '{name}' is given at each cell's nodes; left out")
-            for place, arrays, count in places:
-                parts = last.get(place, {})  # by profile
-                if any(part.attrs.get("NGA", 1) > 1 for part in parts.values()):
-                    found.warnings.append(f"its field '{name}' is given at Gauss points; left out")
-                elif parts:
-                    arrays[name] = _values(file, parts, count, field.attrs["NCO"])
-    return found
+        content = Content(points, list(blocks.values()), node_groups=node_groups)
+        _add_fields(file, content, blocks)
+    return content
+
+
+def _block(kind: str, cells: Any, families: Any) -> Block:
+    if kind in ("POG", "POE"):
+        raise FormatError("it has polygons or polyhedra; only simplices are supported")
+    nodes = whole(_rows(cells["NOD"])) - 1
+    return Block(_SHAPES.get(kind[:2], kind), nodes, _groups(cells, families))
+
+
+def _add_fields(file: Any, content: Content, blocks: dict[str, Block]) -> None:
+    """Add each field's last step to the arrays of the nodes, or of the blocks by cell type."""
+    places = [("NOE", content.arrays, len(content.points))]
+    for kind, block in blocks.items():
+        places.append((f"MAI.{kind}", block.arrays, len(block.nodes)))
+    for name, field in file.get("CHA", {}).items():
+        last_step = field[sorted(field)[-1]]
+        if any(place.startswith("NOE.") for place in last_step):
+            content.warnings.append(f"its field '{name}' is given at each cell's nodes; left out")
+        for place, arrays, count in places:
+            by_profile = last_step.get(place, {})
+            if any(part.attrs.get("NGA", 1) > 1 for part in by_profile.values()):
+                content.warnings.append(f"its field '{name}' is given at Gauss points; left out")
+            elif by_profile:
+                arrays[name] = _values(file, by_profile, count, field.attrs["NCO"])
 
 
 def _values(file: Any, parts: Any, count: int, width: int) -> NDArray:
@@ -83,19 +98,20 @@ def _rows(array: Any) -> NDArray:
 
 
 def _names(array: Any) -> NDArray:
-    """Rows of 80 characters. MED 2 ends the last one with a further zero."""
+    """A row of characters for each name. MED 2 ends the last one with a further zero."""
     characters = dataset(array).view(np.uint8).ravel()
-    return characters[: len(characters) // 80 * 80].reshape(-1, 80)
+    count = len(characters) // _NAME_LENGTH
+    return characters[: count * _NAME_LENGTH].reshape(-1, _NAME_LENGTH)
 
 
 def _groups(entities: Any, families: Any) -> dict[str, NDArray]:
+    """The nodes or cells of each family's number, and of each group's name."""
     if "FAM" not in entities:
         return {}
-    numbered = by_value(dataset(entities["FAM"]))
-    pairs = [
-        (word(name), numbered.get(str(family.attrs["NUM"]), np.empty(0, int)))
-        for family in families.values()
-        if "GRO" in family
-        for name in _names(family["GRO/NOM"])
-    ]
-    return united([*numbered.items(), *pairs])
+    by_family = by_value(dataset(entities["FAM"]))
+    groups = list(by_family.items())
+    for family in families.values():
+        if "GRO" in family:
+            members = by_family.get(str(family.attrs["NUM"]), np.empty(0, int))
+            groups += [(word(name), members) for name in _names(family["GRO/NOM"])]
+    return united(groups)

@@ -10,20 +10,22 @@ from meshes.formats.optics import by_label
 
 
 def read(path: Path) -> Content:
-    node_file, cell_file, property_file = (
-        path.with_name(kind + path.name[4:]) for kind in ("node", "elem", "prop")
-    )
-    nodes, cells = _counted(node_file), whole(_counted(cell_file))
-    block = Block(
-        "tetrahedron", rows_of(whole(nodes[:, 0]), cells[:, 1:-1], "node"), by_value(cells[:, -1])
-    )
+    ending = path.name[len("node") :]
+    nodes = _counted(path.with_name(f"node{ending}"))
+    cells = whole(_counted(path.with_name(f"elem{ending}")))
+    corners = rows_of(whole(nodes[:, 0]), cells[:, 1:-1], "node")
+    labels = cells[:, -1]
+    arrays = {}
+    property_file = path.with_name(f"prop{ending}")
     if property_file.exists():
         properties = _counted(property_file)
-        block.arrays = by_label(cells[:, -1], properties[:, 0], properties[:, 1:])
-    return Content(nodes[:, 1:4], [block])
+        arrays = by_label(labels, properties[:, 0], properties[:, 1:])
+    return Content(nodes[:, 1:4], [Block("tetrahedron", corners, by_value(labels), arrays)])
 
 
 def _counted(path: Path) -> NDArray:
+    """The rows of a file whose first line has their count as its second number."""
     header, _, text = read_text(path).lstrip().partition("\n")
-    require_count(len(rows := table(text)), int(header.split()[1]), f"rows in {path.name}")
+    rows = table(text)
+    require_count(len(rows), int(header.split()[1]), f"rows in {path.name}")
     return rows

@@ -9,22 +9,25 @@ from numpy.typing import NDArray
 
 from meshes.formats.content import Content, require_count
 
-SECTION = re.compile(rb"(?s)\$(Node|Element)Data[ \r]*\n(.*?)\$End\1Data")
+DATA_SECTION = re.compile(rb"(?s)\$(Node|Element)Data[ \r]*\n(.*?)\$End\1Data")
 
 
 def add_data(found: Content, content: bytes, is_binary: bool) -> None:
-    """The last step of each array. Each partition of a mesh may have its own section for it."""
+    """Add the last step of each array. Each partition of a mesh may have its own section for it."""
     steps: dict[tuple[bytes, str], dict[int, list[tuple[NDArray, NDArray]]]] = {}
-    for kind, section in SECTION.findall(content):
+    for kind, section in DATA_SECTION.findall(content):
         name, step, tags, values = _parsed(section, is_binary)
         if len(tags):
-            steps.setdefault((kind, name), {}).setdefault(step, []).append((tags, values))
+            by_step = steps.setdefault((kind, name), {})
+            by_step.setdefault(step, []).append((tags, values))
     if not steps:
         return
     node_labels = _node_labels(content, len(found.points), is_binary)
     cell_labels = list(_cell_labels(content, found, is_binary))
-    for (kind, name), parts in steps.items():
-        tags, values = map(np.concatenate, zip(*parts[max(parts)], strict=True))
+    for (kind, name), by_step in steps.items():
+        sections = by_step[max(by_step)]
+        tags = np.concatenate([tags for tags, _ in sections])
+        values = np.concatenate([values for _, values in sections])
         if kind == b"Node":
             found.arrays[name] = values_at(node_labels, tags, values)
         else:
@@ -35,17 +38,22 @@ def add_data(found: Content, content: bytes, is_binary: bool) -> None:
 def values_at(wanted: NDArray, tags: NDArray, values: NDArray) -> NDArray:
     """The rows of `values` that have these tags, and NaN where there is none."""
     order = np.argsort(tags, kind="stable")
-    rows = order[np.minimum(np.searchsorted(tags, wanted, sorter=order), len(tags) - 1)]
+    places = np.searchsorted(tags, wanted, sorter=order)
+    rows = order[places.clip(max=len(tags) - 1)]
     return np.where((tags[rows] == wanted)[:, None], values[rows], np.nan)
 
 
 def _parsed(section: bytes, is_binary: bool) -> tuple[str, int, NDArray, NDArray]:
     """The name, the step, the numbers of the nodes or cells, and their values."""
     stream = io.BytesIO(section)
-    texts, _, integers = (
-        [stream.readline() for _ in range(min(int(stream.readline()), len(section)))]
-        for _ in range(3)
-    )
+
+    def counted_lines() -> list[bytes]:
+        count = min(int(stream.readline()), len(section))  # a damaged count may be huge
+        return [stream.readline() for _ in range(count)]
+
+    texts = counted_lines()
+    counted_lines()  # the real numbers, such as the time
+    integers = counted_lines()
     name = b"".join(texts[:1]).decode("utf-8", "replace").strip().strip('"')
     step, width, count = map(int, integers[:3])
     if is_binary:
@@ -65,7 +73,8 @@ def _node_labels(content: bytes, count: int, is_binary: bool) -> NDArray:
     listing = _listing(content, b"Nodes")
     if is_binary:
         return np.frombuffer(listing, [("tag", "i4"), ("x", "f8", 3)], count)["tag"]
-    return np.array(listing.split(maxsplit=4 * count)[: 4 * count : 4], float).astype(np.int64)
+    words = listing.split(maxsplit=4 * count)[: 4 * count]  # a label, x, y and z for each node
+    return np.array(words[::4], float).astype(np.int64)
 
 
 def _cell_labels(content: bytes, found: Content, is_binary: bool) -> Iterator[NDArray]:
@@ -83,6 +92,8 @@ def _cell_labels(content: bytes, found: Content, is_binary: bool) -> Iterator[ND
         while len(listed) < len(block.nodes):  # runs of cells, each with a header
             _, count, tag_count = numbers[start : start + 3].tolist()
             width = 1 + tag_count + block.nodes.shape[1]
-            listed += numbers[start + 3 : start + 3 + count * width : width].tolist()
-            start += 3 + count * width
+            start += 3
+            end = start + count * width
+            listed += numbers[start:end:width].tolist()
+            start = end
         yield np.array(listed)

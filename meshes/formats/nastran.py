@@ -28,25 +28,31 @@ _OTHER_SHAPES = {
     "CPENTA": "prism",
     "CPYRA": "pyramid",
 }
+_INCLUDE = r"(?mi)^[ \t]*include[ \t]+('[^']*'|\S+).*$"
+_COMMENT = r"(?m)\$.*|^(#|//).*"
+#: An element's card has its own number and that of its property, and then its nodes.
+_FIRST_NODE = 2
 
 
 def read(path: Path) -> Content:
     cards = _cards(_bulk_data(path))
     nodes = Labels(np.array([card[0] for card in cards.get("GRID", [])], np.int64), "node")
-    found = Content(basic_points(cards, nodes), [])
+    points = basic_points(cards, nodes)
+    blocks = []
     for name, listed in cards.items():
         if name in _ELEMENTS:
-            found.blocks.append(_block(name, listed, nodes))
+            blocks.append(_block(name, listed, nodes))
         for pattern, shape in _OTHER_SHAPES.items():
             if re.match(pattern, name):
-                found.blocks.append(Block(shape, nodes.rows(_integers(listed, [2, 3, 4, 5]))))
+                blocks.append(Block(shape, _node_rows(listed, [0, 1, 2, 3], nodes)))
+    warnings = []
     if any("AX" in name for name in cards.keys() & _ELEMENTS):
-        found.warnings.append("its elements are axisymmetric, but are taken as plane")
-    return found
+        warnings.append("its elements are axisymmetric, but are taken as plane")
+    return Content(points, blocks, warnings=warnings)
 
 
 def _bulk_data(path: Path) -> str:
-    text = with_includes(path, r"(?mi)^[ \t]*include[ \t]+('[^']*'|\S+).*$", r"(?m)\$.*|^(#|//).*")
+    text = with_includes(path, _INCLUDE, _COMMENT)
     text, end, _ = text.upper().partition("ENDDATA")
     if not end:
         raise FormatError("it has no ENDDATA. If it is not cut off, add that line")
@@ -64,7 +70,8 @@ def _cards(text: str) -> dict[str, list[Card]]:
         name, fields = _fields(line)
         if name.startswith("="):
             raise FormatError("it repeats cards with '='. Write all of them out")
-        if name[:1] not in ("", "+", "*"):
+        is_continuation = name[:1] in ("", "+", "*")
+        if not is_continuation:
             card = []
             cards.setdefault(name.rstrip("* "), []).append(card)
         card += fields
@@ -78,21 +85,36 @@ def _fields(line: str) -> tuple[str, Card]:
         count = 4 if "*" in name else 8
         if len(fields) == count + 1 or re.fullmatch(r"[+*]([A-Z].*)?", fields[-1]):
             fields.pop()
-        return name, fields + [""] * (-len(fields) % count)
+        num_missing = -len(fields) % count
+        return name, fields + [""] * num_missing
     line = line.expandtabs(8)
     width = 16 if "*" in line[:8] else 8
-    return line[:8].strip(), [line[start : start + width].strip() for start in range(8, 72, width)]
+    fields = [line[start : start + width].strip() for start in range(8, 72, width)]
+    return line[:8].strip(), fields
 
 
 def _block(name: str, cards: list[Card], nodes: Labels) -> Block:
     shape, places, between = _ELEMENTS[name]
-    if between is not None and all("".join(card[2 + between : 3 + between]) for card in cards):
+    # One node beyond the corners is enough to show that the cells are of second order.
+    if between is not None and all(_has_node(card, between) for card in cards):
         places = [*places, between]
-    block = Block(shape, nodes.rows(_integers(cards, [2 + place for place in places])))
+    rows = _node_rows(cards, places, nodes)
+    arrays = {}
     if any(card[1] for card in cards):
-        block.arrays["nastran:ref"] = _integers(cards, [1])[:, 0]
-    return block
+        arrays["nastran:ref"] = _integers(cards, [1])[:, 0]
+    return Block(shape, rows, arrays=arrays)
+
+
+def _has_node(card: Card, place: int) -> bool:
+    field = _FIRST_NODE + place
+    return field < len(card) and card[field] != ""
+
+
+def _node_rows(cards: list[Card], places: list[int], nodes: Labels) -> NDArray:
+    """The rows of the points that stand at these places among each element's nodes."""
+    return nodes.rows(_integers(cards, [_FIRST_NODE + place for place in places]))
 
 
 def _integers(cards: list[Card], places: list[int]) -> NDArray:
+    """These fields of each card, with 0 for an empty one."""
     return np.array([[card[place] or 0 for card in cards] for place in places], np.int64).T

@@ -22,6 +22,7 @@ class _System:
 
     @classmethod
     def through(cls, kind: str, origin: NDArray, on_z: NDArray, in_xz: NDArray) -> "_System":
+        """The system with this origin, a point on its z axis, and one in its xz plane."""
         z = on_z - origin
         y = np.cross(z, in_xz - origin)
         if not y.any():
@@ -30,7 +31,8 @@ class _System:
         return cls(kind, origin, axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
     def to_basic(self, coordinates: NDArray) -> NDArray:
-        radius, theta, phi = coordinates[:, 0], *np.radians(coordinates[:, 1:].T)
+        radius = coordinates[:, 0]
+        theta, phi = np.radians(coordinates[:, 1:].T)
         if self.kind == "C":
             coordinates = np.column_stack(
                 [radius * np.cos(theta), radius * np.sin(theta), coordinates[:, 2]]
@@ -46,7 +48,10 @@ def basic_points(cards: dict[str, list[Card]], nodes: Labels) -> NDArray:
     grids = cards.get("GRID", [])
     default = cards["GRDSET"][0][1] if "GRDSET" in cards else ""
     system_of = np.array([grid[1] or default or 0 for grid in grids], np.int64)
-    given = _reals([field for grid in grids for field in (grid + [""])[2:5]]).reshape(-1, 3)
+    coordinate_fields = []
+    for grid in grids:
+        coordinate_fields += [*grid, ""][2:5]  # a card of four large fields lacks its z
+    given = _reals(coordinate_fields).reshape(-1, 3)
     definitions = _definitions(cards)
     systems = {0: _System("R", np.zeros(3), np.eye(3))}
 
@@ -57,12 +62,13 @@ def basic_points(cards: dict[str, list[Card]], nodes: Labels) -> NDArray:
                     f"its coordinate system {number} is missing, or is defined by itself. "
                     "Export the nodes in the basic system"
                 )
-            name, fields = definitions.pop(number)
+            name, fields = definitions.pop(number)  # so that a circular definition is missing
             if name.startswith("CORD2"):
-                points = system(int(fields[0] or 0)).to_basic(_reals(fields[1:10]).reshape(3, 3))
+                parent = system(int(fields[0] or 0))
+                points = parent.to_basic(_reals(fields[1:10]).reshape(3, 3))
             else:
                 rows = nodes.rows(np.array(fields, np.int64))
-                points = np.vstack([system(system_of[n]).to_basic(given[[n]]) for n in rows])
+                points = np.vstack([system(system_of[row]).to_basic(given[[row]]) for row in rows])
             systems[number] = _System.through(name[-1], *points)
         return systems[number]
 

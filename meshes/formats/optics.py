@@ -11,7 +11,8 @@ def optical_arrays(**given: NDArray) -> dict[str, NDArray]:
             given.setdefault("musp", 1 / (3 * given["kappa"]) - given["mua"])
         if "mua" in given and "musp" in given:
             given.setdefault("kappa", 1 / (3 * (given["mua"] + given["musp"])))
-    if (index := given.get("ri", given.get("n"))) is not None:
+    index = given.get("ri", given.get("n"))
+    if index is not None:
         given |= {"ri": index, "n": index}
     return given
 

@@ -20,7 +20,7 @@ def read(path: Path) -> Content:
         )
     try:
         content = content_of(meshio.read(path))
-    except SystemExit:  # meshio's way to say so
+    except SystemExit:  # meshio exits if none of its readers takes the file
         raise ValueError("for meshio, its content does not fit its ending") from None
     content.warnings.append(
         "this format is untested; check what was read with 'paper-problems info'"
@@ -29,6 +29,7 @@ def read(path: Path) -> Content:
 
 
 def content_of(mesh: Any) -> Content:
+    """The content of a `meshio.Mesh`. Names with a colon are meshio's own."""
     blocks = []
     for index, cells in enumerate(mesh.cells):
         shape = cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")

@@ -15,29 +15,32 @@ _TYPES |= {12: ("hexahedron", 8), 13: ("prism", 6), 14: ("pyramid", 5)}
 
 def read(path: Path) -> Content:
     pieces = re.split(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", re.sub("%.*", "", read_text(path)))
-    sections = list(zip(pieces[1::3], map(str.strip, pieces[2::3]), pieces[3::3], strict=True))
-    values = {word: value for word, value, _ in sections}
+    keywords = pieces[1::3]
+    sections = list(zip(keywords, map(str.strip, pieces[2::3]), pieces[3::3], strict=True))
+    values = {keyword: value for keyword, value, _ in sections}
     if int(values.get("NZONE", 1)) > 1:
         raise FormatError(f"it has {values['NZONE']} zones. Export one of them")
-    require_count(pieces[1::3].count("MARKER_ELEMS"), int(values["NMARK"]), "markers")
-    found = Content(np.empty((0, 3)), [])
-    marker, number = "", 0
-    for word, value, text in sections:
-        if word == "NPOIN":
-            found.points = table(text, int(values["NDIME"]))
-            require_count(len(found.points), int(value.split()[0]), "points")
-        elif word == "NELEM":
-            found.blocks += _blocks(text, int(value), ["0"])
-        elif word == "MARKER_TAG":
+    require_count(keywords.count("MARKER_ELEMS"), int(values["NMARK"]), "markers")
+    all_markers = {value for keyword, value, _ in sections if keyword == "MARKER_TAG"}
+
+    points = np.empty((0, 3))
+    blocks = []
+    marker = ""
+    number = 0
+    for keyword, value, text in sections:
+        if keyword == "NPOIN":
+            points = table(text, int(values["NDIME"]))
+            require_count(len(points), int(value.split()[0]), "points")
+        elif keyword == "NELEM":
+            blocks += _blocks(text, int(value), ["0"])
+        elif keyword == "MARKER_TAG":
             marker = value
             number = int(marker) if marker.isdigit() else number + 1
-        elif word == "MARKER_ELEMS":
+        elif keyword == "MARKER_ELEMS":
             # A marker that is called 2 is not to be mixed up with the second one.
-            is_free = not any(w == "MARKER_TAG" and v == str(number) for w, v, _ in sections)
-            found.blocks += _blocks(
-                text, int(value), [marker, str(number)] if is_free else [marker]
-            )
-    return found
+            names = [marker] if str(number) in all_markers else [marker, str(number)]
+            blocks += _blocks(text, int(value), names)
+    return Content(points, blocks)
 
 
 def _blocks(text: str, count: int, names: list[str]) -> list[Block]:

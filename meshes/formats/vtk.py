@@ -1,8 +1,8 @@
 """VTK's legacy and XML files, through VTK itself: .vtk, .vtu, .vtp, .pvtu, .vtm and .pvd."""
 
-import importlib
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -28,119 +28,157 @@ _TYPES = {
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
 #: Poly-vertices, polylines and triangle strips, each of which is a chain of simplices.
 _CHAINS = {2: "vertex", 4: "line", 6: "triangle"}
+#: The number of nodes that VTK's linear line, triangle and tetrahedron must have.
+_LINEAR_WIDTHS = {3: 2, 5: 3, 10: 4}
+#: The start of a file that only lists other files.
+_LISTING = rb'<VTKFile[^>]*type="(P[A-Z]|Collection|vtkMulti)'
+#: Files that list each other more deeply than this are taken to do so in a circle.
+_DEEPEST = 3
+#: The counts that a file declares, in XML or in the legacy format.
+_COUNTS = rb'NumberOf(?:Points|Cells|Polys)="\s*(\d+)|(?:POINTS|CELLS \d+|POLYGONS \d+|_DATA) (\d+)'
+#: So many bytes at its start or its end hold a file's header or its closing tag.
+_MARGIN = 1000
 
 
 def read(path: Path) -> Content:
-    pieces = [_content(grid) for grid in _grids(path, 0)]
+    pieces = [_piece(file) for file in _data_files(path, depth=0)]
     if not pieces:
         raise FormatError("it lists no data set")
-    starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
-    for piece, start in zip(pieces, starts, strict=False):
-        for block in piece.blocks:
-            block.nodes = block.nodes + start
+    blocks = []
+    start = np.int64(0)
+    for piece in pieces:
+        blocks += [replace(block, nodes=block.nodes + start) for block in piece.blocks]
+        start += len(piece.points)
     shared = [name for name in pieces[0].arrays if all(name in piece.arrays for piece in pieces)]
     return Content(
         np.concatenate([piece.points for piece in pieces]),
-        [block for piece in pieces for block in piece.blocks],
+        blocks,
         {name: np.concatenate([piece.arrays[name] for piece in pieces]) for name in shared},
         in_pieces=len(pieces) > 1 or any(piece.in_pieces for piece in pieces),
     )
 
 
-def _grids(path: Path, depth: int) -> Iterator[tuple[Any, bool]]:
-    """Each data set, and whether it has several pieces. Of a time series, the last step."""
-    if not re.search(rb'<VTKFile[^>]*type="(P[A-Z]|Collection|vtkMulti)', first_bytes(path)):
-        yield _grid(path)
+def _data_files(path: Path, depth: int) -> Iterator[Path]:
+    """The file itself, or those that it lists. Of a time series, only the last step's."""
+    if not re.search(_LISTING, first_bytes(path)):
+        yield path
         return
-    if depth > 3:
+    if depth > _DEEPEST:
         raise FormatError("its files refer to each other")
-    entries = [
-        e
-        for e in ElementTree.fromstring(read_bytes(path)).iter()
-        if e.get("Source") or e.get("file")
-    ]
-    last = max((float(entry.get("timestep") or 0) for entry in entries), default=0)
-    for entry in entries:
-        if float(entry.get("timestep") or 0) == last:
-            yield from _grids(
-                path.parent / str(entry.get("Source") or entry.get("file")), depth + 1
-            )
+    listed = []
+    for entry in ElementTree.fromstring(read_bytes(path)).iter():
+        if name := entry.get("Source") or entry.get("file"):
+            listed.append((float(entry.get("timestep") or 0), name))
+    last_time = max((time for time, _ in listed), default=0)
+    for time, name in listed:
+        if time == last_time:
+            yield from _data_files(path.parent / name, depth + 1)
+
+
+def _piece(path: Path) -> Content:
+    """The content of one file with data."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    grid, in_pieces = _grid(path)
+    if grid.GetNumberOfCells() == 0:
+        arrays = {name: values[:0] for name, values in _arrays(grid.GetPointData()).items()}
+        return Content(np.empty((0, 3)), [], arrays)
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    kinds = vtk_to_numpy(_cell_types(grid)).astype(int)
+    blocks = _blocks(kinds, offsets, nodes, _arrays(grid.GetCellData()))
+    points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
+    # A discontinuous field has its own points for each cell.
+    in_pieces = in_pieces or len(nodes) == len(points)
+    return Content(points, blocks, _arrays(grid.GetPointData()), in_pieces=in_pieces)
 
 
 def _grid(path: Path) -> tuple[Any, bool]:
+    """The file as a `vtkUnstructuredGrid`, and whether it has several pieces."""
     content = read_bytes(path)
-    sizes = (
-        rb'NumberOf(?:Points|Cells|Polys)="\s*(\d+)|(?:POINTS|CELLS \d+|POLYGONS \d+|_DATA) (\d+)'
-    )
-    for counts in re.findall(sizes, content):
-        require_size(8 * int(b"".join(counts)), path)
-    core = importlib.import_module("vtkmodules.vtkCommonCore")
-    core.vtkOutputWindow.SetInstance(messages := core.vtkStringOutputWindow())
-    if content.startswith(b"# vtk"):
-        if re.search(rb"(?mi)^ASCII", content[:1000]):
-            read_text(path)
-        reader = importlib.import_module("vtkmodules.vtkIOLegacy").vtkDataSetReader()
-        for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
-            getattr(reader, f"ReadAll{kind}On")()
-    elif b"</VTKFile>" in content.rstrip()[-1000:]:
-        reader = importlib.import_module("vtkmodules.vtkIOXML").vtkXMLGenericDataObjectReader()
-    else:
-        raise FormatError(f"{path.name} is cut off: it does not end with </VTKFile>")
+    for in_xml, in_legacy in re.findall(_COUNTS, content):
+        require_size(8 * int(in_xml or in_legacy), path)
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
+    messages = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(messages)
+    reader = _reader(path, content)
     reader.SetFileName(str(path))
     reader.Update()
     # VTK reports a fault, and returns what it has read so far.
-    if complaints := [
-        line for line in messages.GetOutput().splitlines() if line and ", line " not in line
-    ]:
-        raise ValueError(complaints[0].split("): ")[-1])
-    merger = importlib.import_module("vtkmodules.vtkFiltersCore").vtkAppendFilter()
-    grid = reader.GetOutputDataObject(0)
-    if not grid.IsA("vtkUnstructuredGrid"):
-        merger.AddInputData(grid)
-        merger.Update()
-        grid = merger.GetOutput()
-    return grid, content.count(b"<Piece ") > 1
+    for line in messages.GetOutput().splitlines():
+        if line and ", line " not in line:  # those only name a place in VTK's source
+            raise ValueError(line.split("): ")[-1])
+    return _unstructured(reader.GetOutputDataObject(0)), content.count(b"<Piece ") > 1
 
 
-def _content(found: tuple[Any, bool]) -> Content:
+def _reader(path: Path, content: bytes) -> Any:
+    """VTK's reader for this content, unless the file is cut off."""
+    if content.startswith(b"# vtk"):
+        if re.search(rb"(?mi)^ASCII", content[:_MARGIN]):
+            read_text(path)  # this refuses a file that ends within a line
+        from vtkmodules.vtkIOLegacy import vtkDataSetReader
+
+        reader = vtkDataSetReader()
+        reader.ReadAllScalarsOn()
+        reader.ReadAllVectorsOn()
+        reader.ReadAllTensorsOn()
+        reader.ReadAllFieldsOn()
+        return reader
+    if b"</VTKFile>" not in content.rstrip()[-_MARGIN:]:
+        raise FormatError(f"{path.name} is cut off: it does not end with </VTKFile>")
+    from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+
+    return vtkXMLGenericDataObjectReader()
+
+
+def _unstructured(data_set: Any) -> Any:
+    if data_set.IsA("vtkUnstructuredGrid"):
+        return data_set
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+    converter = vtkAppendFilter()
+    converter.AddInputData(data_set)
+    converter.Update()
+    return converter.GetOutput()
+
+
+def _blocks(
+    kinds: NDArray, offsets: NDArray, nodes: NDArray, arrays: dict[str, NDArray]
+) -> list[Block]:
+    """A block for each type of cell and number of nodes, without the ghosts of other pieces."""
+    widths = np.diff(offsets)
+    require_count(len(kinds), len(widths), "cells")
+    ghost_flags = arrays.get("vtkGhostType", np.zeros_like(kinds))
+    is_own = (ghost_flags & 1) == 0
+    blocks = []
+    for key in np.unique(kinds << 32 | widths):  # one integer for each pair is faster to sort
+        kind, width = divmod(key, 1 << 32)
+        shape = _SHAPES.get(kind, f"VTK type {kind}")
+        if shape == "polygon" and width == 3:
+            shape = "triangle"
+        if kind in _LINEAR_WIDTHS and width != _LINEAR_WIDTHS[kind]:
+            raise FormatError(f"it is damaged: it has a {shape} with {width} nodes")
+        rows = np.flatnonzero((kinds == kind) & (widths == width) & is_own)
+        corners = nodes[offsets[rows, None] + np.arange(width)]
+        own_arrays = {name: values[rows] for name, values in arrays.items()}
+        if kind in _CHAINS:
+            blocks.append(unchained(_CHAINS[kind], corners, own_arrays))
+        else:
+            blocks.append(Block(shape, corners, arrays=own_arrays))
+    return blocks
+
+
+def _arrays(data: Any) -> dict[str, NDArray]:
+    """Copies of the named arrays of numbers in a grid's point data or cell data."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    def arrays(data: Any) -> dict[str, NDArray]:
-        numeric = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-        return _masked({a.GetName(): vtk_to_numpy(a).copy() for a in numeric if a.GetName()})
-
-    grid, in_pieces = found
-    if grid.GetNumberOfCells() == 0:
-        return Content(
-            np.empty((0, 3)), [], {name: a[:0] for name, a in arrays(grid.GetPointData()).items()}
-        )
-    cells, by_cell = grid.GetCells(), arrays(grid.GetCellData())
-    nodes, starts = (
-        vtk_to_numpy(cells.GetConnectivityArray()),
-        vtk_to_numpy(cells.GetOffsetsArray()),
-    )
-    kinds, widths = vtk_to_numpy(_cell_types(grid)).astype(int), np.diff(starts)
-    require_count(len(kinds), len(widths), "cells")
-    is_own, blocks = by_cell.get("vtkGhostType", 0 * kinds) & 1 == 0, []
-    for kind, width in zip(*np.divmod(np.unique(kinds << 32 | widths), 1 << 32), strict=True):
-        rows = np.flatnonzero((kinds == kind) & (widths == width) & is_own)
-        shape = "triangle" if (kind, width) == (7, 3) else _SHAPES.get(kind, f"VTK type {kind}")
-        if kind in (3, 5, 10) and width != {3: 2, 5: 3, 10: 4}[kind]:
-            raise FormatError(f"it is damaged: it has a {shape} with {width} nodes")
-        corners = nodes[starts[rows, None] + np.arange(width)]
-        values = {name: array[rows] for name, array in by_cell.items()}
-        if kind in _CHAINS:
-            blocks.append(unchained(_CHAINS[kind], corners, values))
-        else:
-            blocks.append(Block(shape, corners, arrays=values))
-    points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
-    # A discontinuous field has its own points for each cell.
-    return Content(
-        points,
-        blocks,
-        arrays(grid.GetPointData()),
-        in_pieces=in_pieces or len(nodes) == len(points),
-    )
+    arrays = {}
+    for number in range(data.GetNumberOfArrays()):
+        array = data.GetArray(number)  # None for an array of texts
+        if array and array.GetName():
+            arrays[array.GetName()] = vtk_to_numpy(array).copy()
+    return _masked(arrays)
 
 
 def _cell_types(grid: Any) -> Any:

@@ -8,66 +8,45 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from meshes.formats.content import Block, Content, FormatError, require_count, unchained, whole
+from meshes.formats.content import (
+    Block,
+    Content,
+    FormatError,
+    leading,
+    require_count,
+    unchained,
+    whole,
+)
 from meshes.formats.files import allow_time, dataset, read_bytes, require_size
 
-_SHAPES = {
-    "edge": "line",
-    "tri": "triangle",
-    "tet": "tetrahedron",
-}
+_SHAPES = {"edge": "line", "tri": "triangle", "tet": "tetrahedron"}
 #: A cell of these is a chain of simplices.
 _CHAINS = {"polyvertex": "vertex", "polyline": "line"}
 #: In a mixed topology: each code's shape and number of nodes. With 0, that number follows.
 _CODES = {1: ("polyvertex", 0), 2: ("polyline", 0), 4: ("triangle", 3), 5: ("quadrilateral", 4)}
 _CODES |= {6: ("tetrahedron", 4), 7: ("pyramid", 5), 8: ("prism", 6), 9: ("hexahedron", 8)}
 _CODES |= {34: ("line", 3), 36: ("triangle", 6), 38: ("tetrahedron", 10)}
+#: So many cells are looked at to find where a shape ends, and not the whole rest of the topology.
+_LONGEST_RUN = 1 << 14
 
 
 def read(path: Path) -> Content:
     """A grid without a topology or geometry of its own includes the first one's."""
     root = ElementTree.fromstring(read_bytes(path))
-    found, geometries = Content(np.empty((0, 3)), []), list[NDArray]()
+    geometries: list[NDArray] = []
+    blocks = []
+    node_arrays: dict[str, NDArray] = {}
     for grid in _grids(root):
-        start = 0
-        if (geometry := _own(grid, "Geometry", root)) is not None:
-            items = [_array(item, path) for item in geometry.findall("DataItem")]
-            width = 2 if geometry.get("GeometryType", geometry.get("Type")) in ("XY", "X_Y") else 3
-            points = (
-                np.column_stack(items)
-                if len(items) > 1
-                else items[0].reshape(-1, items[0].shape[-1] if items[0].ndim > 1 else width)
-            )
-            same = [np.array_equal(points, other) for other in geometries]
-            start = sum(map(len, geometries[: [*same, True].index(True)]))
-            geometries += [points] * (not any(same))
-        arrays: dict[str, dict[str, NDArray]] = {"Cell": {}, "Node": {}}
-        for attribute in grid.findall("Attribute"):
-            if (place := attribute.get("Center", "Node")) in arrays:
-                arrays[place][attribute.get("Name", "")] = _array(
-                    attribute.findall("DataItem")[0], path
-                )
-        if (topology := _own(grid, "Topology", root)) is not None:
-            runs = list(_cells(topology, path))
-            for name, values in arrays["Cell"].items():
-                require_count(
-                    len(values), sum(len(nodes) for _, nodes in runs), f"values of {name}"
-                )
-            for (shape, nodes), end in zip(
-                runs, np.cumsum([len(nodes) for _, nodes in runs]), strict=True
-            ):
-                own = {
-                    name: values[end - len(nodes) : end] for name, values in arrays["Cell"].items()
-                }
-                if shape in _CHAINS:
-                    found.blocks.append(unchained(_CHAINS[shape], nodes + start, own))
-                else:
-                    found.blocks.append(Block(shape, nodes + start, arrays=own))
-        found.arrays |= arrays["Node"]
-    if geometries:
-        found.points, found.in_pieces = np.concatenate(geometries), len(geometries) > 1
-    found.arrays = {name: a for name, a in found.arrays.items() if len(a) == len(found.points)}
-    return found
+        geometry = _own_or_first(grid, "Geometry", root)
+        first_node = 0 if geometry is None else _place(_points(geometry, path), geometries)
+        arrays = _attributes(grid, path)
+        topology = _own_or_first(grid, "Topology", root)
+        if topology is not None:
+            blocks += _blocks(list(_cells(topology, path)), first_node, arrays["Cell"])
+        node_arrays |= arrays["Node"]
+    points = np.concatenate(geometries) if geometries else np.empty((0, 3))
+    node_arrays = {name: rows for name, rows in node_arrays.items() if len(rows) == len(points)}
+    return Content(points, blocks, node_arrays, in_pieces=len(geometries) > 1)
 
 
 def _grids(parent: Element) -> Iterator[Element]:
@@ -79,61 +58,131 @@ def _grids(parent: Element) -> Iterator[Element]:
         yield from _grids(child)
 
 
-def _own(grid: Element, tag: str, root: Element) -> Element | None:
-    return next(
-        (e for e in (*grid.findall(tag), *root.iter(tag)) if e.find("DataItem") is not None), None
-    )
+def _own_or_first(grid: Element, tag: str, root: Element) -> Element | None:
+    """The grid's element with this tag and with data, or else the file's first."""
+    for element in (*grid.findall(tag), *root.iter(tag)):
+        if element.find("DataItem") is not None:
+            return element
+    return None
+
+
+def _points(geometry: Element, path: Path) -> NDArray:
+    items = [_array(item, path) for item in geometry.findall("DataItem")]
+    if len(items) > 1:  # one for each axis
+        return np.column_stack(items)
+    coordinates = items[0]
+    if coordinates.ndim > 1:
+        return coordinates.reshape(-1, coordinates.shape[-1])
+    is_plane = geometry.get("GeometryType", geometry.get("Type")) in ("XY", "X_Y")
+    return coordinates.reshape(-1, 2 if is_plane else 3)
+
+
+def _place(points: NDArray, geometries: list[NDArray]) -> int:
+    """The first row of these points among all `geometries`, which they join if they are new."""
+    start = 0
+    for known in geometries:
+        if np.array_equal(points, known):
+            return start
+        start += len(known)
+    geometries.append(points)
+    return start
+
+
+def _attributes(grid: Element, path: Path) -> dict[str, dict[str, NDArray]]:
+    """The grid's arrays on each "Cell" and on each "Node", by name."""
+    arrays: dict[str, dict[str, NDArray]] = {"Cell": {}, "Node": {}}
+    for attribute in grid.findall("Attribute"):
+        centre = attribute.get("Center", "Node")
+        if centre in arrays:
+            item = attribute.findall("DataItem")[0]
+            arrays[centre][attribute.get("Name", "")] = _array(item, path)
+    return arrays
+
+
+def _blocks(
+    runs: list[tuple[str, NDArray]], first_node: int, arrays: dict[str, NDArray]
+) -> list[Block]:
+    """A block for each run of cells, with its share of the arrays."""
+    num_cells = sum(len(nodes) for _, nodes in runs)
+    for name, values in arrays.items():
+        require_count(len(values), num_cells, f"values of {name}")
+    blocks = []
+    start = 0
+    for shape, nodes in runs:
+        end = start + len(nodes)
+        own_arrays = {name: values[start:end] for name, values in arrays.items()}
+        if shape in _CHAINS:
+            blocks.append(unchained(_CHAINS[shape], nodes + first_node, own_arrays))
+        else:
+            blocks.append(Block(shape, nodes + first_node, arrays=own_arrays))
+        start = end
+    return blocks
 
 
 def _array(item: Element, path: Path) -> NDArray:
-    shape, text = tuple(map(int, item.get("Dimensions", "-1").split())), (item.text or "").strip()
+    """The values of a DataItem, which stand in the XML, in HDF5, or in a raw binary file."""
+    shape = tuple(int(size) for size in item.get("Dimensions", "-1").split())
     require_size(8 * np.prod(shape, dtype=float))
-    if item.get("Format", "XML") == "XML":
+    text = (item.text or "").strip()
+    storage = item.get("Format", "XML")
+    if storage == "XML":
         return np.array(text.split(), float).reshape(shape)
-    name, _, inside = text.rpartition(":") if item.get("Format") == "HDF" else (text, "", "")
-    if not (
-        file := next(
-            (f for f in (path.parent / name, path.with_name(Path(name).name)) if f.is_file()), None
-        )
-    ):
-        raise FormatError(f"the file {name}, which holds its arrays, is missing")
+    name = text
+    dataset_name = ""
+    if storage == "HDF":
+        name, _, dataset_name = text.rpartition(":")
+    file = _data_file(path, name)
     allow_time(file, file.stat().st_size)
-    if inside:
+    if dataset_name:
         import h5py
 
-        with h5py.File(file) as arrays:
-            return dataset(arrays[inside]).reshape(shape)
-    kind = item.get("NumberType", item.get("DataType", "Float"))[0].lower().replace("c", "i")
-    order = ">" if item.get("Endian") == "Big" else "="
-    return np.fromfile(
-        file,
-        f"{order}{kind}{item.get('Precision', 4)}",
-        np.prod(shape),
-        offset=int(item.get("Seek", 0)),
-    ).reshape(shape)
+        with h5py.File(file) as datasets:
+            return dataset(datasets[dataset_name]).reshape(shape)
+    offset = int(item.get("Seek", 0))
+    return np.fromfile(file, _binary_type(item), np.prod(shape), offset=offset).reshape(shape)
+
+
+def _data_file(path: Path, name: str) -> Path:
+    """The file of this name, which may have been moved from its folder to the XDMF file's."""
+    for file in (path.parent / name, path.with_name(Path(name).name)):
+        if file.is_file():
+            return file
+    raise FormatError(f"the file {name}, which holds its arrays, is missing")
+
+
+def _binary_type(item: Element) -> str:
+    """NumPy's name for the type of a DataItem's numbers, such as ">f8"."""
+    number_type = item.get("NumberType", item.get("DataType", "Float"))
+    letter = number_type[0].lower().replace("c", "i")  # Float, Int, UInt, Char or UChar
+    byte_order = ">" if item.get("Endian") == "Big" else "="
+    return f"{byte_order}{letter}{item.get('Precision', 4)}"
 
 
 def _cells(topology: Element, path: Path) -> Iterator[tuple[str, NDArray]]:
+    """The shape and the nodes of each run of cells."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower().split("_")[0]
     numbers = whole(_array(topology.findall("DataItem")[0], path))
-    if name != "mixed":
-        count = int(
-            topology.get("NumberOfElements", topology.get("Dimensions", str(len(numbers)))).split()[
-                0
-            ]
-        )
-        if numbers.size:
-            yield (
-                _SHAPES.get(name, name),
-                numbers.reshape(count, -1) - int(topology.get("BaseOffset", 0)),
-            )
+    if name == "mixed":
+        yield from _mixed_cells(numbers.ravel())
         return
-    numbers = numbers.ravel()
-    while len(numbers):  # over runs of one shape
+    sizes = topology.get("NumberOfElements", topology.get("Dimensions", str(len(numbers))))
+    count = int(sizes.split()[0])
+    if numbers.size:
+        first_number = int(topology.get("BaseOffset", 0))
+        yield _SHAPES.get(name, name), numbers.reshape(count, -1) - first_number
+
+
+def _mixed_cells(numbers: NDArray) -> Iterator[tuple[str, NDArray]]:
+    """Each cell is its code, then its count of nodes if the code does not tell, and its nodes."""
+    while len(numbers):
         shape, count = _CODES[numbers[0]]
-        lead = 1 if count else 2
-        width = lead + (count or numbers[1])
-        rows = numbers[: min(len(numbers) // width, 1 << 14) * width].reshape(-1, width)
-        rows = rows[: np.argmin(np.append((rows[:, :lead] == rows[0, :lead]).all(axis=1), False))]
-        yield shape, rows[:, lead:]
+        header = 1
+        if count == 0:
+            header = 2
+            count = numbers[1]
+        width = header + count
+        num_rows = min(len(numbers) // width, _LONGEST_RUN)
+        rows = numbers[: num_rows * width].reshape(-1, width)
+        rows = rows[: leading((rows[:, :header] == rows[0, :header]).all(axis=1))]
+        yield shape, rows[:, header:]
         numbers = numbers[rows.size :]
