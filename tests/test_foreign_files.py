@@ -428,3 +428,78 @@ def test_a_readers_own_failure_does_not_blame_the_file(tmp_path):
     with pytest.raises(meshes.MeshError, match="cannot read this file.*Export the mesh as") as info:
         meshes.read(tmp_path / "a.xdmf")
     assert "damaged" not in str(info.value) and "cut off" not in str(info.value)
+
+
+def test_exodus_gives_its_node_sets_and_the_last_step_of_its_variables(tmp_path):
+    with h5py.File(tmp_path / "a.e", "w") as file:
+        file["coord"] = [[0.0, 3, 0], [0, 0, 1]]
+        file["connect1"] = [[1, 2, 3]]
+        file["connect1"].attrs["elem_type"] = "SHELL3"
+        file["ns_prop1"] = [5]
+        file["node_ns1"] = [1, 2]
+        file["name_nod_var"] = np.array([[b"T"]])
+        file["vals_nod_var1"] = [[0.0, 0, 0], [1, 2, 3]]
+        file["name_elem_var"] = np.array([[b"k"], [b"q"]])
+        file["vals_elem_var2eb1"] = [[0.0], [7]]
+    found = content(tmp_path / "a.e")
+    (block,) = found.blocks
+    assert block.shape == "triangle"
+    assert {name: values.tolist() for name, values in block.arrays.items()} == {"q": [7]}
+    assert found.arrays["T"].tolist() == [1, 2, 3]
+    assert found.node_groups["5"].tolist() == [0, 1]
+
+
+def test_xdmf_grids_may_have_their_own_points_in_any_layout(tmp_path):
+    (tmp_path / "x.bin").write_bytes(b"skip" + struct.pack(">6d", 0, 0, 3, 0, 0, 1))
+    binary = (
+        '<Geometry Type="XY"><DataItem Format="Binary" Dimensions="6" Precision="8" Endian="Big" '
+        'Seek="4">moved/x.bin</DataItem></Geometry>'
+    )
+    by_axis = '<Geometry Type="X_Y"><DataItem>3 3 0</DataItem><DataItem>0 2 1</DataItem></Geometry>'
+    cell = '<Topology Type="Triangle" Dimensions="1"><DataItem>0 1 2</DataItem></Topology>'
+    text = f"<Xdmf><Domain><Grid>{binary}{cell}</Grid><Grid>{by_axis}{cell}</Grid></Domain></Xdmf>"
+    found = content(tmp_path / "a.xdmf", text)
+    assert measure(found, 2) == pytest.approx(4.5)
+    assert len(assemble(found, None).points) == 4
+
+
+def test_dolfin_markers_may_be_collections_of_values(tmp_path):
+    text = """<dolfin><mesh celltype="interval" dim="1">
+        <vertices size="3">
+            <vertex index="0" x="0"/><vertex index="1" x="1"/><vertex index="2" x="3"/>
+        </vertices>
+        <cells size="2">
+            <interval index="0" v0="0" v1="1"/><interval index="1" v0="1" v1="2"/>
+        </cells>
+        <mesh_value_collection dim="1" size="1">
+            <value cell_index="1" local_entity="0" value="4"/>
+        </mesh_value_collection>
+        <mesh_value_collection dim="0" size="1">
+            <value cell_index="1" local_entity="1" value="6"/>
+        </mesh_value_collection>
+    </mesh></dolfin>"""
+    found = content(tmp_path / "a.xml", text)
+    assert measure(found, 1, "4") == pytest.approx(2)
+    assert found.blocks[1].nodes[found.blocks[1].groups["6"]].tolist() == [[2]]
+
+
+def test_triangles_segments_may_stand_in_a_poly_file(tmp_path):
+    (tmp_path / "a.node").write_text("3 2 0 0\n1 0 0\n2 3 0\n3 0 1\n")
+    (tmp_path / "a.poly").write_text("0 2 0 1\n2 1\n1 1 2 5\n2 2 3 0\n0\n")
+    found = content(tmp_path / "a.ele", "1 3 0\n1 1 2 3\n")
+    assert measure(found, 1, "5") == measure(found, 1) == pytest.approx(3)
+
+
+def test_netgen_has_intervals_with_named_ends(tmp_path):
+    text = "mesh3d\ndimension\n1\nedgesegmentsgi2\n1\n1 0 1 2\npoints\n2\n0 0 0\n3 0 0\n"
+    text += "pointelements\n1\n2 1\nmaterials\n1\n1 rod\nbcnames\n1\n1 tip\nendmesh\n"
+    found = content(tmp_path / "a.vol", text)
+    assert measure(found, 1, "rod") == pytest.approx(3)
+    assert found.blocks[1].nodes[found.blocks[1].groups["tip"]].tolist() == [[1]]
+
+
+def test_abaqus_has_point_masses_and_lines_with_a_middle_node(tmp_path):
+    text = "*Node\n1,0,0\n2,1.5,0\n3,3,0\n*Element, type=MASS\n1,2\n*Element, type=T2D3\n2,1,2,3\n"
+    found = content(tmp_path / "a.inp", text)
+    assert [block.shape for block in found.blocks] == ["vertex", "line"]
+    assert measure(found, 1) == pytest.approx(3)
