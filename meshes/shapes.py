@@ -19,7 +19,7 @@ _TRIANGLES = [(0, 2, 3), (0, 1, 3)]
 _CRISS_CROSS = [(0, 2, 4), (2, 3, 4), (3, 1, 4), (1, 0, 4)]  # 4 is the centre
 _TETRAHEDRA = [(0, 1, 2, 4), (1, 2, 3, 4), (3, 4, 5, 6), (2, 3, 4, 6), (1, 3, 4, 5), (3, 5, 6, 7)]
 
-#: A facet whose midpoint is this near to a side of the box lies on it, but for rounding.
+#: Rounding moves a facet's midpoint off its side by less than this share of the coordinates.
 _ON_SIDE = 1e-12
 
 
@@ -193,12 +193,13 @@ def _with_named_sides(domain: Domain, extent: tuple[float, float]) -> Domain:
     corners = domain.points[domain.cell_nodes[cells]]
     opposite_points = corners[np.arange(len(cells)), opposite_corners]
     midpoints = (corners.sum(axis=1) - opposite_points) / domain.dim
+    tolerance = _ON_SIDE * np.abs(extent).max()
     names: dict[str, tuple[int, ...]] = {}
     for axis, letter in enumerate("xyz"[: domain.dim]):
         for end, coordinate in zip(("min", "max"), extent, strict=True):
             label = len(names) + 1
             names[letter + end] = (label,)
-            is_on_side = np.abs(midpoints[:, axis] - coordinate) < _ON_SIDE
+            is_on_side = np.abs(midpoints[:, axis] - coordinate) < tolerance
             boundary[is_on_side, 2] = label
     return replace(domain, boundary=boundary, boundary_names=names)
 

@@ -108,6 +108,13 @@ def test_shapes_have_their_volume(make, volume):
     assert WORLD.allreduce(volumes(make()).sum()) == pytest.approx(volume, rel=0.02)
 
 
+@pytest.mark.parametrize("extent", [(0, 1e5), (0, 1e-12), (-3e6, 1)])
+def test_a_square_of_any_size_has_its_named_sides(extent):
+    domain = meshes.square(7, extent=extent)
+    for name in ("xmin", "xmax", "ymin", "ymax"):
+        assert WORLD.allreduce(len(domain.facets_in(name))) == 7
+
+
 def test_unusable_meshes_and_names_are_refused():
     with pytest.raises(meshes.MeshError, match="triangles"):
         meshes.Domain.from_mesh(dmesh.create_unit_square(WORLD, 3, 3, dmesh.CellType.quadrilateral))
