@@ -15,7 +15,7 @@ from paper_problems import AccuracyWarning, SourceRecovery  # first, to set up M
 import numpy as np  # isort: skip
 from paper_problems.cases.building import build_mesh, keywords_for  # isort: skip
 from paper_problems.cases.casefile import read_case  # isort: skip
-from paper_problems.gong2008 import discretisation  # isort: skip
+from paper_problems.gong2008 import sensitivity  # isort: skip
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 sys.path.insert(0, str(EXAMPLES))
@@ -88,7 +88,7 @@ def model_errors(exact):
 def depth_powers(exact):
     """The errors for each exponent of the depth weighting, which no keyword sets."""
     for power in (1, 2, 0):
-        with patch.object(discretisation, "_DEPTH_POWER", power):
+        with patch.object(sensitivity, "_DEPTH_POWER", power):
             show(f"depth power {power}, four bands", errors(exact, draws=1))
             show(f"depth power {power}, one band", errors(exact, draws=1, one_band=True))
 

@@ -46,16 +46,6 @@ def reaction_diffusion(
     return (delta * inner(a * grad(p), grad(q)) + (p - load) * q) * dx
 
 
-def potential_equation(w: Expr, dF: Expr, p: Expr, a: Expr, delta: Expr, q: Expr) -> Expr:
-    """The integrand of (5.5) for conforming elements. Its load is (a∇u_d, ∇q), also at kinks."""
-    return inner(a * grad(w), grad(q)) + delta * dF * p * q
-
-
-def state_equation(u: Expr, F: Expr, p: Expr, a: Expr, q: Expr) -> Expr:
-    """The integrand of −div(a∇u) + F(u) = p. With u = w − δp, this is (5.6)."""
-    return inner(a * grad(u), grad(q)) + (F - p) * q
-
-
 def cost(error_gradient: Expr, p: Expr, a: Expr, delta: Expr, dx: Measure) -> Form:
     """The cost (5.1): half the energy of u − u_d, and δ/2 times the square of p."""
     return (inner(a * error_gradient, error_gradient) + delta * p**2) / 2 * dx

@@ -17,7 +17,7 @@ from meshes.parallel import extrema
 from paper_problems.core.problem import Problem
 from paper_problems.core.shared_keywords import Limits, LimitTypes
 from paper_problems.core.solution import Solution
-from paper_problems.model.data import cellwise
+from paper_problems.model.cell_functions import cellwise
 from paper_problems.output.fields import View
 from paper_problems.output.figures import Curve, Figure, Panel, Plot
 from paper_problems.solvers import memory

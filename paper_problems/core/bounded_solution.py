@@ -50,8 +50,7 @@ class BoundedSolution(Solution):
             return on_facets("Control", self.domain, self.control, self._space.facets)
         sides = self._space.function(self._sides)
         panel = view.panel("Control", self.control, sides, outlined="on a bound")
-        view.restrict(panel, self._space.cells)
-        return panel
+        return view.restricted(panel, self._space.cells)
 
 
 def bounded_attributes(

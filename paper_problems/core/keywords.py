@@ -151,6 +151,10 @@ class Keywords:
             if not is_left_out:
                 setattr(self, key, declared.kind.check(key, value))
 
+    def _without_effect(self) -> dict[str, str]:
+        """The keywords that were given, but that others leave nothing to do. Each with why."""
+        return {}
+
     @classmethod
     def declared(cls, section: str | None = None) -> dict[str, Keyword]:
         """The keywords by name, those of one section if it is given. The main ones come first."""

@@ -149,10 +149,14 @@ class Problem[S: Solution](Common, ABC):
     def _take_changes(self) -> None:
         """Make the keywords count that were set since the problem was made."""
         self.__post_init__()
+        remarks = [f"{key}: has no effect {why}" for key, why in self._without_effect().items()]
         for name in vars(self).keys() - self.declared().keys():
-            if kinds.looks_like_keyword(name, self.declared()) and self.domain.comm.rank == 0:
+            if kinds.looks_like_keyword(name, self.declared()):
                 refusal = kinds.refusal(name, type(self).__name__, self.declared())
-                warnings.warn(f"{refusal} Setting it has no effect", AccuracyWarning, stacklevel=4)
+                remarks.append(f"{refusal} Setting it has no effect")
+        if self.domain.comm.rank == 0:
+            for remark in remarks:
+                warnings.warn(remark, AccuracyWarning, stacklevel=4)
 
     def _named_parts(self) -> list[tuple[str, Any]]:
         """Each boundary part that a keyword names, after that keyword. None stands for the rest."""

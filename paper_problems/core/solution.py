@@ -163,14 +163,14 @@ class Solution:
     def _panels(self, view: View) -> list[Panel]:
         """The state, beside its target on one scale if it has one, and the control."""
         title = "State" if self.converged else "State (NOT CONVERGED)"
-        panels = [view.panel(title, self.state, self._contact(), outlined="on a bound")]
-        if self._target is not None:
-            panels.append(view.panel("Target", self._target))
-            if self._target_region is not None:
-                cells = region_cells("target_region", self._target_region, self.domain)
-                view.restrict(panels[1], cells)
-            on_one_scale(*panels)
-        return [*panels, self._control_panel(view)]
+        state = view.panel(title, self.state, self._contact(), outlined="on a bound")
+        if self._target is None:
+            return [state, self._control_panel(view)]
+        target = view.panel("Target", self._target)
+        if self._target_region is not None:
+            cells = region_cells("target_region", self._target_region, self.domain)
+            target = view.restricted(target, cells)
+        return [*on_one_scale(state, target), self._control_panel(view)]
 
     def _contact(self) -> fem.Function | None:
         return None

@@ -11,8 +11,8 @@ from forms import common as forms
 from meshes import Domain
 from meshes.parallel import multiplicity
 from paper_problems.discrete.bounds import nodal_bounds
+from paper_problems.model.cell_functions import fill_cells
 from paper_problems.model.control import Control, FreeControl
-from paper_problems.model.data import fill_cells
 from paper_problems.model.places import cell_measure, facet_measure
 from paper_problems.optimise.controls import Clipping, ControlSet
 from paper_problems.solvers.assembly import Unknowns, boundary_dofs, from_entries

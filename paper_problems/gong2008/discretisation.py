@@ -27,17 +27,15 @@ class Body:
         parts: For each of the `bands`, a discretisation with one observation. They share `source`.
         unknowns: Those of the light, which are the same in each band.
         positions, table: The detectors and their readings (detector, band). They may be empty.
-        is_lumped: Whether the source costs its lumped norm, which may differ from place to place.
     """
 
     def __init__(self, domain: Domain, data: Arguments) -> None:
         self.domain = domain
-        self.is_lumped = data.bands is not None or data.weighs_depth
         control = Control(
             element=data.control_space or ("P0" if data.bands is None else "P1"),
             cells=region_cells("region", data.region, domain),
             bounds=Bounds(data.lower, data.upper),
-            is_clipped=data.scheme == "clipped" and not self.is_lumped,
+            is_clipped=data.scheme == "clipped" and not data.is_lumped,
         )
         self.bands = bands_of(domain, data)
         observations: list[Observation] = [b.measurement for b in self.bands if b.measurement]

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 import meshes
 from meshes.parallel import multiplicity
+from paper_problems.core.shared_keywords import ControlElement, Scheme
 from paper_problems.gong2008.problem import SourceRecovery
 
 #: What EasyMesh 1.4 (B. Niceno) makes from 50 points of the circle, rounded to four decimals, and
@@ -57,11 +58,11 @@ class Example:
 def example_5_1(
     domain: meshes.Domain,
     weight: float,
-    space: str,
+    space: ControlElement,
     *,
     bounded: bool = True,
     as_printed: bool = False,
-    scheme: str = "clipped",
+    scheme: Scheme = "clipped",
 ) -> Example:
     """Example 5.1, whose exact solution is known for each weight ε.
 
@@ -98,8 +99,8 @@ def _problem(
     weight: float,
     offset: Expr,
     *,
-    space: str,
-    scheme: str,
+    space: ControlElement,
+    scheme: Scheme,
     lower: float | None,
 ) -> SourceRecovery:
     """The problem in which `control` gives the exact state, measured with an `offset`."""

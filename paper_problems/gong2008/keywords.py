@@ -173,6 +173,16 @@ class Arguments(shared.ControlSpace, shared.Bounds, Optics, shared.Common):
         if self.noise is not None and self.weight != "auto" and kind != "detectors":
             raise InputError("noise: needs weight = 'auto'")
 
+    def _without_effect(self) -> dict[str, str]:
+        if self.scheme == "clipped" and self.is_lumped:
+            return {"scheme": "with bands or depth_weighting, where the cost is always minimised"}
+        return {}
+
+    @property
+    def is_lumped(self) -> bool:
+        """Whether the source costs its lumped norm, which may differ from place to place."""
+        return self.bands is not None or self.weighs_depth
+
     @property
     def is_relative(self) -> bool:
         return self.misfit == "relative" or (self.misfit is None and self.bands is not None)

@@ -24,7 +24,7 @@ from paper_problems.gong2008.solution import Outlier, SourceSolution
 from paper_problems.gong2008.sources import centre_of_mass, deviation_under_noise, separate
 from paper_problems.gong2008.weighted import WeightedProblem
 from paper_problems.gong2008.weighting import Weighting
-from paper_problems.model.data import evaluated
+from paper_problems.model.cell_functions import evaluated
 from paper_problems.model.observation import point_table
 from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.dual_step import DualProblem, DualStep

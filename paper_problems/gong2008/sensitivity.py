@@ -110,7 +110,7 @@ def in_row_order(body: Body, by_band: Sequence[NDArray]) -> NDArray:
 def _held_rows(body: Body, data: Arguments) -> int | None:
     """How many rows of the sensitivity to hold: all, for `dual`, or those of a sketch."""
     count = body.table.size
-    is_possible = count > 0 and (body.is_lumped or body.source.admissible.is_diagonal)
+    is_possible = count > 0 and (data.is_lumped or body.source.admissible.is_diagonal)
     if data.method == "dual":
         if not is_possible:
             raise InputError("method: 'dual' needs detectors, and a P0 source or bands")

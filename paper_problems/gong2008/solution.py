@@ -89,8 +89,7 @@ class SourceSolution(BoundedSolution):
         if self.domain.dim == 3:
             for number, source in enumerate(self.sources, start=1):
                 planes = cuts(f"Source {number}", self.domain, self.control, source.centre)
-                on_one_scale(*planes)
-                figures[f"source-{number}"] = planes
+                figures[f"source-{number}"] = on_one_scale(*planes)
         return figures
 
     def fields(self) -> dict[str, fem.Function]:

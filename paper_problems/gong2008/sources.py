@@ -18,7 +18,7 @@ from meshes.parallel import extrema
 from meshes.pieces import least_in_piece
 from paper_problems.discrete.controls import ControlSpace
 from paper_problems.gong2008.weighted import WeightedProblem
-from paper_problems.model.data import cellwise
+from paper_problems.model.cell_functions import cellwise
 from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.step import StepEquation
 from paper_problems.solvers.assembly import integrate

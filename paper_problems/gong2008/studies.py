@@ -8,6 +8,7 @@ from functools import partial
 from ufl import ds, dx
 
 from meshes import Domain
+from paper_problems.core.shared_keywords import ControlElement
 from paper_problems.gong2008.example import Example, discs, example_5_1, example_5_2
 from paper_problems.model.data import interpolated
 from paper_problems.output.fields import gather
@@ -60,7 +61,7 @@ def _record_refinement(
         sheet.record(f"{name}, order", orders)
 
 
-def convergence_table(sheet: Sheet, space: str) -> None:
+def convergence_table(sheet: Sheet, space: ControlElement) -> None:
     """Table 5.1 or 5.2: Example 5.1 with the control in this space."""
     domains = discs(sheet.by_size(1, 3, 5), on_circle=True)
     for weight in (0.1, 0.01, 0.001):

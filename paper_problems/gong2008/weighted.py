@@ -63,7 +63,7 @@ class WeightedProblem:
         controls = body.source.admissible
         if not may_sink:
             controls = replace(controls, lower=np.clip(0, controls.lower, controls.upper))
-        if body.is_lumped:
+        if data.is_lumped:
             costs = sensitivity.depth_weights(self.readings, sketch) if data.weighs_depth else 1
             controls = _with_diagonal_mass(controls, body.volumes * costs)
         matrices = _stacked(body, sensitivity, [part.problem for part in parts])

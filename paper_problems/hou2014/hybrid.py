@@ -20,8 +20,8 @@ from forms import hou2014 as forms
 from meshes.distribution import MeshArrays, distribute
 from meshes.geometry import chunks, determinants
 from paper_problems.model.boundary import Part
+from paper_problems.model.cell_functions import fill_cells
 from paper_problems.model.coefficients import rule_for
-from paper_problems.model.data import fill_cells
 from paper_problems.model.equation import Equation
 from paper_problems.model.observation import Target
 from paper_problems.model.terms import Diffusion, Reaction, Source

@@ -7,8 +7,8 @@ from paper_problems.discrete.controls import ControlSpace
 from paper_problems.discrete.discretisation import Discretisation, discretise
 from paper_problems.hou2014.description import PREFIX, describe, flux_target
 from paper_problems.hou2014.keywords import Arguments
+from paper_problems.model.cell_functions import cell_means
 from paper_problems.model.coefficients import rule_for
-from paper_problems.model.data import cell_means
 from paper_problems.optimise.problem import Optimum
 
 type P1 = Discretisation[ControlSpace]

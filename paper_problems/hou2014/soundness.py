@@ -18,7 +18,8 @@ from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.lagrange import P1
 from paper_problems.hou2014.mixed import ACCEPTED, MixedMethod
 from paper_problems.model.bounds import Bounds
-from paper_problems.model.data import cellwise, sampler
+from paper_problems.model.cell_functions import cellwise
+from paper_problems.model.data import sampler
 from paper_problems.optimise.step_choice import asks_for_direct
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.blocks import like

@@ -18,8 +18,9 @@ from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.model import coefficients
 from paper_problems.model.boundary import boundary_conditions
+from paper_problems.model.cell_functions import evaluated
 from paper_problems.model.control import FreeControl
-from paper_problems.model.data import evaluated, shaped
+from paper_problems.model.data import shaped
 from paper_problems.model.description import Description
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import Formula, parse

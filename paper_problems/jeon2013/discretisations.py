@@ -12,7 +12,7 @@ from paper_problems.discrete.discretisation import discretise
 from paper_problems.discrete.state import StateEquation
 from paper_problems.jeon2013.description import FluxProblem
 from paper_problems.jeon2013.iterations import PREFIX, Field, System, derivative_matrix
-from paper_problems.model.data import cell_means, evaluated
+from paper_problems.model.cell_functions import cell_means, evaluated
 from paper_problems.model.terms import Diffusion
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.assembly import Unknowns

@@ -24,7 +24,7 @@ from meshes.parallel import extrema
 from paper_problems.errors import ConvergenceError
 from paper_problems.jeon2013.example import TARGET_FLUX, lower_half, triangle_numbers
 from paper_problems.jeon2013.solution import boundary_flux
-from paper_problems.model.data import cellwise, fill_cells
+from paper_problems.model.cell_functions import cellwise, fill_cells
 from paper_problems.solvers.assembly import Unknowns
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver
 

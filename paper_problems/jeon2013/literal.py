@@ -9,7 +9,7 @@ from meshes import Domain
 from meshes.geometry import mapped_points
 from paper_problems.jeon2013.example import TARGET_FLUX, lower_half, target, triangle_numbers
 from paper_problems.jeon2013.solution import FluxSolution
-from paper_problems.model.data import evaluated, fill_cells
+from paper_problems.model.cell_functions import evaluated, fill_cells
 from paper_problems.solvers.assembly import norm
 
 #: The degree of the rule for the errors. It is exact for the square of a broken P2 field.

@@ -23,7 +23,7 @@ from paper_problems.jeon2013.keywords import Arguments
 from paper_problems.jeon2013.solution import FluxSolution
 from paper_problems.jeon2013.soundness import objection_after, objection_before, too_costly
 from paper_problems.model.boundary import some_point
-from paper_problems.model.data import cell_means, evaluated
+from paper_problems.model.cell_functions import cell_means, evaluated
 from paper_problems.solvers import elliptic, memory
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.linear import Outcome

@@ -14,12 +14,13 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from meshes import Domain
+from meshes.geometry import facet_nodes
 from meshes.parallel import combined, extrema
 from paper_problems.core.choice import LEEWAY, stretched, untested
 from paper_problems.discrete.overshoot import Overshoot, by_cell, continuous, largest
 from paper_problems.jeon2013.description import FluxProblem
 from paper_problems.jeon2013.keywords import Arguments
-from paper_problems.model.data import evaluated
+from paper_problems.model.cell_functions import evaluated
 from paper_problems.solvers.assembly import Unknowns, norm
 
 #: `dirichlet` gets this far only if it is zero.
@@ -132,8 +133,7 @@ def _is_rough(domain: Domain, values: NDArray) -> bool:
     """Whether values (cell, corner) jump much between cells, or to zero on the boundary."""
     comm = domain.comm
     nodes = domain.cell_nodes
-    facets = domain.facets_in(None)
-    on_boundary = nodes[facets[:, :1], domain.facet_corners(facets)].ravel()
+    on_boundary = facet_nodes(domain, domain.facets_in(None)).ravel()
     all_nodes = np.append(nodes, on_boundary)
     all_values = np.append(values, np.zeros(len(on_boundary)))
     at_nodes = partial(combined, comm, domain.mesh.geometry.index_map(), all_nodes, all_values)

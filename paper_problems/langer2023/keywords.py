@@ -56,8 +56,8 @@ class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, s
     tolerance: float = shared.tolerance(1e-8, "preconditioned residual, relative to the load")
     warm_start: bool = keyword(
         kinds.FLAG,
-        "Whether `adapt` starts each solve from the previous level's solution. `one-field` without "
-        "a weight or bounds never does, since that costs more than it saves.",
+        "Whether `adapt` starts each solve from the previous level's solution. `nested` always "
+        "does. `multigrid` never does, and neither does `one-field` without a weight or bounds.",
         default=True,
         section=None,
     )
@@ -79,3 +79,11 @@ class Arguments(shared.Bounds, shared.BoundaryConditions, shared.Coefficients, s
                 )
             if self.method not in (None, "one-field"):
                 raise InputError(f"{key}: needs the method 'one-field', not '{self.method}'")
+
+    def _without_effect(self) -> dict[str, str]:
+        reasons = {}
+        if self.mesh_size == "volume" and self.weight is not None:
+            reasons["mesh_size"] = "beside a weight, which takes the place of h"
+        if not self.warm_start and self.method == "nested":
+            reasons["warm_start"] = "on the method 'nested', which always starts warm"
+        return reasons

@@ -11,6 +11,7 @@ from ufl import dx
 
 from meshes.geometry import spacings
 from meshes.parallel import extrema
+from paper_problems.core.shared_keywords import Rule
 from paper_problems.langer2023.example import box, example
 from paper_problems.langer2023.methods import PREFIX
 from paper_problems.langer2023.problem import Tracking, TrackingSolution
@@ -258,11 +259,12 @@ def _first_error_in_3d(sheet: Sheet) -> None:
 
 def _cells_in_2d(sheet: Sheet) -> None:
     """Level 6 of Figure 1, for each definition of h and each rule of refinement."""
-    for name, mesh_size, rule in (
+    readings: list[tuple[str, str, Rule]] = [
         ("level 6 in 2D", "volume", "red-green"),
         ("with the h of the 3D tables", "spacing", "red-green"),
         ("with bisection", "volume", "bisection"),
-    ):
+    ]
+    for name, mesh_size, rule in readings:
         solution = example(2, mesh_size=mesh_size).adapt(max_levels=7, rule=rule)
         sheet.record(name, {"cells": solution.domain.num_cells})
 

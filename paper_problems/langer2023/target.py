@@ -15,6 +15,7 @@ from meshes import Domain
 from meshes.geometry import chunks, volumes
 from paper_problems.model import data
 from paper_problems.model.bounds import Bounds
+from paper_problems.model.cell_functions import cellwise, fill_cells
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import assemble_array
 
@@ -71,7 +72,7 @@ class JumpingTarget:
         return sum(forms.load(space, self.expression, dx) for dx in self._measures())
 
     def squared_misfit(self, state: Expr) -> ufl.Form:
-        remainder = data.cellwise(self.domain, self._remainder / volumes(self.domain)) * ufl.dx
+        remainder = cellwise(self.domain, self._remainder / volumes(self.domain)) * ufl.dx
         return sum((square(state - self.expression, dx) for dx in self._measures()), remainder)
 
     def squared_distances(self, state: fem.Function) -> NDArray:
@@ -118,7 +119,7 @@ class JumpingTarget:
                 for tighter, limit in limits:
                     values = tighter(values, limit(cells[part]))
                 coefficients = values @ fit.T
-                data.fill_cells(projection, cells[part], coefficients)
+                fill_cells(projection, cells[part], coefficients)
                 remainder[cells[part]] = (values - coefficients @ basis.T) ** 2 @ weights
         projection.x.scatter_forward()
         return projection, remainder

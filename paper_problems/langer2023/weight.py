@@ -14,8 +14,8 @@ from meshes.geometry import bounding_box, spacings
 from meshes.parallel import extrema
 from paper_problems.discrete.state import StateEquation
 from paper_problems.langer2023.keywords import Arguments
+from paper_problems.model.cell_functions import cell_means, cellwise
 from paper_problems.model.coefficients import rule_for
-from paper_problems.model.data import cell_means, cellwise
 from paper_problems.model.equation import Equation
 from paper_problems.model.types import Datum
 

@@ -49,3 +49,8 @@ class Arguments(
         super().__post_init__()
         if self.method and self.discretisation and self.method != self.discretisation:
             raise InputError("method: is another name for discretisation, and contradicts it")
+
+    def _without_effect(self) -> dict[str, str]:
+        if self.stopping == "printed" and self.algorithm == "newton":
+            return {"stopping": "on Newton's method, which always stops by the residual"}
+        return {}

@@ -191,8 +191,9 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
         method = run.method
         inequality = method.obstacle.inequality
         failure = run.outcome.failure
-        has_tolerance = not failure and self.stopping == "residual"
-        if has_tolerance and inequality.excess() > math.sqrt(self.tolerance):
+        # The printed rule says nothing of the residual, and so nothing of the bounds.
+        by_residual = self.algorithm == "newton" or self.stopping == "residual"
+        if by_residual and not failure and inequality.excess() > math.sqrt(self.tolerance):
             failure = "the state passes its bounds"
         fields = method.fields()
         indicators = recovery_defects(domain, fields.rough)

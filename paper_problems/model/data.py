@@ -19,9 +19,7 @@ from forms.jit import compile_expression
 from meshes import Domain
 from meshes.geometry import mapped_points
 from paper_problems.errors import InputError, naming
-from paper_problems.model.cell_functions import cell_means as cell_means
 from paper_problems.model.cell_functions import cellwise, evaluated
-from paper_problems.model.cell_functions import fill_cells as fill_cells
 from paper_problems.model.comparisons import on_true_boundary
 from paper_problems.model.formulas import Formula, parse
 from paper_problems.model.level_sets import ON_FACET

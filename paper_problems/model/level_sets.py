@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 
 from forms.jit import compile_expression
 from meshes import Domain, walls
-from meshes.domain import opposite
+from meshes.facets import opposite
 from meshes.geometry import edge_lengths, facet_normals, facet_points
 from meshes.parallel import combined, extrema
 

@@ -1,6 +1,7 @@
 """Gather what is drawn of a distributed field on rank 0. All functions are collective."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import basix
@@ -9,13 +10,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes import Domain
-from meshes.distribution import side_labels
-from meshes.domain import INTERIOR
+from meshes.domain import side_labels
+from meshes.facets import INTERIOR
 from meshes.geometry import bounding_box, diameters, facet_points
 from paper_problems.model import data
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Datum
-from paper_problems.output.figures import Cells, Dots, Map
+from paper_problems.output.figures import Cells, Coloured, Dots, Map
 from paper_problems.output.raster import Raster
 
 #: The edges of more triangles would merge into one colour.
@@ -69,15 +70,16 @@ class View:
             **style,
         )
 
-    def restrict(self, panel: Cells | Map, cells: NDArray) -> None:
-        """Blank a panel's values outside these cells."""
+    def restricted[P: Coloured](self, panel: P, cells: NDArray) -> P:
+        """The panel, blank outside these cells."""
         if self._raster is None:
             is_inside = _gathered(self.domain, np.isin(self._cells, cells)[:, None])
         else:
             by_pixel = np.isin(self._raster.cells, cells)[self._raster.which]
             is_inside = np.asarray(self._raster.image(by_pixel) == 1)
-        if panel.values is not None:
-            panel.values = np.where(is_inside, panel.values, np.nan)
+        if panel.values is None:
+            return panel
+        return replace(panel, values=np.where(is_inside, panel.values, np.nan))
 
     def _cells_panel(
         self, title: str, datum: Datum | None, outline: fem.Function | None, style: dict[str, Any]

@@ -1,7 +1,7 @@
 """Figures as plain data, which another process can draw without MPI or DOLFINx."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -82,11 +82,12 @@ type Panel = Plot | Cells | Map | Dots
 type Figure = Plot | Sequence[Panel]
 
 
-def on_one_scale(*panels: Coloured) -> None:
-    """Give them the limits that hold all their values."""
+def on_one_scale[P: Coloured](*panels: P) -> list[P]:
+    """The panels, with the limits that hold all their values."""
     arrays = [panel.values.ravel() for panel in panels if panel.values is not None]
     values = np.concatenate([np.empty(0), *arrays])
     values = values[np.isfinite(values)]
-    if len(values):
-        for panel in panels:
-            panel.limits = float(values.min()), float(values.max())
+    if len(values) == 0:
+        return list(panels)
+    limits = float(values.min()), float(values.max())
+    return [replace(panel, limits=limits) for panel in panels]

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meshes import Domain
-from meshes.domain import Names
 from meshes.geometry import aspect_ratios, bounding_box, diameters, facet_points, midpoints, volumes
+from meshes.names import Names
 from meshes.parallel import extrema
 
 #: What the size of a set is called, by its dimension.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from meshes import Domain
 from meshes.geometry import chunks, determinants, mapped_points
-from paper_problems.model.data import evaluated
+from paper_problems.model.cell_functions import evaluated
 
 
 class _CellType(NamedTuple):
