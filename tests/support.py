@@ -2,18 +2,20 @@
 
 import json
 import math
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import meshes
 from meshes.geometry import midpoints
 from meshes.parallel import on_root
 from paper_problems.cases.casefile import read_case
 from paper_problems.cases.run import solve_case
-from paper_problems.solvers import assembly
+from paper_problems.solvers import assembly, fallback, multigrid, policy
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -48,6 +50,40 @@ def norm(expression, domain):
 
 def sines(x):
     return math.prod(ufl.sin(ufl.pi * coordinate) for coordinate in x)
+
+
+def as_if_large(monkeypatch, may_factorise=False):
+    """Lower limits make a mesh of a thousand vertices stand in for one of a million."""
+    if not may_factorise:
+        monkeypatch.setattr(fallback, "_LARGEST", 0)
+    for system, size in (("state", 0), ("coupled", 0), ("tracking", 0), ("coarsest", 200)):
+        monkeypatch.setitem(policy.LARGEST_FACTORISED, system, (size,) * 3)
+    monkeypatch.setattr(multigrid, "_COARSEST", 50)
+
+
+#: Events of PETSc's log that show what has run. A smoother stands for any multigrid cycle.
+EVENTS = {
+    "smoother": "MatSOR",
+    "gamg": "PCSetUp_GAMG+",
+    "cholesky": "MatCholFctrNum",
+    "lu": "MatLUFactorNum",
+}
+
+
+@contextmanager
+def solvers_that_run():
+    """Gives a set, which after the block has the names of the `EVENTS` that occurred in it."""
+
+    def counts():
+        return {
+            name: PETSc.Log.Event(event).getPerfInfo()["count"] for name, event in EVENTS.items()
+        }
+
+    PETSc.Log.begin()
+    before = counts()
+    seen = set()
+    yield seen
+    seen.update(WORLD.allreduce([name for name, count in counts().items() if count > before[name]]))
 
 
 def solve_text(folder, text, resume=False):

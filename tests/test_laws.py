@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from support import WORLD, irregular, norm, wedge
+from support import WORLD, as_if_large, irregular, norm, solvers_that_run, wedge
 
 import meshes
 from meshes.distribution import MeshArrays, from_root
@@ -20,7 +20,6 @@ from paper_problems import (
     StateConstrained,
     Tracking,
 )
-from paper_problems.solvers import elliptic, multigrid
 
 CLASSES = [Tracking, SourceRecovery, ControlConstrained, StateConstrained, FluxControl]
 
@@ -141,6 +140,7 @@ def assert_same(cls, dim, cells, view, is_plain=True):
     # Basix's quadrature rules are not symmetric, so their errors go with the numbering.
     slack = 1e-6 if view.numbering is None else 1e-4
     assert (found.discretisation, numbers) == (name, pytest.approx(expected, rel=slack)), view
+    return found
 
 
 def views(seed, count):
@@ -182,9 +182,11 @@ def test_trackings_automatic_weight_follows_the_equations_scale(regularization):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("cls", [Tracking, StateConstrained])
-def test_on_a_mesh_for_minres_and_for_the_start_by_penalties(cls):
+def test_on_a_mesh_for_minres_and_for_the_start_by_penalties(cls, caplog):
     for view in EXTREMES[2:]:
-        assert_same(cls, 2, 52, view)
+        with caplog.at_level("DEBUG", "paper_problems"):
+            found = assert_same(cls, 2, 52, view)
+    assert found.solver == "minres" if cls is Tracking else "penalty" in caplog.text
 
 
 @pytest.mark.parametrize("cls", CLASSES)
@@ -192,10 +194,12 @@ def test_with_algebraic_multigrid(cls, monkeypatch):
     """The reference is factorised. Lower thresholds stand in for a mesh of 200,000 cells."""
     more = {"discretisation": "lagrange"} if cls is ControlConstrained else {}
     _, expected = solve(cls, 3, 10, View(), False, **more)
-    monkeypatch.setattr(elliptic, "_FACTORISED", 0)
-    monkeypatch.setattr(multigrid, "_FACTORISED", 100)
+    as_if_large(monkeypatch)
     for view in EXTREMES[2:] if WORLD.size == 1 else EXTREMES[:1]:
-        assert solve(cls, 3, 10, view, False, **more)[1] == pytest.approx(expected, rel=1e-6)
+        with solvers_that_run() as solvers:
+            _, numbers = solve(cls, 3, 10, view, False, **more)
+        assert solvers >= {"gamg", "smoother"} and "cholesky" not in solvers
+        assert numbers == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.serial

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import irregular
+from support import as_if_large, irregular, solvers_that_run
 
 import meshes
 from paper_problems import (
@@ -14,8 +14,8 @@ from paper_problems import (
     StateConstrained,
     Tracking,
 )
-from paper_problems.liu2009 import problem as state_constrained
-from paper_problems.solvers import elliptic, fallback, memory, multigrid
+from paper_problems.optimise import thresholds
+from paper_problems.solvers import memory
 
 CONTRAST = "1 + 999999 * ((x - 0.5)^2 + (y - 0.4)^2 < 0.06)"
 MIXED = {"dirichlet": {"xmin": 0.05}, "neumann": {"ymax": 0}, "discretisation": "lagrange"}
@@ -39,24 +39,17 @@ def mesh(request):
     return irregular(2, 32)
 
 
-def as_if_large(monkeypatch, may_factorise=False):
-    if not may_factorise:
-        monkeypatch.setattr(fallback, "_LARGEST", 0)
-    monkeypatch.setattr(elliptic, "_FACTORISED_IN_PLANE", 0)
-    monkeypatch.setattr(multigrid, "_COARSEST", 50)
-    monkeypatch.setattr(multigrid, "_FACTORISED", 200)
-    monkeypatch.setitem(multigrid._ALGEBRAIC, "pc_gamg_coarse_eq_limit", 50)
-    monkeypatch.setitem(state_constrained._FACTORISED, 2, 0)
-    monkeypatch.setitem(state_constrained._PLAIN_START, 2, 500)
-
-
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_multigrid_holds_under_a_contrast_and_a_small_weight(mesh, name, monkeypatch):
     problem = PROBLEMS[name](mesh, diffusion=CONTRAST, weight=1e-8)
     factorised = problem.solve()
     as_if_large(monkeypatch)
-    found = problem.solve()
-    assert found.method == {"state": "lagrange", "flux": "sweep"}.get(name, "multigrid")
+    monkeypatch.setitem(thresholds.PLAIN_START, 2, 500)
+    with solvers_that_run() as solvers:
+        found = problem.solve()
+    assert found.solver == ("sweep" if name == "flux" else "multigrid")
+    assert "smoother" in solvers and "cholesky" not in solvers
+    assert ("gamg" in solvers) == (mesh.coarser is None)
     assert found.objective == pytest.approx(factorised.objective, rel=1e-6)
     size = meshes.parallel.extrema(mesh.comm, np.abs(factorised.state.x.array))[1]
     assert found.state.x.array == pytest.approx(factorised.state.x.array, abs=1e-5 * size)
@@ -66,7 +59,9 @@ def test_inexact_inner_solves_still_meet_the_tolerance(mesh, monkeypatch):
     problem = PROBLEMS["control"](mesh, diffusion="1 + x", weight=1e-2)
     factorised = problem.solve()
     as_if_large(monkeypatch)
-    found = problem.solve()
+    with solvers_that_run() as solvers:
+        found = problem.solve()
+    assert "smoother" in solvers and "cholesky" not in solvers
     assert found.method == "fieldsplit" and found.optimality < 1e-8
     assert found.control.x.array == pytest.approx(factorised.control.x.array, rel=1e-6, abs=1e-7)
 
@@ -78,6 +73,7 @@ GRAPHITE = {"diffusion": [[1500, 0, 0], [0, 1500, 0], [0, 0, 5]], "dirichlet": {
 def test_state_constrained_solves_graphite_just_above_its_threshold():
     data = {"upper": 70, "weight": 1e-6, "neumann": 0, **GRAPHITE}
     found = StateConstrained(meshes.cube(17), "60 + 20 * x", **data).solve()
+    assert found.solver == "multigrid"
     assert found.objective == pytest.approx(82.343, rel=1e-5)  # by the direct method
 
 
@@ -92,13 +88,13 @@ ON_A_PLATE = {"dirichlet": {"xmin": 20}, "neumann": 0, "weight": 1e-6, "discreti
 
 
 @pytest.mark.parametrize(("cls", "upper"), [(StateConstrained, 70), (ControlConstrained, 5e3)])
-def test_multigrid_gives_way_on_thin_cells(cls, upper, monkeypatch, caplog):
+def test_multigrid_gives_way_on_thin_cells(cls, upper, monkeypatch):
     problem = cls(plate(), "60 + 20 * x", upper=upper, **ON_A_PLATE)
     factorised = problem.solve()
     as_if_large(monkeypatch, may_factorise=True)
-    with caplog.at_level("DEBUG", fallback.__name__):
+    with solvers_that_run() as solvers:
         found = problem.solve()
-    assert "factorising instead" in caplog.text
+    assert solvers >= {"smoother", "cholesky"}
     assert found.objective == pytest.approx(factorised.objective, rel=1e-6)
 
 
@@ -112,7 +108,9 @@ def test_multigrid_fails_plainly_where_no_factors_fit(monkeypatch):
 def test_gamg_may_replace_the_cycle_for_one_field():
     domain = meshes.refine(meshes.refine(irregular(2, 8)))
     options = {"tracking_fieldsplit_adjoint_pc_type": "gamg"}
-    found = Tracking(domain, "x - y", method="minres", petsc_options=options).solve()
+    with solvers_that_run() as solvers:
+        found = Tracking(domain, "x - y", method="minres", petsc_options=options).solve()
+    assert "gamg" in solvers
     direct = Tracking(domain, "x - y", method="direct").solve()
     assert found.objective == pytest.approx(direct.objective, rel=1e-6)
 

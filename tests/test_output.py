@@ -11,7 +11,7 @@ from support import WORLD, irregular, solve_text
 
 import meshes
 from paper_problems import ControlConstrained, SourceRecovery
-from paper_problems.model.data import evaluated
+from paper_problems.model.cell_functions import evaluated
 from paper_problems.output.files import distinct_stems
 from paper_problems.output.pages import write_case_page
 from paper_problems.output.paraview import write_fields

@@ -17,12 +17,13 @@ import paper_problems
 from forms import gong2008, langer2023
 from meshes.parallel import on_root
 from paper_problems import PAPERS, PROBLEMS, cli
+from paper_problems.core.moved import MOVED
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.equation import Equation
 from paper_problems.output import files
 from paper_problems.output.pages import write_case_page
 from paper_problems.report.pages import write_report
-from paper_problems.solvers.assembly import integrate
+from paper_problems.solvers.assembly import Unknowns, integrate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 STORED = ROOT / "tests/fixtures/format-1"
@@ -158,6 +159,23 @@ def test_commands_have_the_flags_that_they_had(command, monkeypatch, capsys):
         cli.main() if words else cli.paper_main(program.split(".")[1])
     shown = capsys.readouterr().out
     assert all(flag in shown for flag in INTERFACE["flags"][command].split())
+
+
+def test_an_old_path_gives_the_very_module_of_the_new_one():
+    for old, new in MOVED.items():
+        assert import_module(f"paper_problems.{old}") is import_module(f"paper_problems.{new}")
+
+
+def test_a_distance_takes_the_arguments_that_it_took():
+    from paper_problems.model.observations import Distance
+
+    domain = irregular(2, 4)
+    unknowns = Unknowns.interior(domain)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    distance = Distance(unknowns, x[0], ufl.dx(domain.mesh))
+    state = unknowns.zeros() + 2
+    expanded = state.dot(distance.matrix * state) - 2 * distance.vector.dot(state) + 1 / 3
+    assert distance.squared_misfit(unknowns.function(state, "state")) == pytest.approx(expanded)
 
 
 def test_the_papers_own_forms_are_the_shared_equations():
