@@ -14,6 +14,8 @@ from paper_problems import cli
 
 from mpi4py import MPI  # isort: skip
 import paper_problems.cases.run  # noqa: F401  # isort: skip
+from paper_problems.cases.building import needed_bytes  # isort: skip
+from paper_problems.cases.casefile import read_case  # isort: skip
 
 
 def peak():
@@ -23,10 +25,6 @@ def peak():
 
 def estimate(summary, path):
     """What the memory guard expects for the method that ran, in GiB."""
-    # These are imported here, since this script must also run with the last release.
-    from paper_problems.cases.building import needed_bytes
-    from paper_problems.cases.casefile import read_case
-
     case = read_case(path)
     dim = 2 if case.mesh.shape == "square" else 3
     unrefined_cells = summary["cells"] // 2 ** (dim * case.mesh.refine)
@@ -64,9 +62,8 @@ def main(case, flags):
         "bytes": sum(path.stat().st_size for path in out.rglob("*") if path.is_file()),
         "peaks": peaks,
         "libraries": libraries,
+        "estimate": estimate(summary, case),
     }
-    if "discretisation" in summary:
-        result["estimate"] = estimate(summary, case)
     shutil.rmtree(out)
     print(json.dumps(result))
 

@@ -4,7 +4,21 @@ import subprocess
 import sys
 
 from cases import case, solver
-from measure import HERE, SCRATCH, judge, ours, require_same_objective, show, solved, timed
+from measure import (
+    HERE,
+    SCRATCH,
+    WARM_UP,
+    beside_release,
+    judge,
+    judge_against_release,
+    ours,
+    ours_command,
+    require_same_objective,
+    show,
+    solve_command,
+    solved,
+    timed,
+)
 
 #: The error of level 7 of Langer et al.
 LEVEL_7 = 0.0437
@@ -32,15 +46,14 @@ def dolfinx_adjoint():
 def ngsolve():
     """The adaptive 3D run of Langer et al., beside NGSolve on two threads and the last release"""
     for method, system in (("minres", "coupled"), ("one-field", "primal")):
-        run = ours("tracking", LEVEL_7, method)
-        old = ours("tracking", LEVEL_7, method, released=True)
+        warm_up = ours_command("tracking", WARM_UP["tracking"], method)
+        run, old = beside_release(ours_command("tracking", LEVEL_7, method), warm_up)
         peer = timed([sys.executable, HERE / "peer_ngsolve.py", 2, LEVEL_7, system])
         show(method, run)
-        show("the last release", old)
+        judge_against_release(run, old)
         show(f"NGSolve, {system}", peer)
         print("    its parts:", _listed(peer["parts"]))
         judge("time over NGSolve's", run["seconds"] / peer["seconds"], most=1)
-        judge("time over the last release's", run["seconds"] / old["seconds"], most=1)
         judge("memory over NGSolve's", run["peak"] / peer["peak"], most=1.5)
 
 
@@ -72,28 +85,20 @@ def _saved_cube(cells):
 
 def release():
     """The command `solve` with its fields and pictures, beside the last release"""
-    for label, problem, dim, cells, time_share, memory_share in (
-        ("384 tetrahedra", "control-constrained", 3, 4, 0.5, None),
-        ("mixed, 48,000 tetrahedra", "control-constrained", 3, 20, 0.4, 0.5),
-        ("mixed, 500,000 triangles", "control-constrained", 2, 500, 0.4, 0.5),
-        ("StateConstrained, 196,608 tetrahedra", "state-constrained", 3, 32, 0.33, None),
+    for label, problem, dim, cells in (
+        ("384 tetrahedra", "control-constrained", 3, 4),
+        ("mixed, 48,000 tetrahedra", "control-constrained", 3, 20),
+        ("mixed, 500,000 triangles", "control-constrained", 2, 500),
+        ("StateConstrained, 196,608 tetrahedra", "state-constrained", 3, 32),
     ):
-        # That release has the mixed method alone, and no key to ask for it.
         mixed = solver(discretisation="mixed") if problem == "control-constrained" else ""
-        # Two small runs compile the forms.
-        solved(case(problem, dim, 4, more=mixed), once=True)
-        solved(case(problem, dim, 4), once=True, released=True)
-        run = solved(case(problem, dim, cells, more=mixed))
-        old = solved(case(problem, dim, cells), released=True)
+        warm_up = solve_command(case(problem, dim, 4, more=mixed))
+        run, old = beside_release(solve_command(case(problem, dim, cells, more=mixed)), warm_up)
         require_same_objective(run, old, 1e-6)
         show(label, run)
-        show("the last release", old)
-        judge("time over the last release's", run["seconds"] / old["seconds"], most=time_share)
-        if memory_share:
-            judge("memory over the last release's", run["peak"] / old["peak"], most=memory_share)
+        judge_against_release(run, old)
         if cells > 4:
             judge("writing and drawing over solving", run["saving"] / run["solving"], most=0.25)
-            judge("bytes over the last release's", run["bytes"] / old["bytes"], most=0.2)
 
 
 def rules():

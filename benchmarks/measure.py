@@ -1,5 +1,6 @@
 """Time whole processes, and print the figures."""
 
+import itertools
 import json
 import math
 import os
@@ -13,8 +14,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 MPIRUN = Path(sys.executable).with_name("mpirun")
-#: The commit of version 0.1.0.
-RELEASE = "a72022e"
+#: The commit of version 0.2.0.
+RELEASE = "f439e6c"
 #: For each problem of ours.py, a small size that compiles its forms.
 WARM_UP = {
     "tracking": 0.25,
@@ -30,23 +31,33 @@ WARM_UP = {
 repeats = 3
 _scratch = tempfile.TemporaryDirectory(prefix="benchmarks-")
 SCRATCH = Path(_scratch.name)
+_case_numbers = itertools.count()
 
 
-def timed(command, *, once=False, released=False):
-    """The last run's JSON, with the medians of the time and of all ranks' peak memory.
+def timed(command, *, once=False):
+    """The last run's JSON, with the medians of the time and of all ranks' peak memory."""
+    return _medians([_run(command) for _ in range(1 if once else repeats)])
 
-    With `released`, the command imports the last release in place of this version.
+
+def beside_release(command, warm_up):
+    """`timed` for this version and for the last release, after a small command compiles the forms.
+
+    The two take turns, so that a change in the machine's speed meets both alike.
     """
-    environment = dict(os.environ)
-    if released:
-        environment["PYTHONPATH"] = str(_release())
-    runs = [_run(command, environment) for _ in range(1 if once else repeats)]
+    released = os.environ | {"PYTHONPATH": str(_release())}
+    _run(warm_up)
+    _run(warm_up, released)
+    pairs = [(_run(command), _run(command, released)) for _ in range(repeats)]
+    new, old = zip(*pairs, strict=True)
+    return _medians(new), _medians(old)
+
+
+def _medians(runs):
     varying = runs[0].keys() & {"seconds", "peak", "solving", "saving"}
-    medians = {key: statistics.median(run[key] for run in runs) for key in varying}
-    return runs[-1] | medians
+    return runs[-1] | {key: statistics.median(run[key] for run in runs) for key in varying}
 
 
-def _run(command, environment):
+def _run(command, environment=None):
     """The JSON in the command's last line, with its seconds and the sum of its ranks' peaks."""
     words = [str(word) for word in command]
     start = time.perf_counter()
@@ -68,28 +79,33 @@ def _release():
     return folder
 
 
-@cache
-def ours(problem, size, *more, ranks=2, once=False, released=False):
+def ours_command(problem, size, *more, ranks=2):
     """A problem of ours.py, which writes nothing. `more` are its further arguments."""
-    _warm_up(problem, more[:1], released)
-    command = [MPIRUN, "-n", ranks, sys.executable, HERE / "ours.py", problem, size, *more]
-    return timed(command, once=once, released=released)
+    return [MPIRUN, "-n", ranks, sys.executable, HERE / "ours.py", problem, size, *more]
 
 
 @cache
-def _warm_up(problem, method, released):
+def ours(problem, size, *more, ranks=2, once=False):
+    _warm_up(problem, more[:1])
+    return timed(ours_command(problem, size, *more, ranks=ranks), once=once)
+
+
+@cache
+def _warm_up(problem, method):
     """Compile the forms. `method` is a tuple of the method's name, or empty."""
-    command = [MPIRUN, "-n", 2, sys.executable, HERE / "ours.py", problem, WARM_UP[problem]]
-    timed([*command, *method], once=True, released=released)
+    _run(ours_command(problem, WARM_UP[problem], *method))
+
+
+def solve_command(case, *flags):
+    """`paper-problems solve` on two ranks, for a case file with this text."""
+    path = SCRATCH / f"case-{next(_case_numbers)}.toml"
+    path.write_text(case)
+    return [MPIRUN, "-n", 2, sys.executable, HERE / "command.py", path, *flags]
 
 
 @cache
-def solved(case, *flags, once=False, released=False):
-    """`paper-problems solve` on two ranks, for a case file with this text."""
-    path = SCRATCH / "case.toml"
-    path.write_text(case)
-    command = [MPIRUN, "-n", 2, sys.executable, HERE / "command.py", path, *flags]
-    return timed(command, once=once, released=released)
+def solved(case, *flags, once=False):
+    return timed(solve_command(case, *flags), once=once)
 
 
 def show(label, run):
@@ -106,6 +122,12 @@ def judge(label, value, *, most=math.inf, least=-math.inf):
         limits.append(f"at most {most}")
     verdict = "met" if least <= value <= most else "MISSED"
     print(f"    {label:<40}{value:7.2f}   {', '.join(limits)}: {verdict}", flush=True)
+
+
+def judge_against_release(run, old):
+    show("the last release", old)
+    judge("time over the last release's", run["seconds"] / old["seconds"], most=1)
+    judge("memory over the last release's", run["peak"] / old["peak"], most=1.1)
 
 
 def require_same_objective(one, other, tolerance):

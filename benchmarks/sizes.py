@@ -10,7 +10,17 @@ import measure
 import numpy as np
 from cases import DATA, case, fine_body, phantom, solver
 from comparisons import LEVEL_7
-from measure import SCRATCH, judge, ours, show, solved
+from measure import (
+    SCRATCH,
+    beside_release,
+    judge,
+    judge_against_release,
+    ours,
+    require_same_objective,
+    show,
+    solve_command,
+    solved,
+)
 
 LAGRANGE = solver(discretisation="lagrange")
 MIXED = solver(discretisation="mixed")
@@ -31,10 +41,6 @@ def _seconds_of_command(arguments):
     return time.perf_counter() - begin
 
 
-def _from_file(problem, cells, **options):
-    return solved(case(problem, 3, cells, from_file=True), **options)
-
-
 def _judge_growth(small, large):
     decades = math.log10(large["unknowns"] / small["unknowns"])
     for label, key, most in (("time", "seconds", 14), ("memory", "peak", 12)):
@@ -45,16 +51,18 @@ def _judge_growth(small, large):
 def million():
     """The command `solve` on 105,456 and 1,053,696 irregular tetrahedra from a file"""
     for problem in DATA:
-        _from_file(problem, 4, once=True)  # compiles the forms
-        small = _from_file(problem, 26)
-        large = _from_file(problem, 56)
+        warm_up = solve_command(case(problem, 3, 4, from_file=True))
+        large, old = beside_release(solve_command(case(problem, 3, 56, from_file=True)), warm_up)
+        require_same_objective(large, old, 1e-6)
+        small = solved(case(problem, 3, 26, from_file=True))
         show(problem, small)
-        show("{discretisation}, {method}".format(**large["summary"]), large)
+        show("{discretisation}, {solver}".format(**large["summary"]), large)
         judge("minutes", large["seconds"] / 60, most=5)
         judge("GiB", large["peak"], most=6)
         judge("writing and drawing over solving", large["saving"] / large["solving"], most=0.25)
         _judge_growth(small, large)
         _judge_estimate(large)
+        judge_against_release(large, old)
 
 
 def contrast():
@@ -67,7 +75,7 @@ def contrast():
         more = LAGRANGE if problem == "control-constrained" else ""
         text = case(problem, 3, 26, from_file=True, more=more, **data)
         run = solved(text, "--no-pictures", once=True)
-        show("{problem}: {method}, {iterations} steps".format(**run["summary"]), run)
+        show("{problem}: {solver}, {iterations} steps".format(**run["summary"]), run)
 
 
 def growth():
