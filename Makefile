@@ -1,7 +1,9 @@
 BIN := .venv/bin
 RANKS ?= 8
+# The tests that show soonest whether a change has broken the core, a class or the layers.
+QUICK := core keywords released prefixes layers types formulas verdicts meshes
 
-.PHONY: setup run test lint bench
+.PHONY: setup run check test lint bench
 
 setup: .venv/installed
 
@@ -19,6 +21,10 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check: lint
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder \
+		$(QUICK:%=tests/test_%.py)
 
 test: lint
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
