@@ -80,7 +80,19 @@ def _surface_behind(
 def _cut_face(cut: float, corners: NDArray, arrays: dict[str, NDArray]) -> Any:
     """The section of the tetrahedra with the plane y = `cut`, or None if it misses them."""
     crossed = _grid(corners, arrays, corners[..., 1].min(axis=1) < cut)
-    return crossed.slice("y", origin=(0, cut, 0)) if crossed.n_cells else None
+    if crossed.n_cells == 0:
+        return None
+    if "outline" in arrays:
+        crossed["outline"] = _continuous(crossed["outline"], crossed.points)
+    return crossed.slice("y", origin=(0, cut, 0))
+
+
+def _continuous(marks: NDArray, points: NDArray) -> NDArray:
+    """Give points that coincide their largest mark. A contour has gaps where its function jumps."""
+    _, vertex_of = np.unique(points, axis=0, return_inverse=True)
+    largest = np.zeros(len(points))
+    np.maximum.at(largest, vertex_of, marks)
+    return largest[vertex_of]
 
 
 def _grid(corners: NDArray, arrays: dict[str, NDArray], chosen: Any) -> Any:
@@ -96,8 +108,6 @@ def _grid(corners: NDArray, arrays: dict[str, NDArray], chosen: Any) -> Any:
 
 
 def _add_outline(plotter: Any, face: Any) -> None:
-    if not face.n_points:
-        return
     lines = face.contour([0.5], scalars="outline")
     if lines.n_points:
         plotter.add_mesh(lines.translate(_OUTLINE_SHIFT), color="black", line_width=2)
