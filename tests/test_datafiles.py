@@ -1,4 +1,7 @@
+import itertools
 import struct
+import zlib
+from unittest.mock import Mock
 
 import numpy as np
 import openpyxl
@@ -8,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from paper_problems import InputError
-from paper_problems.cases import datafiles, interpolation
+from paper_problems.cases import datafiles, interpolation, workbooks
 from paper_problems.cases.tables import Samples, Table
 
 pytestmark = pytest.mark.serial
@@ -250,3 +253,130 @@ def test_a_cameras_second_picture_is_passed_over(tmp_path):
 def test_a_line_of_any_white_space_is_skipped(blank):
     samples = parse_table(f"x,y,value\n0,0,1\n{blank}\n1,0,2\n0,1,3\n", 2)
     assert samples.values.tolist() == [1, 2, 3]
+
+
+def test_a_header_may_repeat_where_files_were_joined():
+    assert parse_table("x,y,T\n0,0,1\nX,Y,T\n1,0,2\n", 2).values.tolist() == [1, 2]
+
+
+def test_a_structured_array_has_named_columns(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([(7, 2, 1)], [("T", "f8"), ("y", "f4"), ("x", "i4")]))
+    samples = datafiles.read_datafile(tmp_path / "a.npy", 2)
+    assert [*samples.points[0], *samples.values] == [1, 2, 7]
+
+
+def test_samples_along_a_slanted_line_are_interpolated_along_it():
+    samples = Samples(np.array([[0, 0], [1, 1], [3, 3.0]]), np.array([0, 4, 2.0]))
+    value = interpolation.in_volume(samples)
+    assert value(np.array([[0.5, 0.5], [2, 2]])) == pytest.approx([2, 3])
+
+
+CLOUDS = {
+    "a.xdmf": '<Xdmf><Domain><Grid><Geometry Type="XY"><DataItem>0 0 3 0 0 4</DataItem></Geometry>'
+    '<Attribute Name="T"><DataItem>5 6 7</DataItem></Attribute></Grid></Domain></Xdmf>',
+    "a.vtk": "# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS 3 float\n"
+    "0 0 0 3 0 0 0 4 0\nPOINT_DATA 3\nSCALARS T float\nLOOKUP_TABLE t\n5 6 7\n",
+}
+
+
+@pytest.mark.parametrize("name", CLOUDS)
+def test_points_without_cells_are_samples(tmp_path, name):
+    (tmp_path / name).write_text(CLOUDS[name])
+    samples = datafiles.read_datafile(tmp_path / name, 2)
+    assert samples.points.tolist() == [[0, 0], [3, 0], [0, 4]]
+    assert samples.values.tolist() == [5, 6, 7]
+
+
+def test_a_transparent_colour_of_16_bits_is_white(tmp_path):
+    """Pillow cannot write such a file."""
+
+    def chunk(kind, data):
+        checksum = struct.pack(">I", zlib.crc32(kind + data))
+        return struct.pack(">I", len(data)) + kind + data + checksum
+
+    transparent = struct.pack(">3H", 0x1234, 0x5678, 0x9ABC)
+    grey = struct.pack(">3H", 0x3333, 0x3333, 0x3333)
+    (tmp_path / "a.png").write_bytes(
+        b"\x89PNG\r\n\x1a\n"
+        + chunk(b"IHDR", struct.pack(">2I5B", 2, 1, 16, 2, 0, 0, 0))
+        + chunk(b"tRNS", transparent)
+        + chunk(b"IDAT", zlib.compress(b"\0" + transparent + grey))
+        + chunk(b"IEND", b"")
+    )
+    assert shown(tmp_path / "a.png").tolist() == [[1, pytest.approx(0.2)]]
+
+
+def test_a_scanners_smaller_copy_is_passed_over(tmp_path):
+    picture = Image.fromarray(np.rint(255 * GREYS).astype(np.uint8))
+    picture.save(tmp_path / "a.tif", save_all=True, append_images=[Image.new("L", (1, 1))])
+    assert shown(tmp_path / "a.tif") == pytest.approx(GREYS)
+
+
+def save(path, content):
+    if isinstance(content, bytes):
+        path.write_bytes(content)
+    elif isinstance(content, dict):
+        np.savez(path, **content)
+    elif content is not None:
+        np.save(path, content)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.png", None, "no such file"),
+        ("a.ods", b"", "another kind than .xlsx"),
+        ("a.vtu", b"", "^cannot be read: it is empty"),
+        ("a.pgm", b"P5 13100 13100 255\n", "limit of 170,000,000 pixels"),
+        ("a.pgm", b"P5 99999 99999 255\n", "limit of 170,000,000 pixels"),  # beyond Pillow's too
+        ("a.csv", "x,y,value".encode("utf-16")[:-1], "is not a text file, or is cut off"),
+        ("a.csv", b"x,y,value\n0,\0,1\n", "is not a text file$"),
+        ("a.csv", b"x" * 200_000, "is no table: field larger than"),
+        ("a.csv", b"1,2\n3,4\n", "2 columns without names; a 2D mesh needs x, y, value"),
+        ("a.csv", b"x,y,value,value\n0,0,1,2\n", "two columns 'value'"),
+        ("a.csv", b"x;y;T\n0;0;0.5\n1;0;0,5\n", "line 3.*another decimal mark"),
+        ("a.csv", b"x,y,T,vtkValidPointMask\n0,0,0,0\n", "vtkValidPointMask is 0 in all"),
+        ("a.npy", np.zeros((2, 2, 2)), r"grid of shape \(2, 2, 2\), but the mesh is 2D"),
+        ("a.npy", np.diag(np.full(9, np.inf)), "9 values are NaN or infinite"),
+        ("a.npy", np.zeros((4, 3), complex), "something else than real numbers"),
+        ("a.npy", np.zeros((0, 3)), "has no samples"),
+        ("a.npy", np.array([[0, np.inf, 1]]), "1 samples are NaN or infinite"),
+        ("a.npz", {"x": [0, 1], "y": [0, 1], "T": [1]}, "columns differ in length"),
+        ("a.npz", {"x": [0, 1], "y": [0, 1], "T": [1, 2, 3, np.nan]}, "columns differ in length"),
+    ],
+    ids=itertools.count(),
+)
+def test_a_file_without_usable_data_gets_its_cause(tmp_path, name, content, message):
+    save(tmp_path / name, content)
+    with pytest.raises(InputError, match=message):
+        datafiles.read_datafile(tmp_path / name, 2)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "limits", "message"),
+    [
+        ("Data", {}, r"no sheet 'Data' \(it has: Sheet\)"),
+        (None, {}, "sheet 'Sheet': has no rows of numbers"),
+        (None, {"_MAX_CELLS": 2}, "more than the limit of 2 cells"),
+        (None, {"MAX_UNPACKED_MEGABYTES": 0.001}, "unpacks to more than the limit"),
+    ],
+)
+def test_a_workbook_without_usable_data_gets_its_cause(
+    tmp_path, monkeypatch, sheet, limits, message
+):
+    book = openpyxl.Workbook()
+    book.active.append(["x", "y", "T"])
+    book.save(tmp_path / "a.xlsx")
+    for name, limit in limits.items():
+        monkeypatch.setattr(workbooks, name, limit)
+    with pytest.raises(InputError, match=message):
+        datafiles.read_datafile(tmp_path / "a.xlsx", 2, sheet=sheet)
+
+
+def test_a_file_that_may_not_be_read_says_so(tmp_path, monkeypatch):
+    """Permissions would not stop a test that runs as root."""
+    (tmp_path / "a.csv").touch()
+    refusal = PermissionError(13, "Permission denied")
+    monkeypatch.setattr("pathlib.Path.read_bytes", Mock(side_effect=refusal))
+    with pytest.raises(InputError, match="cannot be read: Permission denied"):
+        datafiles.read_datafile(tmp_path / "a.csv", 2)

@@ -1,5 +1,6 @@
 """What other programs write in their own ways. All sizes are worked out by hand."""
 
+import itertools
 import math
 import os
 import signal
@@ -17,7 +18,8 @@ from writers import Sample
 import meshes
 from meshes import child, formats, reading
 from meshes.assembling import assemble
-from meshes.formats.content import FormatError
+from meshes.formats.content import Block, Content, FormatError, numbered
+from meshes.geometry import facet_points
 from meshes.tags import with_parts, with_regions
 from paper_problems.cases.datafiles import read_datafile
 
@@ -503,3 +505,320 @@ def test_abaqus_has_point_masses_and_lines_with_a_middle_node(tmp_path):
     found = content(tmp_path / "a.inp", text)
     assert [block.shape for block in found.blocks] == ["vertex", "line"]
     assert measure(found, 1) == pytest.approx(3)
+
+
+def test_abaqus_surfaces_of_nodes_of_beams_and_of_a_parts_set(tmp_path):
+    found = content(
+        tmp_path / "a.inp",
+        f"*Part, name=P\n{STRIP}*Element, type=T2D2, elset=rods\n5, 1, 2\n6, 2, 3\n*End Part\n"
+        "*Assembly\n*Instance, name=I, part=P\n*End Instance\n"
+        "*Surface, type=NODE, name=left\nI.1, 1.\nI.4, 1.\n*Surface, name=floor\nrods,\n"
+        "*Surface, type=SEGMENTS, name=rigid\nSTART, 0, 0\nLINE, 1, 0\n*End Assembly\n",
+    )
+    assert found.node_groups["left"].tolist() == [0, 3]
+    assert measure(found, 1, "floor") == pytest.approx(4)
+    parts = assemble(found, None).boundary_names
+    assert {"left", "floor"} <= parts.keys() and "rigid" not in parts
+
+
+def test_an_abaqus_file_may_end_with_its_elements_and_have_a_reference_node(tmp_path):
+    text = f"*Node\n{STRIP_NODES}7, 9, 9\n{STRIP_CELLS}"
+    assert measure(content(tmp_path / "a.inp", text), 2) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_names_keep_their_letters_in_the_encodings_of_windows(tmp_path, encoding):
+    (tmp_path / "a.inp").write_bytes(STRIP.replace("all", "Gehäuse").encode(encoding))
+    assert measure(content(tmp_path / "a.inp"), 2, "Gehäuse") == pytest.approx(4)
+
+
+#: The triangle with the sides 3, 4 and 5, in several formats.
+CORNERS = np.array([[0, 0], [3, 0], [0, 4.0]])
+GRIDS = "GRID,1,,0.,0.\nGRID,2,,3.,0.\nGRID,3,,0.,4.\n"
+MEDIT = "MeshVersionFormatted 1\nDimension 2\nVertices 3\n0 0 0\n3 0 0\n0 4 0\n"
+GMSH_2 = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 3 0 0\n3 0 4 0\n$EndNodes\n"
+GMSH_4 = (
+    "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 3 1 3\n2 1 0 3\n1\n2\n3\n0 0 0\n3 0 0\n0 4 0\n"
+    "$EndNodes\n$Elements\n1 1 7 7\n2 1 2 1\n7 1 2 3\n$EndElements\n"
+)
+LEGACY_VTK = (
+    "# vtk DataFile Version 3.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+    "POINTS 3 float\n0 0 0 3 0 0 0 4 0\nCELLS 1 4\n3 0 1 2\nCELL_TYPES 1\n"
+)
+DOLFIN = """<dolfin><mesh celltype="triangle" dim="2"><vertices size="3">
+    <vertex index="0" x="0" y="0"/><vertex index="1" x="3" y="0"/><vertex index="2" x="0" y="4"/>
+    </vertices><cells size="1"><triangle index="0" v0="0" v1="1" v2="2"/></cells></mesh></dolfin>"""
+NIRFAST = {"a.elem": "1 2 3\n", "a.node": "1 0 0\n1 3 0\n1 0 4\n"}
+MATLAB = {"node": CORNERS, "elem": [[1, 2, 3]]}
+EXODUS = {"coord": CORNERS.T, "connect1": [[1, 2, 3]], "connect1@elem_type": "TRI3"}
+MED = {
+    "ENS_MAA/m/NOE/COO": CORNERS.T.ravel(),
+    "ENS_MAA/m/NOE/COO@NBR": 3,
+    "ENS_MAA/m/MAI/TR3/NOD": [1, 2, 3],
+    "ENS_MAA/m/MAI/TR3/NOD@NBR": 1,
+}
+
+
+def write_hdf5(path, entries, **options):
+    """A key is a dataset's path, or PATH@NAME for an attribute."""
+    with h5py.File(path, "w", **options) as file:
+        for key, value in entries.items():
+            place, _, attribute = key.partition("@")
+            if attribute:
+                file[place].attrs[attribute] = value
+            else:
+                file[place] = value
+
+
+def written(folder, files):
+    """Write texts, and tables of arrays, by their files' names. Returns the first file."""
+    for name, data in files.items():
+        if isinstance(data, str):
+            (folder / name).write_text(data)
+        elif name.endswith(".mat"):
+            savemat(folder / name, data)
+        else:
+            write_hdf5(folder / name, data)
+    return folder / next(iter(files))
+
+
+def dolfin_markers(*values):
+    entities = "".join(f'<entity index="{n}" value="{value}"/>' for n, value in enumerate(values))
+    markers = f'<mesh_function dim="1" size="{len(values)}">{entities}</mesh_function>'
+    return f"<dolfin>{markers}</dolfin>"
+
+
+def xdmf(*parts):
+    return f"<Xdmf><Domain><Grid>{''.join(parts)}</Grid></Domain></Xdmf>"
+
+
+def vtk_collection(*names):
+    data_sets = "".join(f'<DataSet file="{name}"/>' for name in names)
+    return f'<VTKFile type="Collection"><Collection>{data_sets}</Collection></VTKFile>'
+
+
+XDMF_POINTS = '<Geometry Type="XY"><DataItem>0 0 3 0 0 4</DataItem></Geometry>'
+XDMF_CELL = '<Topology Type="Triangle" Dimensions="1"><DataItem>0 1 2</DataItem></Topology>'
+
+
+@pytest.mark.parametrize(
+    ("files", "warning"),
+    [
+        ({"a.msh": GMSH_2 + "$Elements\n1\n1 2 0 1 2 3\n$EndElements\n"}, ""),
+        ({"a.mesh": MEDIT + "Edges 0\nTriangles 1\n1 2 3 0\nEnd"}, ""),
+        ({"a.vtk": LEGACY_VTK + "7\n"}, ""),  # as a polygon
+        ({"a.ele": "1 3 0\n1 1 2 3\n", "a.node": "3 2 0 0\n1 0 0\n2 3 0\n3 0 4\n"}, ""),
+        (NIRFAST | {"a.node": "0 0 0\n0 3 0\n0 0 4\n"}, ""),  # no node is flagged
+        ({"a.mat": MATLAB | {"prop": [[0, 0, 1, 1], [0.02, 5, 0.8, 1.37]]}}, ""),  # no labels
+        (NIRFAST | {"a.param": "fluor\n1 2\n"}, "a.param is of the type 'fluor'"),
+        ({"a.bdf": GRIDS + "CTRAX3,1,1,1,2,3\nENDDATA\n"}, "axisymmetric"),
+        ({"a.inp": "*Node\n1,0,0\n2,3,0\n3,0,4\n*Element, type=CAX3\n1,1,2,3\n"}, "axisymmetric"),
+        ({"a.med": MED | {"CHA/q/0/NOE.TR3/CO": [1, 2, 3]}}, "'q' is given at each cell's nodes"),
+    ],
+    ids=itertools.count(),
+)
+def test_one_triangle_in_rarer_layouts(tmp_path, files, warning):
+    found = content(written(tmp_path, files))
+    arrays = assemble(found, None)
+    assert arrays.points[arrays.cells].tolist() == [CORNERS.tolist()]
+    assert "mua" not in arrays.arrays and "q" not in arrays.arrays
+    assert len(found.warnings) == bool(warning)
+    assert warning in "".join(found.warnings)
+
+
+def test_nirfasts_coefficients_need_no_line_for_their_type(tmp_path):
+    found = content(written(tmp_path, NIRFAST | {"a.param": "0.02 0.25 1.4\n" * 3}))
+    assert found.arrays["mua"].tolist() == [0.02] * 3
+    assert found.arrays["musp"] == pytest.approx(1 / (3 * 0.25) - 0.02)
+
+
+def test_a_med_field_without_a_profile_is_on_all_nodes(tmp_path):
+    field = {"CHA/v/0/NOE/MED_NO_PROFILE_INTERNAL/CO": [1, 2, 3, 10, 20, 30.0], "CHA/v@NCO": 2}
+    found = content(written(tmp_path, {"a.med": MED | field}))
+    assert found.arrays["v"].tolist() == [[1, 10], [2, 20], [3, 30]]
+
+
+def test_matlab_7_3_with_labels_and_values_beside_the_cells(tmp_path):
+    """It is HDF5 behind a header, and stores the transposes."""
+    variables = {
+        "cfg/node": [[0, 1, 4, 0], [0, 0, 1, 1.0]],
+        "cfg/elem": [[1, 2], [2, 3], [4, 4.0]],
+        "cfg/elemprop": [[5, 6.0]],
+        "cfg/k": [[0.5, 0.25]],
+    }
+    write_hdf5(tmp_path / "a.mat", variables, userblock_size=512)
+    with (tmp_path / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    found = content(tmp_path / "a.mat")
+    assert [measure(found, 2, name) for name in "56"] == pytest.approx([0.5, 2])
+    assert found.blocks[0].arrays["k"].tolist() == [0.5, 0.25]
+
+
+def test_gmsh_4_data_are_those_of_the_last_step(tmp_path):
+    def section(kind, name, step, *rows):
+        header = f'1\n"{name}"\n1\n{step}\n3\n{step}\n1\n{len(rows)}\n'
+        return f"${kind}Data\n{header}" + "\n".join([*rows, f"$End{kind}Data\n"])
+
+    text = GMSH_4 + section("Node", "T", 0, "1 0", "2 0", "3 0")
+    text += section("Node", "T", 1, "3 30", "1 10")
+    text += section("Element", "k", 0, "7 0.5")
+    text += section("Node", "empty", 0)  # Gmsh makes no view of it
+    found = reading.parse(written(tmp_path, {"a.msh": text}))
+    assert list(found.arrays) == ["T"]
+    np.testing.assert_equal(found.arrays["T"].ravel(), [10, np.nan, 30])
+    assert found.blocks[0].arrays["k"].tolist() == [[0.5]]
+
+
+def test_an_empty_piece_of_vtk_is_passed_over(tmp_path):
+    """A rank without cells writes one, which may lack the arrays too."""
+    temperatures = "POINT_DATA 3\nSCALARS T float\nLOOKUP_TABLE t\n1 2 3\n"
+    files = {
+        "a.pvd": vtk_collection("empty.vtu", "full.vtk"),
+        "empty.vtu": '<VTKFile type="UnstructuredGrid"><UnstructuredGrid>'
+        '<Piece NumberOfPoints="0" NumberOfCells="0"/></UnstructuredGrid></VTKFile>',
+        "full.vtk": LEGACY_VTK + "5\n" + temperatures,
+    }
+    found = content(written(tmp_path, files))
+    assert measure(found, 2) == pytest.approx(6)
+    assert found.arrays["T"].tolist() == [1, 2, 3]
+
+
+def test_dolfins_facet_file_may_have_any_name(tmp_path):
+    """Its facets are sorted by their vertices."""
+    written(tmp_path, {"a.xml": DOLFIN, "marks.xml": dolfin_markers(7, 8, 9)})
+    domain = meshes.read(tmp_path / "a.xml", facets=tmp_path / "marks.xml")
+    ends = [facet_points(domain, domain.facets_in(part))[0] for part in (7, 8, 9)]
+    assert [math.dist(*pair) for pair in ends] == [3, 4, 5]
+
+
+BOW_TIE = f"*Node\n{STRIP_NODES}*Element, type=CPS3\n1, 1, 2, 4\n2, 2, 3, 6\n"
+FREE_SURFACES = "*Surface, name=a\nall,\n*Surface, name=b\n1, S1\n"
+FAR_PROFILE = {"CHA/T/0/NOE/some/CO": [1.0], "CHA/T@NCO": 1, "PROFILS/some/PFL": [4]}
+OTHER_CELL = {"elem": [[3, 2, 1]]}
+
+#: Files, and the cause for which the first of them is refused.
+REFUSED = [
+    ({"a.inp": STRIP + "*Ngen\n1, 3\n"}, r"uses \*NGEN"),
+    ({"a.inp": f"*Part, name=P\n{STRIP}"}, r"cut off: \*PART has no end"),
+    ({"a.inp": "*Instance, name=I, part=Q\n"}, "the part Q, which it does not have"),
+    ({"a.inp": STRIP + "*Nset, nset=S, instance=J\n1\n"}, "the instance j, which it does not"),
+    ({"a.inp": f"*Node\n{STRIP_NODES}"}, "has no cells"),
+    ({"a.inp": BOW_TIE}, "their boundary is torn"),
+    ({"a.inp": "*Node, system=C\n1, 1, 90\n"}, "not in Cartesian coordinates"),
+    ({"a.inp": "*Node\n1.5, 0, 0\n"}, "numbers are not whole"),
+    ({"a.inp": STRIP.replace("DC2D3", "U1")}, r"unknown cells \(U1\)"),
+    ({"a.inp": STRIP + "*Surface, name=s, crop\nall\n"}, "surface s is cropped"),
+    ({"a.inp": STRIP + "*Surface, name=s\n1, S9\n"}, "surface s has the side S9"),
+    ({"a.inp": STRIP + "*Surface, name=s\n1, S4\n"}, "surface s has the side S4"),
+    (
+        {"a.inp": STRIP + FREE_SURFACES + "*Surface, name=c, combine=difference\na, b\n"},
+        "difference of surfaces that do not name their sides",
+    ),
+    ({"a.xml": dolfin_markers(1, 2, 3)}, "markers or values, but no mesh"),
+    ({"a.xml": DOLFIN, "a_facet_region.xml": dolfin_markers(1, 2)}, "2 values for 3 facets"),
+    ({"a.xml": DOLFIN.replace('index="2"', 'index="3"')}, "indices in <vertices> have gaps"),
+    ({"a.e": "CDF\x05"}, "64-bit NetCDF.*nccopy"),
+    ({"a.e": EXODUS | {"ss_prop1": [1], "elem_ss1": [2], "side_ss1": [1]}}, "side set refers to"),
+    ({"a.e": EXODUS | {"ns_prop1": [1], "node_ns1": [4]}}, "a set refers to nodes"),
+    ({"a.e": EXODUS | {"coord": [[0, 3, 0.0]]}}, "2D cells, but 1 coordinates"),
+    ({"a.mat": MATLAB | {"unitinmm": 0}}, "unitinmm is not a positive number"),
+    (
+        {"a.mat": {"a": MATLAB | {"unitinmm": 1}, "b": MATLAB | {"unitinmm": 2}}},
+        "structs differ in unitinmm",
+    ),
+    ({"a.mat": {"node": CORNERS, "a": {"elem": [[1, 2, 3]]}, "b": OTHER_CELL}}, "differ in elem"),
+    ({"a.mat": {"p": CORNERS, "t": [[1, 2, 3]]}}, r"needs .* node and elem \(it has: p, t\)"),
+    ({"a.med": MED | {"ENS_MAA/n/NOE/COO": [0.0]}}, r"2 meshes \(m, n\)"),
+    ({"a.med": MED | {"ENS_MAA/m@REP": 1}}, "cylindrical or spherical"),
+    ({"a.med": MED | {"ENS_MAA/m/MAI/POG/NOD": [1, 2, 3]}}, "polygons or polyhedra"),
+    ({"a.med": MED | FAR_PROFILE}, "profile 'some' lists nodes or cells that it does not have"),
+    ({"a.mesh": MEDIT}, "cut off: it has no End"),
+    ({"a.mesh": MEDIT.replace("0 4 0", "0 nan 0") + "Triangles 1\n1 2 3 0\nEnd"}, "NaN or inf"),
+    ({"a.msh": GMSH_2}, "saved before it was meshed"),
+    ({"a.msh": GMSH_4.replace("3 0 0", "\0\0\0")}, "zero bytes in its text"),
+    ({"a.msh": "MeshData 5.0\nNodeList 1 1\nN[0 0]\n"}, "lacks its NodeList or ElementList"),
+    ({"a.bdf": GRIDS}, "no ENDDATA"),
+    ({"a.bdf": "BEGIN BULK\nBEGIN SUPER=1\nENDDATA\n"}, "several sections of bulk data"),
+    ({"a.bdf": GRIDS + "=,*1,=,*1.\nENDDATA\n"}, "repeats cards with '='"),
+    ({"a.bdf": GRIDS + "GRID,4,,3.,4.\nCQUAD4,1,1,1,2,4,3\nENDDATA\n"}, "1 quadrilateral cells"),
+    ({"a.bdf": "GRID,1,7,0.,0.\nENDDATA\n"}, "coordinate system 7 is missing"),
+    ({"a.bdf": f"CORD2R,7,7,{TURNED}GRID,1,7,0.,0.\nENDDATA\n"}, "7 .* is defined by itself"),
+    ({"a.bdf": GRIDS + "CORD1R,7,1,2,2\nGRID,4,7,0.,0.\nENDDATA\n"}, "lie on one line"),
+    ({"a.bdf": small("GRID", 1, "", "1. 2.") + "ENDDATA\n"}, "do not stand in their columns"),
+    ({"a.vol": "mesh3d\ndimension\n2\n"}, "cut off: it has no endmesh"),
+    (NIRFAST | {"a.node": "0 0\n3 0\n0 4\n"}, "nodes need a flag and coordinates"),
+    (NIRFAST | {"a.node": "1 0 0\n1 3 0\n0 0 4\n"}, "1 nodes on its boundary are flagged as inner"),
+    ({"a.su2": "NZONE= 2\n"}, "it has 2 zones"),
+    ({"a.pvd": vtk_collection()}, "lists no data set"),
+    ({"a.pvd": vtk_collection("a.pvd")}, "its files refer to each other"),
+    ({"a.vtu": '<VTKFile type="UnstructuredGrid">'}, "a.vtu is cut off"),
+    ({"a.vtk": LEGACY_VTK + "10\n"}, "a tetrahedron with 3 nodes"),
+    ({"a.xdmf": xdmf(XDMF_POINTS)}, "has no cells"),
+    ({"a.xdmf": xdmf(XDMF_CELL)}, "has no nodes"),
+    (
+        {"a.xdmf": xdmf('<Geometry><DataItem Format="HDF">a.h5:/x</DataItem></Geometry>')},
+        "the file a.h5, which holds its arrays, is missing",
+    ),
+]
+
+
+@pytest.mark.parametrize(("files", "cause"), REFUSED, ids=[cause for _, cause in REFUSED])
+def test_a_file_that_would_be_misread_is_refused(tmp_path, files, cause):
+    with pytest.raises((FormatError, ValueError), match=cause):
+        assemble(content(written(tmp_path, files)), None)
+
+
+def test_a_reader_that_runs_out_of_memory_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("meshes.formats.medit.read", lambda _: np.empty(2**60, np.uint8))
+    with pytest.raises(FormatError, match="more data than this machine can hold"):
+        content(tmp_path / "a.mesh", MEDIT)
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [
+        (MEDIT + "Triangles 1\n1 2 3 5\nEnd", "has no tagged cells of dimension 1"),
+        (MEDIT.replace("3 0 0", "2 0 0") + "Edges 1\n1 2 5\nEnd", "its facets' nodes are not the"),
+    ],
+    ids=range(2),
+)
+def test_a_facet_file_must_fit_its_mesh(tmp_path, monkeypatch, second, cause):
+    monkeypatch.setattr(reading, "parse", content)
+    first = written(tmp_path, {"a.mesh": MEDIT + "Triangles 1\n1 2 3 0\nEnd", "b.mesh": second})
+    with pytest.raises(meshes.MeshError, match=f"b.mesh: {cause}"):
+        meshes.read(first, facets=tmp_path / "b.mesh")
+
+
+def triangles(points, cells):
+    return Content(np.array(points, float), [Block("triangle", np.array(cells))])
+
+
+def test_a_seam_and_a_tiny_fold_get_warnings_but_an_overlap_is_refused():
+    seam = triangles([[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [3, 4, 5]])
+    assemble(seam, None)
+    assert seam.warnings == ["2 nodes lie on others; cells are not joined there"]
+
+    # The second cell lies on the first, and the third is far larger than both.
+    fold = triangles(
+        [[0, 0], [1, 0], [0, 1], [0.2, 0.2], [-99, 0], [0, -99]], [[0, 1, 2], [1, 2, 3], [0, 4, 5]]
+    )
+    assemble(fold, None)
+    assert "cells fold over their neighbours at 1 facets" in fold.warnings[0]
+
+    overlap = triangles([[0, 0], [1, 0], [0, 1], [1, 1], [0, -1]], [[0, 1, n] for n in (2, 3, 4)])
+    with pytest.raises(meshes.MeshError, match="1 facets belong to more than two cells"):
+        assemble(overlap, None)
+
+
+def test_the_parts_come_from_the_likeliest_array_of_single_numbers():
+    arrays = {"colour": np.array([3]), "tag": np.array([7]), "region_normal": np.array([[0, -1]])}
+    edge = Block("line", np.array([[0, 1]]), arrays=arrays)
+    found = Content(CORNERS, [Block("triangle", np.array([[0, 1, 2]])), edge])
+    assert set(assemble(found, None).boundary_names) == {"7"}
+    assert found.warnings == ["the parts are from the array 'tag', not 'colour'"]
+
+
+def test_cells_are_told_apart_among_millions_of_nodes():
+    """With these nodes as digits, the first two rows differ by 2^64."""
+    rows = np.array([[0, 5, 6], [2**20, 5, 6], [0, 5, 6], [2**22 - 1, 0, 0]])
+    assert numbered(rows).tolist() == [0, 1, 0, 2]

@@ -196,6 +196,11 @@ def _surface_blocks(surfaces: dict[str, NDArray], elements: _Elements) -> list[B
                 block.groups[name] = rows[is_itself]
             if block.dim != dim:
                 continue
+            last_side = sides[is_named].max(initial=0)
+            if last_side > len(corners):
+                raise FormatError(
+                    f"its surface {name} has the side S{last_side}, which a {block.shape} lacks"
+                )
             facets = block.nodes[rows[is_named, None], corners[sides[is_named] - 1]]
             free = rows[sides == FREE]
             if len(free):

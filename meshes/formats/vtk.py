@@ -44,6 +44,8 @@ def read(path: Path) -> Content:
     pieces = [_piece(file) for file in _data_files(path, depth=0)]
     if not pieces:
         raise FormatError("it lists no data set")
+    # A rank without cells writes an empty piece, which may lack the others' arrays.
+    pieces = [piece for piece in pieces if len(piece.points)] or pieces
     blocks = []
     start = np.int64(0)
     for piece in pieces:
@@ -80,14 +82,15 @@ def _piece(path: Path) -> Content:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     grid, in_pieces = _grid(path)
+    if grid.GetNumberOfPoints() == 0:
+        return Content(np.empty((0, 3)), [])
+    points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
     if grid.GetNumberOfCells() == 0:
-        arrays = {name: values[:0] for name, values in _arrays(grid.GetPointData()).items()}
-        return Content(np.empty((0, 3)), [], arrays)
+        return Content(points, [], _arrays(grid.GetPointData()))
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     kinds = vtk_to_numpy(_cell_types(grid)).astype(int)
     blocks = _blocks(kinds, offsets, nodes, _arrays(grid.GetCellData()))
-    points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
     # A discontinuous field has its own points for each cell.
     in_pieces = in_pieces or len(nodes) == len(points)
     return Content(points, blocks, _arrays(grid.GetPointData()), in_pieces=in_pieces)
