@@ -115,9 +115,8 @@ def imbalance(domain: Domain) -> float:
 
 
 def rebalance(domain: Domain) -> Domain:
-    """The same mesh, spread evenly. It keeps its link to the coarser mesh."""
+    """A refined mesh, spread evenly. It keeps its link to the coarser mesh."""
+    assert domain.parents is not None
     balanced = distribute(domain.comm, MeshArrays.of(domain))
-    if domain.parents is None:
-        return balanced
     parents = fetch(domain.comm, domain.parents, balanced.mesh.topology.original_cell_index)
     return replace(balanced, coarser=domain.coarser, parents=parents)

@@ -4,7 +4,6 @@ A face with three halved edges becomes four similar triangles, as its neighbour'
 that is refined. Any other face is bisected, at its longer edge first.
 """
 
-from collections.abc import Iterator
 from functools import cache
 from itertools import combinations
 
@@ -36,7 +35,9 @@ def green_cells(code: int) -> list[list[int]]:
     for opposite_corner, face in enumerate(faces):
         for triangle in _triangles_of(face, midpoints_by_face[opposite_corner]):
             front[triangle] = int(np.sign(_volume(triangle, opposite_corner)))
-    return next(_fillings(front, [*range(4), *sorted(midpoints)], _EIGHTHS))
+    cells = _filling(front, [*range(4), *sorted(midpoints)], _EIGHTHS)
+    assert cells is not None
+    return cells
 
 
 def _midpoints_in(face: set[int], midpoints: list[int]) -> list[int]:
@@ -54,14 +55,13 @@ def _triangles_of(face: set[int], midpoints: list[int]) -> list[_Triangle]:
     return triangles
 
 
-def _fillings(front: _Front, nodes: list[int], room: int) -> Iterator[list[list[int]]]:
-    """The ways to fill the inside of `front`, whose volume is `room`, with cells on `nodes`.
+def _filling(front: _Front, nodes: list[int], room: int) -> list[list[int]] | None:
+    """Cells on `nodes` that fill the inside of `front`, whose volume is `room`; or None.
 
     Cells whose triangles cancel in pairs, one on either side, can neither overlap nor leave a gap.
     """
     if not front:
-        yield []
-        return
+        return []
     base = min(front, key=sorted)
     for apex in nodes:
         volume = front[base] * _volume(base, apex)
@@ -69,9 +69,12 @@ def _fillings(front: _Front, nodes: list[int], room: int) -> Iterator[list[list[
             continue
         cell = base | {apex}
         rest = _advanced(front, cell)
-        if rest is not None:
-            for others in _fillings(rest, nodes, room - volume):
-                yield [sorted(cell), *others]
+        if rest is None:
+            continue
+        others = _filling(rest, nodes, room - volume)
+        if others is not None:
+            return [sorted(cell), *others]
+    return None
 
 
 def _advanced(front: _Front, cell: frozenset[int]) -> _Front | None:
@@ -81,8 +84,8 @@ def _advanced(front: _Front, cell: frozenset[int]) -> _Front | None:
         (apex,) = cell - triangle
         side = int(np.sign(_volume(triangle, apex)))
         if triangle in rest:
-            if rest.pop(triangle) != side:
-                return None
+            open_side = rest.pop(triangle)
+            assert open_side == side  # no pattern's search meets a triangle from behind
         elif side_holding(3, triangle) >= 0:  # it would cut a face in another way
             return None
         else:

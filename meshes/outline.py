@@ -25,11 +25,9 @@ class Polygon:
 
 
 def convex_polygon(domain: Domain) -> Polygon | None:
-    """None unless the domain is plane and convex, with real corners only. Collective."""
+    """A plane domain's polygon, or None unless it is convex with real corners only. Collective."""
     from scipy.spatial import ConvexHull  # slow to load
 
-    if domain.dim != 2:
-        return None
     ends = facet_points(domain, domain.facets_in(None)) - bounding_box(domain)[0]
     hull = ConvexHull(np.concatenate(domain.comm.allgather(ends.reshape(-1, 2))))
     corners = hull.points[hull.vertices] @ [1, 1j]  # as complex numbers, in their order

@@ -116,8 +116,6 @@ def _add_views(gmsh: Any, found: Content, node_labels: NDArray, cell_labels: lis
         name = gmsh.view.option.getString(view, "Name")
         last_step = int(gmsh.view.option.getNumber(view, "NbTimeStep")) - 1
         kind, tags, values, _, width = gmsh.view.getHomogeneousModelData(view, last_step)
-        if len(tags) == 0:
-            continue
         if kind == "NodeData":
             found.arrays[name] = values_at(node_labels, tags, values.reshape(-1, width))
         elif kind == "ElementData":
