@@ -4,15 +4,22 @@ import inspect
 import itertools
 import json
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from support import ROOT, WORLD, solve_file, solve_text
 
+import meshes
 import paper_problems
 from meshes.parallel import on_root
 from paper_problems import PAPERS, PROBLEMS, ConvergenceError, InputError
+from paper_problems.cases.building import with_files
 from paper_problems.cases.casefile import declared_sections, read_case, template
+from paper_problems.cases.checkpoint import Checkpoint
+from paper_problems.cases.point_files import PointFile
+from paper_problems.core import keywords as kinds
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -207,3 +214,140 @@ def test_a_folder_that_cannot_take_the_results_is_found_first(folder):
         solve_text(folder, never_built)
     with pytest.raises(InputError, match="cannot write"):
         solve_file(folder / "case.toml", folder / "case.toml" / "out")
+
+
+def tracking(data="target = 1", more="", **mesh):
+    return case("tracking", data, more, **mesh)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[data]", "problem: is missing; choose one of tracking"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+        ("a = 1\na = 2\n", r"not valid TOML.*line 2.*'a = 2'\.$"),
+        ("#" * 1_000_001, "larger than the limit of 1 MB"),
+        ('problem = "tracking"\nmesh = "a.msh"', "mesh: must be a table with the keys file"),
+        (tracking(mesh="refine = 1"), "mesh: needs either 'file' or 'shape'"),
+        (tracking(mesh="shape = 'disc'"), "mesh: a disc needs 'size'"),
+        (tracking(mesh="file = 'a.msh', cells = 4"), "mesh: a file takes no 'cells'"),
+        (tracking(mesh="shape = 'cube', cells = 2, facets = 'a'"), "'facets' goes with 'file'"),
+        (tracking(mesh="file = 3"), "mesh.file: must be a name in quotes, not 3"),
+        (tracking(mesh="shape = 'l-shape', cells = 3"), "mesh.cells: an L-shape needs an even"),
+        (tracking("target = 1, Target = 2"), "data: has the key 'target' twice"),
+        (tracking("target = 1, absorption = 1"), "data.absorption: .*SourceRecovery"),
+        (tracking("target = []"), "data.target: must be a scalar, a vector or a matrix"),
+        (tracking("target.column = 'T'"), "data.target: needs the key 'file'"),
+        (tracking("target.regions = 1"), r"data.target: must be like \{ regions"),
+        (tracking("target = { file = 'a.npy', extent = [0, 1] }"), "extent: must be like"),
+        (tracking("target = { file = 'a.npy', extent = [[1, 0]] }"), "extent: must be like"),
+        (tracking("target = { file = 'a.npy', extent = [[0, 1]] }"), "1 axes, but the mesh is 2D"),
+        (tracking("target = { file = 'a.csv', extent = [[0, 1]] }"), "extent: .*not to samples"),
+        (tracking(more="solver.petsc.ksp.rtol = 1"), "solver.petsc: must be a table of numbers"),
+        (case("source-recovery", "region = 1.5"), "data.region: must be a name, a number"),
+        (case("source-recovery", "bands = [580, 600]"), "data.bands: must give each band's name"),
+        (case("source-recovery", "depth_weighting = 'no'"), "weighting: must be true or false"),
+    ],
+    ids=itertools.count(),
+)
+def test_a_misshapen_case_is_refused(tmp_path, text, message):
+    np.save(tmp_path / "a.npy", np.zeros((9, 9)))
+    (tmp_path / "a.csv").write_text("x,y,value\n0,0,1\n")
+    with pytest.raises(InputError, match=f"case.toml: .*{message}"):
+        solve_text(tmp_path, text)
+
+
+def case_in(folder, text):
+    (folder / "case.toml").write_text(text)
+    return read_case(folder / "case.toml", is_complete=False)
+
+
+def target_at(folder, target, points):
+    """The values that a case on the unit square gives to its target."""
+    given = case_in(folder, tracking(f"target = {target}"))
+    function = with_files(given.data["target"], kinds.DATUM, given, meshes.square(1))
+    return function(np.transpose(points))
+
+
+@pytest.mark.serial
+def test_a_grid_fills_its_extent(tmp_path):
+    np.save(tmp_path / "a.npy", np.add.outer(10 * np.arange(10), np.arange(10)))
+    target = "{ file = 'a.npy', extent = [[-1, 1], [0, '2 * 5']] }"
+    assert target_at(tmp_path, target, [[0.1, 0.5], [0.9, 1.5]]).tolist() == [50, 91]
+
+
+@pytest.mark.serial
+def test_samples_without_a_value_are_counted_and_bridged(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("x,y,T\n0,0,0\n1,0,1\n0.5,0.5,NaN\n0,1,2\n1,1,3\n")
+    assert target_at(tmp_path, "{ file = 'a.csv' }", [[0.5, 0.5]]) == pytest.approx([1.5])
+    assert "a.csv: 1 samples have no value; left out" in caplog.text
+
+
+@pytest.mark.serial
+def test_a_switch_is_read_as_it_is_written(tmp_path):
+    given = case_in(tmp_path, case("source-recovery", "depth_weighting = false"))
+    assert given.data["depth_weighting"] is False
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("readings", "message"),
+    [
+        ("few.csv", "few.csv: has 2 rows for 3 positions"),
+        ("numbered.csv", "numbered.csv: has a reading for number 9, which has no position"),
+        ("grid.npy", "grid.npy: must be a table"),
+    ],
+)
+def test_readings_must_fit_their_positions(tmp_path, readings, message):
+    (tmp_path / "places.csv").write_text("num,x,y\n1,0,0\n2,1,0\n3,0,1\n")
+    (tmp_path / "few.csv").write_text("0.5\n0.25\n")
+    (tmp_path / "numbered.csv").write_text("num,value\n1,0.5\n9,0.25\n")
+    np.save(tmp_path / "grid.npy", np.zeros((9, 9)))
+    detectors = f"detectors = {{ file = '{readings}', positions = 'places.csv' }}"
+    given = case_in(tmp_path, case("source-recovery", detectors))
+    with pytest.raises(InputError, match=message):
+        PointFile(given.data["detectors"], given, 2).rows(None)
+
+
+@pytest.mark.serial
+def test_a_checkpoint_belongs_to_every_file_sheet_and_entry_of_its_case(tmp_path):
+    data = "detectors = { file = 'a.xlsx', sheet = 'Monday', positions = 'places.csv' }"
+    data += ", diffusion = [[1, 0], [0, 7]]"
+    text = case("source-recovery", data, mesh="file = 'a.xdmf', facets = 'facets.xdmf'")
+
+    def fingerprint(text):
+        return Checkpoint(tmp_path, case_in(tmp_path, text)).fingerprint
+
+    changed = [text.replace("Monday", "Friday"), text.replace("7", "8")]
+    found = [fingerprint(variant) for variant in (text, *changed)]
+    for name, content in itertools.product(("places.csv", "facets.xdmf"), "12"):
+        (tmp_path / name).write_text(content)
+        found.append(fingerprint(text))
+    assert len(set(found)) == 7
+    assert fingerprint(text + "solver.tolerance = 1e-3") == found[-1]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("more", "error", "expected", "message"),
+    [
+        ("", ConvergenceError("no iterate"), ConvergenceError, "^no iterate"),
+        ("", ValueError("a bug"), ValueError, "^a bug"),
+        ("", PETSc.Error(56), PETSc.Error, "56"),
+        ("solver.petsc.pc_type = 'lu'", PETSc.Error(56), InputError, "case.toml: solver.petsc: "),
+    ],
+)
+def test_a_solvers_error_is_blamed_only_on_the_cases_own_options(
+    tmp_path, monkeypatch, more, error, expected, message
+):
+    problem = Mock(**{"solve.side_effect": error})
+    monkeypatch.setattr("paper_problems.cases.run.build_problem", lambda *_: problem)
+    with pytest.raises(expected, match=message) as raised:
+        solve_text(tmp_path, tracking(more=more))
+    assert raised.type is expected
+
+
+@pytest.mark.serial
+def test_a_prompt_completes_the_names_that_load_on_first_use():
+    assert {"Tracking", "simulate", "InputError", "PAPERS"} <= set(dir(paper_problems))

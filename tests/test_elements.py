@@ -11,6 +11,7 @@ from ufl import dx, grad, inner
 import meshes
 from forms.crouzeix_raviart import bubble, crouzeix_raviart
 from forms.morley import Morley
+from paper_problems.solvers.options import petsc_options
 
 
 def quadratic(domain):
@@ -91,3 +92,15 @@ def test_bubble_is_the_papers():
     G = bubble(domain.mesh, a)
     assert norm(G + (inner(x, x) - interpolant) / 7, domain) < 1e-14
     assert norm(ufl.div(a * grad(G)) + 1, domain) < 1e-11
+
+
+@pytest.mark.serial
+def test_morley_refuses_other_cells_and_reports_a_failed_solve():
+    with pytest.raises(ValueError, match="straight triangles in the plane"):
+        Morley(meshes.cube(1).mesh)
+    mesh = meshes.square(2).mesh
+    morley = Morley(mesh)
+    load = fem.Constant(mesh, 1.0) * ufl.TestFunction(morley.space) * dx
+    one_step = {"morley_ksp_type": "cg", "morley_pc_type": "none", "morley_ksp_max_it": 1}
+    with petsc_options(one_step), pytest.raises(RuntimeError, match="system was not solved"):
+        morley.solve(plate(morley), load)

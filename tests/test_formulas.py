@@ -127,6 +127,8 @@ def test_any_text_is_a_formula_or_bad_input(text):
         ("min(x, y, 0.1) + ln(e) + log10(100 * x / x)", 3.1),
         ("hypot(x, y)² − atan2(y, x)", 0.73 - math.atan2(0.8, 0.3)),
         ("0 * x + x^0", 1),
+        ("+x - +2", -1.7),
+        ("where(0 * x, x, y)", 0.8),
         (" +\n".join(["x"] * 200), 60),
     ],
 )
@@ -142,6 +144,9 @@ def test_notation(value_of, text, value):
         ("[x for x in y]", "not allowed"),
         ("sine(x)", "Did you mean 'sin'"),
         ("2 x", "cannot read"),
+        ("x # in mm", "'#' is no operator"),
+        ("x + " * 30, r"formula 'x [x+ ]*\.\.\.': "),
+        ("max(" + "x, " * 40 + "y)", "chains 41 terms"),
         ("1,5 * x", "decimals with a point"),
         ("9^9^9^9", "no finite value"),
         ("1" + "0" * 400, "no finite value"),

@@ -1,6 +1,8 @@
 """What `solve` writes, read back as other programs read it."""
 
 import json
+import logging
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +14,10 @@ from support import WORLD, irregular, solve_text
 import meshes
 from paper_problems import ControlConstrained, SourceRecovery
 from paper_problems.model.cell_functions import evaluated
-from paper_problems.output.files import distinct_stems
+from paper_problems.output.files import distinct_stems, write_text
 from paper_problems.output.pages import write_case_page
 from paper_problems.output.paraview import write_fields
-from paper_problems.output.terminal import show_summary
+from paper_problems.output.terminal import progress, show_summary
 from paper_problems.solvers.assembly import integrate
 
 
@@ -132,3 +134,24 @@ def test_one_line_names_the_solver_or_else_the_method(tmp_path, capsys, added):
     page = (tmp_path / "summary.html").read_text()
     assert page.count("<dt>solver</dt>") == 1
     assert f"<dt>solver</dt><dd>{text}</dd>" in page
+
+
+@pytest.mark.serial
+def test_on_a_terminal_progress_rewrites_one_line_and_warnings_stay(monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "8")
+    log = logging.getLogger("paper_problems")
+    with progress(True):
+        log.info("level 1 of 9")
+        log.warning("too coarse")
+    erase = "\r\x1b[K"
+    assert capsys.readouterr().err == f"{erase}level 1{erase}warning: too coarse\n{erase}"
+
+
+@pytest.mark.serial
+def test_a_thread_may_write_results(tmp_path):
+    """It may not set the handler that defers SIGTERM."""
+    with ThreadPoolExecutor() as pool:
+        pool.submit(write_text, tmp_path / "a.txt", "whole").result()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]

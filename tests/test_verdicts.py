@@ -82,3 +82,10 @@ def test_a_wide_table_is_split_with_the_printed_columns_first():
     assert all(list(grid.rows) == ["n=16"] for grid in others)
     shown = {(row, column) for grid in parts for row in grid.rows for column in grid.columns}
     assert shown >= {(entry["row"], entry["column"]) for entry in entries}
+
+
+@pytest.mark.serial
+def test_a_printed_value_without_a_check_is_not_passed():
+    printed = Printed({"t": {"columns": ["c"], "rows": {"r": [2.0]}, "checks": []}}, "t")
+    with pytest.raises(LookupError, match="no check covers"):
+        printed.judge({("r", "c"): 2.0})
