@@ -136,7 +136,7 @@ def test_methods_and_rank_counts_agree(make):
 
 @pytest.mark.parametrize("make", [tissue, heater])
 def test_the_default_turns_to_direct_only_if_that_fits(make, monkeypatch):
-    monkeypatch.setitem(policy.CG_PATIENCE, "direct", 1)
+    monkeypatch.setitem(policy.MAX_CG_ITERATIONS, "direct", 1)
     make = partial(make, control_space="P1")
     roomy = make(irregular(2, 7)).solve()
     monkeypatch.setattr(memory, "available_bytes", lambda: 0)

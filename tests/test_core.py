@@ -21,20 +21,23 @@ from paper_problems import (
     Tracking,
 )
 from paper_problems.discrete.discretisation import discretise
+from paper_problems.discrete.state import StateEquation
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
+from paper_problems.jeon2013.description import describe as describe_flux
+from paper_problems.liu2009.discretisations import MorleyMethod
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.control import Control, FreeControl
 from paper_problems.model.description import Description
 from paper_problems.model.equation import Equation
 from paper_problems.model.observation import Readings, Target
-from paper_problems.model.terms import Term
+from paper_problems.model.terms import TERMS, Term
 from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.dual_step import DualProblem, DualStep, transposed_rows
 from paper_problems.optimise.obstacle import Obstacle
 from paper_problems.optimise.optimality_system import OptimalitySystem
 from paper_problems.optimise.step_choice import StepChoice
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.symmetry import is_symmetric
+from paper_problems.solvers.symmetry import is_marked_symmetric
 
 WEIGHT = 1e-3
 SENSORS = np.array([[0.3, 0.4, 1.0], [0.7, 0.2, -0.5], [0.55, 0.8, 0.4]])
@@ -60,9 +63,12 @@ def velocity(domain):
     return ufl.as_vector([4 + 3 * x[1], 2 - 5 * x[0]])
 
 
+def convection_on(domain):
+    return Convection(velocity(domain), ufl.dx(domain.mesh))
+
+
 def with_convection(equation):
-    convection = Convection(velocity(equation.domain), ufl.dx(equation.domain.mesh))
-    return replace(equation, terms=(*equation.terms, convection))
+    return replace(equation, terms=(*equation.terms, convection_on(equation.domain)))
 
 
 def wanted(domain):
@@ -127,8 +133,7 @@ def test_symmetry_is_measured():
     domain = irregular(2, 4)
     equation = Equation.of(domain, KEYWORDS, 2)
     for tried, expected in ((equation, True), (with_convection(equation), False)):
-        p1 = discretise(Description(tried, (), FreeControl()), "")
-        assert is_symmetric(p1.states.matrix) == expected
+        assert is_marked_symmetric(StateEquation(tried).matrix) == expected
 
 
 def test_gradient_and_hessian_are_the_differences_of_the_cost(domain):
@@ -208,10 +213,32 @@ def test_an_optimiser_refuses_bounds_that_it_would_ignore():
     problem = discretise(
         describe(domain, bounded(domain), state_bounds=Bounds(upper=1)), ""
     ).problem
-    with pytest.raises(InputError, match="no bounds on the state"):
+    with pytest.raises(ValueError, match="no bounds on the state"):
         Newton(problem, StepChoice(problem, None, "", True), "")
+    with pytest.raises(ValueError, match="no bounds on the state"):
+        solve_by_projected_gradient(problem, WEIGHT, 1e-8, "")
     with pytest.raises(ValueError, match="free control"):
         OptimalitySystem(problem, WEIGHT)
+
+
+def test_what_needs_a_mass_matrix_or_one_target_refuses_others():
+    domain = irregular(2, 4)
+    description = describe(domain, FreeControl(product=Equation.of(domain, {}, 2).bilinear))
+    with pytest.raises(ValueError, match="measured in L²"):
+        solve_by_projected_gradient(discretise(description, "").problem, WEIGHT, 1e-8, "")
+    with pytest.raises(InputError, match="'morley' takes one target"):
+        MorleyMethod(replace(description, equation=Equation.of(domain, {}, 2)), WEIGHT, None)
+    with pytest.raises(ValueError, match="at least one observation"):
+        replace(description, observations=())
+
+
+def test_the_flux_observation_has_the_forms_of_its_misfit():
+    domain = irregular(2, 6)
+    keywords = FluxControl(domain, wanted(domain), weight=1, dirichlet=0.3, diffusion=2)
+    p1 = discretise(describe_flux(domain, keywords).linear_part, "")
+    state = random_like(p1.problem.load, 4)
+    change = p1.problem.squared_observation(state) - 2 * p1.problem.misfit_vector.dot(state)
+    assert p1.squared_misfit(state) - p1.squared_misfit(0 * state) == pytest.approx(change)
 
 
 # The five classes, with the term added to each one's equation.
@@ -219,8 +246,8 @@ def test_an_optimiser_refuses_bounds_that_it_would_ignore():
 
 @pytest.fixture
 def convection_everywhere(monkeypatch):
-    plain = Equation.with_conditions
-    monkeypatch.setattr(Equation, "with_conditions", lambda *given: with_convection(plain(*given)))
+    """No class has a keyword for it, so the keyword `weight` stands in."""
+    monkeypatch.setitem(TERMS, "weight", lambda _, domain, __: convection_on(domain))
 
 
 @cache

@@ -107,10 +107,10 @@ def test_weak_absorption_against_dense_least_squares(absorption):
     weighted = WeightedProblem(body, Sensitivity(body, serial), serial, None)
     problem = weighted.problem
     operator = dense(problem.operator.matrix)
-    seen = np.flatnonzero(problem.observation.getDiagonal().array)
-    root = np.linalg.cholesky(dense(problem.observation)[np.ix_(seen, seen)]).T
+    seen = np.flatnonzero(problem.misfit_matrix.getDiagonal().array)
+    root = np.linalg.cholesky(dense(problem.misfit_matrix)[np.ix_(seen, seen)]).T
     response = root @ np.linalg.solve(operator, dense(problem.coupling))[seen]
-    wanted = np.linalg.solve(root.T, problem.observed.array[seen])
+    wanted = np.linalg.solve(root.T, problem.misfit_vector.array[seen])
     missing = wanted - root @ np.linalg.solve(operator, problem.load.array)[seen]
     effort = np.diag(np.sqrt(1e-4 * problem.controls.lumped.array))
     _, distance = nnls(np.vstack([response, effort]), np.pad(missing, (0, len(effort))))

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +11,7 @@ from meshes.outline import is_convex_polygon
 from meshes.parallel import extrema
 from paper_problems import InputError, StateConstrained
 from paper_problems.liu2009 import table_meshes
+from paper_problems.liu2009.discretisations import MorleyMethod
 from paper_problems.liu2009.example import criss_cross, example, example_5_4, seven_point_rule
 from paper_problems.liu2009.printed_multipliers import uzawa_as_printed
 from paper_problems.liu2009.studies import errors
@@ -133,3 +136,21 @@ def test_printed_multipliers_agree_with_an_independent_implementation():
 def test_infeasible_bounds_are_refused(bounds, message):
     with pytest.raises(InputError, match=message):
         StateConstrained(meshes.square(4), 1, weight=1, **bounds).solve()
+
+
+def test_morleys_matrices_are_freed_on_all_levels(monkeypatch):
+    """They live on the mesh's own communicator, whose dropped objects wait for a cleanup too."""
+    tokens = []
+    assemble = MorleyMethod.matrix
+
+    def watched(method, form):
+        matrix = assemble(method, form)
+        token = set()  # it lives as long as PETSc's own object
+        matrix.setAttr("token", token)
+        tokens.append(weakref.ref(token))
+        return matrix
+
+    monkeypatch.setattr(MorleyMethod, "matrix", watched)
+    domain = meshes.refine(meshes.square(6))
+    assert StateConstrained(domain, 1, weight=1e-2).solve().discretisation == "morley"
+    assert [token() for token in tokens] == [None, None]

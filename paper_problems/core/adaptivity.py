@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from dolfinx import fem
@@ -23,6 +23,8 @@ from paper_problems.output.figures import Curve, Figure, Panel, Plot
 from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
+
+type Limit = Literal["goal", "max_dofs", "max_levels", "memory", "rounding"]
 
 #: A cell's geometry is mostly rounding below this share of the domain's size,
 _SMALLEST_OF_SIZE = 1e-8
@@ -143,15 +145,15 @@ class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
     def _start_from(self, coarse: S) -> Start:
         """Carry the solution before the latest refinement over. It must not keep its mesh."""
 
-    def _next_mesh(self, solution: S, limits: Limits) -> Domain | str:
+    def _next_mesh(self, solution: S, limits: Limits) -> Domain | Limit:
         """The refined mesh, or the name of the limit that forbids it."""
         level = len(solution.history) + 1
-        is_blind = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
-        if limits.goal is not None and solution.error <= limits.goal and not is_blind:
+        may_miss_data = solution.error == 0 and solution.domain.num_cells < _TRUSTED_CELLS
+        if limits.goal is not None and solution.error <= limits.goal and not may_miss_data:
             return "goal"
         if limits.max_levels is not None and len(solution.history) >= limits.max_levels:
             return "max_levels"
-        marked = _mark(solution, 0 if is_blind else limits.theta)
+        marked = _mark(solution, 0 if may_miss_data else limits.theta)
         if not _is_refinable(self.domain, marked):
             log.warning("stopping before level %d: nothing is left to refine above rounding", level)
             return "rounding"

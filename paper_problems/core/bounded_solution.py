@@ -17,6 +17,22 @@ from paper_problems.output.figures import Panel
 from paper_problems.solvers.rounding import SUM_ROUNDING
 
 
+@dataclass(frozen=True)
+class _Support:
+    """Where the control acts. Unlike its `ControlSpace`, this keeps no matrix alive.
+
+    Attributes:
+        values: The control's unknowns, all of which lie there.
+        sides: 1 on the upper bound, and −1 on the lower one.
+    """
+
+    measure: ufl.Measure
+    cells: NDArray
+    facets: NDArray | None
+    values: PETSc.Vec
+    sides: fem.Function
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class BoundedSolution(Solution):
     """A solution with bounds on the control.
@@ -31,26 +47,24 @@ class BoundedSolution(Solution):
     adjoint: fem.Function
     optimality: float
     inner_iterations: list[int]
-    _space: ControlSpace
-    _values: PETSc.Vec
-    _sides: PETSc.Vec  # 1 on the upper bound, and −1 on the lower one
+    _support: _Support
 
     @property
     def control_measure(self) -> ufl.Measure:
-        return self._space.measure
+        return self._support.measure
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"optimality": self.optimality}
 
     def _control_values(self) -> NDArray:
-        return self._values.array_r
+        return self._support.values.array_r
 
     def _control_panel(self, view: View) -> Panel:
-        if self._space.facets is not None:
-            return on_facets("Control", self.domain, self.control, self._space.facets)
-        sides = self._space.function(self._sides)
+        if self._support.facets is not None:
+            return on_facets("Control", self.domain, self.control, self._support.facets)
+        sides = self._support.sides
         panel = view.panel("Control", self.control, sides, outlined="on a bound")
-        return view.restricted(panel, self._space.cells)
+        return view.restricted(panel, self._support.cells)
 
 
 def bounded_attributes(
@@ -70,6 +84,7 @@ def bounded_attributes(
         # The solves' rounding must not count against a control that is zero but for rounding.
         rounding = SUM_ROUNDING * abs(problem.squared_observation(optimum.state))
         uncontrolled = squared_misfit(problem.uncontrolled_state) / 2 + rounding
+    sides = space.function(controls.sides(optimum.control))
     control_cost = weight * controls.square(optimum.control)
     return {
         "control": space.function(optimum.control),
@@ -79,8 +94,6 @@ def bounded_attributes(
         "inner_iterations": optimum.inner_iterations,
         "failure": failure,
         "optimality": problem.optimality(optimum, weight),
-        "_space": space,
-        "_values": optimum.control,
-        "_sides": controls.sides(optimum.control),
+        "_support": _Support(space.measure, space.cells, space.facets, optimum.control, sides),
         "_uncontrolled_objective": uncontrolled,
     }

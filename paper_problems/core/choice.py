@@ -38,7 +38,7 @@ class Choice:
     name: str
     reason: str
 
-    def despite(self, domain: Domain, objection: str | None) -> "Choice":
+    def after_objection(self, domain: Domain, objection: str | None) -> "Choice":
         """What an objection leaves of it: `lagrange`, or if it was asked for, a warning."""
         if objection and self.reason != ASKED:
             return Choice("lagrange", f"'{self.name}' {objection}")
@@ -68,7 +68,7 @@ def choose(
     if asked and unfit:
         raise InputError(f"discretisation: '{own}' {unfit}; use 'lagrange'")
     choice = Choice(own, ASKED if asked else "it is the paper's, and sound here")
-    return choice.despite(domain, unfit or unsound())
+    return choice.after_objection(domain, unfit or unsound())
 
 
 def unaccepted(problem: Keywords, accepted: Collection[str]) -> str | None:

@@ -124,11 +124,10 @@ class Problem[S: Solution](Common, ABC):
     def _run(self, solve: Callable[[], S]) -> S:
         """The frame of a solve: check the keywords before it, and the solution after it."""
         start = time.perf_counter()
-        self._take_changes()
+        self._take_changes(stacklevel=4)
         with petsc_options(self.petsc_options or {}):
             found = solve()
-        # In parallel, petsc4py frees dropped objects only when all ranks ask for it together.
-        PETSc.garbage_cleanup(self.domain.comm)
+        _free_dropped(self.domain)
         solution = replace(
             found,
             problem=self._name_in_case_files(),
@@ -146,7 +145,7 @@ class Problem[S: Solution](Common, ABC):
         ancestors = [cls.__name__ for cls in type(self).__mro__]
         return next((name for name, paper in PROBLEMS.items() if PAPERS[paper] in ancestors), "")
 
-    def _take_changes(self) -> None:
+    def _take_changes(self, stacklevel: int) -> None:
         """Make the keywords count that were set since the problem was made."""
         self.__post_init__()
         remarks = [f"{key}: has no effect {why}" for key, why in self._without_effect().items()]
@@ -156,7 +155,7 @@ class Problem[S: Solution](Common, ABC):
                 remarks.append(f"{refusal} Setting it has no effect")
         if self.domain.comm.rank == 0:
             for remark in remarks:
-                warnings.warn(remark, AccuracyWarning, stacklevel=4)
+                warnings.warn(remark, AccuracyWarning, stacklevel=stacklevel)
 
     def _named_parts(self) -> list[tuple[str, Any]]:
         """Each boundary part that a keyword names, after that keyword. None stands for the rest."""
@@ -197,9 +196,11 @@ class Problem[S: Solution](Common, ABC):
         if coarser is None or coarser.num_cells < self._COARSEST:
             return None
         try:
-            return compute(self._on(coarser))
+            found = compute(self._on(coarser))
         except (MeshError, InputError):  # the data exist, or make sense, on the fine mesh only
             return None
+        _free_dropped(coarser)
+        return found
 
     def _on(self, domain: Domain) -> Self:
         """The same problem on another mesh of its hierarchy."""
@@ -218,3 +219,9 @@ class Problem[S: Solution](Common, ABC):
     def _of_kind(self, *wanted: kinds.Kind) -> Iterator[tuple[str, Any]]:
         declared = self.declared()
         return ((key, value) for key, value in self.given().items() if declared[key].kind in wanted)
+
+
+def _free_dropped(domain: Domain) -> None:
+    """In parallel, petsc4py frees dropped objects only when all ranks ask for it together."""
+    PETSc.garbage_cleanup(domain.comm)
+    PETSc.garbage_cleanup(domain.mesh.comm)  # DOLFINx's own matrices live on this one

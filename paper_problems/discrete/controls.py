@@ -114,7 +114,7 @@ class FreeControlSpace:
     @cached_property
     def admissible(self) -> ControlSet:
         unbounded = np.full(self._states.sizes[0], np.inf)
-        return ControlSet(self.coupling, -unbounded, unbounded)
+        return ControlSet(self.coupling, -unbounded, unbounded, is_l2=self._control.product is None)
 
     def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
         """The state equation's load where the control equals its target."""

@@ -39,8 +39,8 @@ class Discretisation[C: (ControlSpace, FreeControlSpace)]:
                 coupling=self.controls.coupling,
                 operator=self.states.operator,
                 load=self.controls.load(self.states.load),
-                observation=reduce(operator.add, (misfit.matrix for misfit in self.misfits)),
-                observed=reduce(operator.add, (misfit.vector for misfit in self.misfits)),
+                misfit_matrix=reduce(operator.add, (misfit.matrix for misfit in self.misfits)),
+                misfit_vector=reduce(operator.add, (misfit.vector for misfit in self.misfits)),
                 state_bounds=self.nodal_state_bounds,
             )
 

@@ -47,7 +47,7 @@ class IntegralMisfit:
 
 
 class Distance(IntegralMisfit):
-    """The misfit of a `Target`, from that target's parts."""
+    """The misfit of a `Target`, from that target's parts. Version 0.2.0 has released this name."""
 
     def __init__(
         self,

@@ -80,9 +80,9 @@ def _band(domain: Domain, name: str, share: float, data: Mapping[str, Any]) -> B
         whole_source = coefficients.field("source", source, domain, DEGREE)
         source = fem.Constant(domain.mesh, share) * whole_source
     diffusion = _diffusion(domain, data, absorption)
-    terms = {"diffusion": diffusion, "reaction": absorption, "source": source}
+    terms = {**data, "diffusion": diffusion, "reaction": absorption, "source": source}
     equation = Equation.with_conditions(domain, terms, DEGREE, conditions)
-    if piece := equation.loose_piece():
+    if piece := equation.floating_piece():
         raise InputError(
             f"{key}: is zero everywhere on {piece}, so the flux does not determine the state; "
             "make it positive somewhere"

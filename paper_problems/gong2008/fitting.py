@@ -16,7 +16,7 @@ from paper_problems.gong2008.sensitivity import Sensitivity
 from paper_problems.gong2008.weighted import WeightedProblem
 from paper_problems.gong2008.weighting import Weighting, has_shot_noise
 from paper_problems.optimise.active_set import Newton
-from paper_problems.optimise.weight import Choice, Trial, choose_weight
+from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ ROUGH = 1e-3
 _LARGEST_WEIGHT = 10
 #: An automatic weight causes about as much misfit as the noise does, most of it at
 #: the brightest readings. A weight so many times smaller leaves little but the noise.
-_CLOSER = 10
+_UNBIASED_REDUCTION = 10
 #: A reading is explained if a weight so many times smaller fits it. A source right below one
 #: detector can cost that much more than the faint one that would do for the others.
 _STRETCHES = (1e2, 1e4, 1e6)
@@ -43,7 +43,7 @@ class Fit:
 
     weighted: WeightedProblem
     newton: Newton
-    choice: Choice
+    choice: WeightChoice
     tolerance: float
 
     @cached_property
@@ -57,10 +57,10 @@ class Fit:
         # With sinks, a smaller weight would follow the noise, and so understate it.
         if self.choice.rule is None or self.weighted.body.allows_sinks:
             return self.fitted
-        return self._fitted_at(self.choice.weight / _CLOSER)
+        return self._fitted_at(self.choice.weight / _UNBIASED_REDUCTION)
 
     def _fitted_at(self, weight: float) -> NDArray:
-        control, _ = self.newton.approach(weight, self.tolerance)
+        control, _ = self.newton.solve_unchecked(weight, self.tolerance)
         return self.weighted.fitted(self.weighted.problem.state(control))
 
 
@@ -89,7 +89,7 @@ class Fitting:
             return self._fit_of(is_there, weight)
         is_outlier, is_alone = find_outliers(readings, is_suspect, self._predict)
         if self._body.allows_sinks:
-            # Such a fit follows the noise, so it cannot convict a reading that fits its neighbours.
+            # Such a fit follows the noise, so a reading that fits its neighbours is no outlier.
             is_outlier &= is_suspect
         if self._body.domain.comm.rank == 0:
             for row in np.flatnonzero(is_alone.any(axis=1)):
@@ -115,7 +115,7 @@ class Fitting:
         newton = self._start(weighted, None)
         stretches = _STRETCHES if len(self._body.table) < _DENSE else _STRETCHES[:1]
         for factor in stretches:
-            control, failure = newton.approach(weight / factor, self._tolerance)
+            control, failure = newton.solve_unchecked(weight / factor, self._tolerance)
             if failure:
                 return
             yield weighted.fitted(weighted.problem.state(control))
@@ -146,11 +146,11 @@ class Fitting:
         weighted = self._weighted(weighting)
         newton = self._start(weighted, weight)
         if weight:
-            return Fit(weighted, newton, Choice(weight), self._tolerance)
+            return Fit(weighted, newton, WeightChoice(weight), self._tolerance)
         failures = []
 
         def attempt(weight: float) -> Trial:
-            control, failure = newton.approach(weight, self._tolerance)
+            control, failure = newton.solve_unchecked(weight, self._tolerance)
             if failure:
                 failures.append(f"at the trial weight {weight:.3g}, {failure}")
             trial = weighted.trial(weight, control)

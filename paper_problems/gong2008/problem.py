@@ -171,7 +171,7 @@ class SourceRecovery(Arguments, Problem[SourceSolution]):
         body = Body(self.domain, self)
         weighted = WeightedProblem(body, Sensitivity(body, self), self, weighting)
         newton = self._started_newton(weighted, weight)
-        source, _ = newton.approach(weight, ROUGH)
+        source, _ = newton.solve_unchecked(weight, ROUGH)
         return body.source.unknowns.function(source, "guess"), newton.steps.method
 
     @staticmethod

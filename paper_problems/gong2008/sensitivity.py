@@ -130,6 +130,8 @@ def _shortage(body: Body, rows: int) -> str | None:
     """Why the factors, these rows and the dense systems of their steps would not fit."""
     domain = body.domain
     cells = domain.num_cells
-    sparse = cells * (1000 + len(body.bands) * memory.factorised(domain.dim, cells, 80, 20))
+    sparse = cells * (
+        1000 + len(body.bands) * memory.factorised(domain.dim, cells, plane=80, space=20)
+    )
     dense = 8 * rows * (body.volumes.size + 3 * rows * domain.comm.size)
     return memory.shortage(domain.comm, cells, sparse + dense)

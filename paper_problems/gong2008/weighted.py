@@ -144,6 +144,6 @@ def _stacked(
         "operator": operators[0] if len(operators) == 1 else BlockDiagonal(operators),
         "load": join(*(problem.load for problem in problems)),
         "coupling": coupling,
-        "observation": diagonal_blocks([problem.observation for problem in problems]),
-        "observed": join(*(problem.observed for problem in problems)),
+        "misfit_matrix": diagonal_blocks([problem.misfit_matrix for problem in problems]),
+        "misfit_vector": join(*(problem.misfit_vector for problem in problems)),
     }

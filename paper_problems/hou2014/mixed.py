@@ -13,6 +13,7 @@ from paper_problems.discrete.misfits import misfit_of
 from paper_problems.hou2014.description import PREFIX, describe, flux_target
 from paper_problems.hou2014.hybrid import MixedEquation
 from paper_problems.hou2014.keywords import Arguments
+from paper_problems.model.observation import only_target
 from paper_problems.model.places import region_cells
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
 from paper_problems.solvers.assembly import integrate
@@ -36,9 +37,8 @@ class MixedMethod:
         scalars = self._states.scalars
         self.controls = ControlSpace(description.control, domain, scalars, PREFIX)
         self._flux_target = flux_target(description.observations, description.equation)
-        # Unpacking fails if the description should ever have more than these two observations.
-        (target,) = (each for each in description.observations if each is not self._flux_target)
-        self._misfit = misfit_of(scalars, target)
+        others = [each for each in description.observations if each is not self._flux_target]
+        self._misfit = misfit_of(scalars, only_target("mixed", others))
         self.problem = self._problem(region_cells("target_region", data.target_region, domain))
 
     def squared_misfit(self, state: PETSc.Vec) -> float:
@@ -76,7 +76,7 @@ class MixedMethod:
             operator=states,
             load=states.load,
             coupling=padded(self.controls.coupling, traces),
-            observation=observation,
-            observed=observed,
+            misfit_matrix=observation,
+            misfit_vector=observed,
             controls=controls,
         )

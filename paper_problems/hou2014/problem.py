@@ -9,11 +9,10 @@ from dolfinx import fem
 from paper_problems.core.bounded_solution import BoundedSolution, bounded_attributes
 from paper_problems.core.choice import Choice, choose, unaccepted
 from paper_problems.core.problem import Problem
-from paper_problems.hou2014 import mixed
 from paper_problems.hou2014.description import PREFIX
 from paper_problems.hou2014.keywords import Arguments
 from paper_problems.hou2014.lagrange import P1, in_p1, p1_fields
-from paper_problems.hou2014.mixed import MixedMethod
+from paper_problems.hou2014.mixed import ACCEPTED, MixedMethod
 from paper_problems.hou2014.projected_gradient import solve_by_projected_gradient
 from paper_problems.hou2014.soundness import (
     hessian_trace,
@@ -63,35 +62,40 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             self.sensors = point_table("sensors", self.sensors, self.domain.dim)
 
     def _solve(self) -> ControlSolution:
-        p1 = cache(lambda: in_p1(self.domain, self))  # the choice may need it too
+        # P1 is assembled and solved only where it is needed, and then once.
+        p1 = cache(lambda: in_p1(self.domain, self))
         choice = self._choose(p1)
         if choice.name == "lagrange":
             return self._solve_by(choice, p1())
-        method = MixedMethod(self.domain, self)
-        solution = self._solve_by(choice, method)
+        mixed = MixedMethod(self.domain, self)
+        solution = self._solve_by(choice, mixed)
         if not solution.converged:
             return solution
-        by_p1 = cache(lambda: self._solve_by(choice, p1()))  # and so may the objection
-        objection = objection_after(method, self.weight, solution, lambda: by_p1().state)
-        final = choice.despite(self.domain, objection)
+        by_p1 = cache(lambda: self._solve_by(choice, p1()))
+        objection = objection_after(mixed, self.weight, solution, lambda: by_p1().state)
+        final = choice.after_objection(self.domain, objection)
         if final.name == "mixed":
             return solution
         return replace(by_p1(), discretisation=final.name, reason=final.reason)
 
-    def _solve_by(self, choice: Choice, method: MixedMethod | P1) -> ControlSolution:
-        problem = method.problem
+    def _solve_by(self, choice: Choice, discretisation: MixedMethod | P1) -> ControlSolution:
+        problem = discretisation.problem
         optimum = self._optimise(problem, choice.name)
-        if isinstance(method, MixedMethod):
-            fields = method.fields(optimum)
+        if isinstance(discretisation, MixedMethod):
+            fields = discretisation.fields(optimum)
         else:
-            fields = p1_fields(method, optimum)
+            fields = p1_fields(discretisation, optimum)
         return ControlSolution(
             domain=self.domain,
             discretisation=choice.name,
             reason=choice.reason,
             **fields,
             **bounded_attributes(
-                method.controls, problem, optimum, self.weight, method.squared_misfit
+                discretisation.controls,
+                problem,
+                optimum,
+                self.weight,
+                discretisation.squared_misfit,
             ),
         )
 
@@ -110,14 +114,14 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
             return choice
         # The size alone decides first, since the trace takes P1 solves.
         objection = too_costly(domain, self) or too_costly(domain, self, hessian_trace(p1()))
-        return choice.despite(domain, objection)
+        return choice.after_objection(domain, objection)
 
     def _unfit_for_mixed(self) -> str | None:
         if self.domain.dim == 1:
             return "needs triangles or tetrahedra"
         if self.method == "multigrid":
             return "does not take the method 'multigrid'"
-        return unaccepted(self, mixed.ACCEPTED) or self._needs_inner_facets()
+        return unaccepted(self, ACCEPTED) or self._needs_inner_facets()
 
     @staticmethod
     def _bytes_per_cell(
@@ -126,6 +130,6 @@ class ControlConstrained(Arguments, Problem[ControlSolution]):
         if discretisation != "mixed":
             return p1_bytes_per_cell(dim, cells, method)
         if method == "direct":
-            return memory.factorised(dim, cells, 2600, 9000)
+            return memory.factorised(dim, cells, plane=2600, space=9000)
         cell_matrices = 13_000 if dim == 3 else 0
-        return cell_matrices + memory.factorised(dim, cells, 500, 600)
+        return cell_matrices + memory.factorised(dim, cells, plane=500, space=600)

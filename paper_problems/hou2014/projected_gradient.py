@@ -15,6 +15,7 @@ def solve_by_projected_gradient(
     problem: LinearQuadraticProblem, weight: float, tolerance: float, prefix: str
 ) -> Optimum:
     """u ← project(u − τ ∇J), with τ = 1/ν as long as that is stable, and halved when it is not."""
+    problem.require_projectable()
     limit = PETSc.Options(prefix).getInt("gradient_max_it", _MAX_ITERATIONS)
     controls = problem.controls
     control = controls.clip(controls.constant(0))

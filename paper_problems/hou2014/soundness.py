@@ -84,7 +84,7 @@ def objection_before(data: Arguments) -> str | None:
 
 
 def objection_after(
-    method: MixedMethod,
+    mixed: MixedMethod,
     weight: float,
     solution: BoundedSolution,
     p1_state: Callable[[], fem.Function],
@@ -95,17 +95,17 @@ def objection_after(
     does not resolve, be they from the weight, the coefficients or stretched cells.
     """
     domain = solution.domain
-    nodes = StateEquation(method.description.equation).unknowns
+    nodes = StateEquation(mixed.description.equation).unknowns
     states = by_cell(domain, solution.state)
-    controls = by_cell(domain, solution.control)[method.controls.cells]
+    controls = by_cell(domain, solution.control)[mixed.controls.cells]
     # A state can be zero because the control cancels a source, and is then the noise of either.
-    response = math.sqrt(abs(method.problem.hessian_size))
+    response = math.sqrt(abs(mixed.problem.hessian_size))
     noise = _NOISE * (largest(domain, states) + response * largest(domain, controls))
     if objection := _objection_to_state(domain, nodes, states, noise, p1_state):
         return objection
 
     adjoints = continuous(domain, nodes, by_cell(domain, solution.adjoint), lifted=False)
-    overshoot = Overshoot.of(domain, controls, _clipped(method, -adjoints / weight))
+    overshoot = Overshoot.of(domain, controls, _clipped(mixed, -adjoints / weight))
     if overshoot.amount > _CONTROL_OVERSHOOT * overshoot.span + noise / math.sqrt(weight):
         return f"overshoots the control's extremes by about {overshoot.amount:.2g}"
     return None
@@ -136,12 +136,12 @@ def _objection_to_state(
     return None
 
 
-def _clipped(method: MixedMethod, values: NDArray) -> NDArray:
+def _clipped(mixed: MixedMethod, values: NDArray) -> NDArray:
     """Values (cell, corner) within the control's bounds, in the cells where it acts."""
-    controls = method.controls
+    controls = mixed.controls
     corners = controls.unknowns.space.element.interpolation_points
     values = values[controls.cells]
-    for bound in method.description.control.bounds.given:
+    for bound in mixed.description.control.bounds.given:
         limits = sampler(bound.key, bound.datum, controls.domain, corners)(controls.cells)
         values = bound.tighter(values, limits)
     return values

@@ -100,7 +100,9 @@ def describe(domain: Domain, keywords: Arguments) -> FluxProblem:
     coefficients.finite("target", target, dx)
     _warn_of_jumps(domain, target, dx)
     weight = fem.Constant(domain.mesh, keywords.weight)
-    data = FluxProblem(equation, target, weight, partial(_applied, keywords.nonlinearity), dx)
+    data = FluxProblem(
+        equation, target, weight, partial(_applied, keywords.nonlinearity, domain), dx
+    )
     coefficients.finite("the target's gradient", data.target_flux, dx)
     return data
 
@@ -109,7 +111,7 @@ def _equation(domain: Domain, keywords: Arguments) -> Equation:
     conditions = boundary_conditions(domain, keywords.given())
     equation = Equation.with_conditions(domain, keywords.given(), _MIDPOINT_RULE, conditions)
     equation.require_symmetric_diffusion()
-    if piece := equation.loose_piece():
+    if piece := equation.floating_piece():
         raise InputError(_needs_dirichlet(piece, keywords.nonlinearity is None))
     matrices = fem.functionspace(domain.mesh, ("DG", 0, (domain.dim, domain.dim)))
     return equation.with_diffusion(evaluated(equation.diffusion, domain, matrices, "diffusion"))
@@ -128,7 +130,7 @@ def _needs_dirichlet(piece: str, is_linear: bool) -> str:
     return f"{cause}. Give the state on some part of its boundary with the keyword dirichlet"
 
 
-def _applied(function: Any, state: Expr) -> Nonlinearity:
+def _applied(function: Any, domain: Domain, state: Expr) -> Nonlinearity:
     """The user's `nonlinearity` at a state."""
     variable = ufl.variable(state)
     with naming("nonlinearity"):
@@ -138,7 +140,11 @@ def _applied(function: Any, state: Expr) -> Nonlinearity:
     if value is None or isinstance(value, float | int):
         return Nonlinearity(value or 0, 0)
     try:
-        value = ufl.as_ufl(value if isinstance(value, Expr) else value(variable))
+        if not isinstance(value, Expr):
+            # For `math.exp`, UFL would try for ever to turn the state into a float. With a
+            # coordinate it gives up at once.
+            value(ufl.variable(ufl.SpatialCoordinate(domain.mesh)[0]))
+            value = ufl.as_ufl(value(variable))
     except Exception as error:
         raise InputError(f"nonlinearity: must map a UFL expression to one: {error}") from error
     return Nonlinearity(value, ufl.diff(value, variable))

@@ -74,9 +74,9 @@ class CellBoundaryMethod:
         rows = zip(fields, without_f, strict=True)
         load = -join(*(field.unknowns.vector(form) for field, form in rows))
         F, dF = data.nonlinearity(self.state)
-        in_f = [delta * dF * p, 0, -F]
+        nonlinear_terms = [delta * dF * p, 0, -F]
         matrix = derivative_matrix(fields, without_f)
-        self.system = System(fields, matrix, load, data.load_size, in_f, dx)
+        self.system = System(fields, matrix, load, data.load_size, nonlinear_terms, dx)
 
     def fields(self) -> dict[str, fem.Function]:
         quadratics = fem.functionspace(self._domain.mesh, ("DG", 2))
@@ -114,7 +114,7 @@ class PotentialAndControl:
         self.system = System(
             [Field("potential", unknowns, w), Field("control", unknowns, p)],
             _transformed(problem, float(delta.value)),
-            join(problem.observed, -problem.load),
+            join(problem.misfit_vector, -problem.load),
             data.load_size,
             [delta * dF * p, -F],
             ufl.dx(data.equation.domain.mesh, degree=_DEGREE),
@@ -125,7 +125,7 @@ class PotentialAndControl:
         """No control, and the state that the Dirichlet values alone give. It lies between them."""
         states = self._states
         load = states.unknowns.vector([], states.equation.bilinear(states.space))
-        return join(states.operator.once(load), states.unknowns.zeros())
+        return join(states.operator.solve_once(load), states.unknowns.zeros())
 
     def fields(self) -> dict[str, fem.Function]:
         data = self._data
@@ -146,7 +146,7 @@ def _transformed(problem: LinearQuadraticProblem, delta: float) -> PETSc.Mat:
     The paper observes the equation's own energy. Then Q = Aᵀ, and the system is triangular.
     """
     A = problem.operator.matrix
-    Q = problem.observation
+    Q = problem.misfit_matrix
     upper = scaled(delta, transposed(A) - Q)
     is_triangular = upper.norm() <= ASSEMBLY_ROUNDING * delta * A.norm()
     return merged(

@@ -24,13 +24,14 @@ from paper_problems.solvers.linear import Outcome, factorisation
 from paper_problems.solvers.options import Options, nested
 from paper_problems.solvers.rounding import SUM_ROUNDING, term_sizes
 from paper_problems.solvers.snes import CONVERGED, DIVERGED, Equations, solve_by_snes
-from paper_problems.solvers.symmetry import is_symmetric
 
 log = logging.getLogger(__name__)
 
 PREFIX = "flux_control_"
-#: A step that still leaves the domain of F at 10⁻⁴ of its length starts on its edge.
+#: If a step still leaves the domain of F after so many halvings, the iterate lies on its edge.
 _HALVINGS = 13
+#: A sweep that needs more steps gains so little in each that Newton's method is faster.
+_MAX_STEPS = 60
 #: An iteration has diverged once its residual has grown by this factor.
 _DIVERGENCE = 1e4
 #: Where multigrid solves the blocks: each sweep gains three digits, and FGMRES needs only one.
@@ -51,7 +52,7 @@ class System:
 
     Attributes:
         load_size: The size of the load's terms, whose rounding no residual can get below.
-        in_f: For each field, the factor of its test function in the terms in F, over `dx`.
+        nonlinear_terms: For each field, the factor of its test function in those, over `dx`.
         operator: A P1 state's, which says how to solve the blocks. Without it they are factorised.
     """
 
@@ -59,12 +60,12 @@ class System:
     matrix: PETSc.Mat
     load: PETSc.Vec
     load_size: float
-    in_f: Sequence[Expr]
+    nonlinear_terms: Sequence[Expr]
     dx: ufl.Measure
     operator: EllipticOperator | None = None
 
     def without_nonlinearity(self) -> "System":
-        return replace(self, in_f=[0] * len(self.fields))
+        return replace(self, nonlinear_terms=[0] * len(self.fields))
 
     def zeros(self) -> PETSc.Vec:
         return 0 * self.load
@@ -83,8 +84,8 @@ class System:
     def residual(self, x: PETSc.Vec) -> PETSc.Vec:
         self.assign(x)
         rows = zip(self.fields, self._compiled, strict=True)
-        in_f = join(*(field.unknowns.vector(terms) for field, terms in rows))
-        return product(self.matrix, x) + in_f - self.load
+        nonlinear_terms = join(*(field.unknowns.vector(terms) for field, terms in rows))
+        return product(self.matrix, x) + nonlinear_terms - self.load
 
     def jacobian(self, x: PETSc.Vec) -> PETSc.Mat:
         self.assign(x)
@@ -111,7 +112,7 @@ class System:
     @cached_property
     def _forms(self) -> list[ufl.Form]:
         """The terms in F. A form is empty where UFL sees that they vanish."""
-        pairs = zip(self.fields, self.in_f, strict=True)
+        pairs = zip(self.fields, self.nonlinear_terms, strict=True)
         return [
             factor * ufl.TestFunction(field.unknowns.space) * self.dx for field, factor in pairs
         ]
@@ -122,32 +123,23 @@ class System:
 
     def _options(self, method: str, tolerance: float) -> Options:
         is_sweep = method == "sweep"
-        block = self._block_options(method)
+        if self.operator is None:
+            block = factorisation(2, symmetric=True)
+        else:
+            block = self.operator.options(_BLOCK_TOLERANCE[method])
         return {
             "snes_rtol": tolerance,
             "snes_stol": 0,
-            "snes_max_it": 60,
+            "snes_max_it": _MAX_STEPS,
             "snes_linesearch_type": "basic" if is_sweep else "bt",
             "ksp_type": "preonly" if is_sweep else "fgmres",
-            "ksp_rtol": 1e-8,
+            "ksp_rtol": 1e-8,  # tight enough to keep the convergence quadratic
             "ksp_max_it": 200,
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "multiplicative",
             "fieldsplit_source_pc_type": "jacobi",
             **nested("fieldsplit_potential_", block),
             **nested("fieldsplit_control_", block),
-        }
-
-    def _block_options(self, method: str) -> Options:
-        operator = self.operator
-        if operator is None:
-            return factorisation(2, symmetric=True)
-        if not operator.is_iterative:
-            return factorisation(operator.dim, symmetric=is_symmetric(operator.matrix))
-        return {
-            **operator.hierarchy().options(operator.matrix.size[0]),
-            "ksp_type": "cg" if is_symmetric(operator.matrix) else "gmres",
-            "ksp_rtol": _BLOCK_TOLERANCE[method],
         }
 
 

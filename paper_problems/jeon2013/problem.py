@@ -28,7 +28,7 @@ from paper_problems.solvers import elliptic, memory
 from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.linear import Outcome
 
-type _Method = CellBoundaryMethod | PotentialAndControl
+type _Discretisation = CellBoundaryMethod | PotentialAndControl
 
 _NO_START = (
     "the nonlinearity or its derivative has no finite value at any first state: neither between "
@@ -63,9 +63,11 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         if choice.name == "lagrange":
             return solution
         if solution.converged:
-            choice = choice.despite(domain, objection_after(domain, solution.state, data.target))
+            choice = choice.after_objection(
+                domain, objection_after(domain, solution.state, data.target)
+            )
         elif not self.discretisation:  # its state may dip below zero, where sqrt(u) has no value
-            choice = choice.despite(domain, "does not converge here")
+            choice = choice.after_objection(domain, "does not converge here")
         return solution if choice.name == "cell-boundary" else self._solve_by(choice, data)
 
     def _choose(self, data: FluxProblem) -> Choice:
@@ -88,20 +90,22 @@ class FluxControl(Arguments, Problem[FluxSolution]):
 
     def _solve_by(self, choice: Choice, data: FluxProblem) -> FluxSolution:
         is_p1 = choice.name == "lagrange"
-        method: _Method = PotentialAndControl(data) if is_p1 else CellBoundaryMethod(data)
-        solver, outcome = self._iterate(method, data)
-        fields = method.fields()
+        discretisation: _Discretisation = (
+            PotentialAndControl(data) if is_p1 else CellBoundaryMethod(data)
+        )
+        solver, outcome = self._iterate(discretisation, data)
+        fields = discretisation.fields()
         state = fields["state"]
-        divergence = where_finite(data.nonlinearity(state).value) - method.control
+        divergence = where_finite(data.nonlinearity(state).value) - discretisation.control
         uncontrolled_objective = None
         if not data.equation.has_boundary_values and not data.equation.linear(state.function_space):
             zero = fem.Function(state.function_space)  # this state needs the control F(0)
             uncontrolled_objective = integrate(data.cost(zero, data.nonlinearity(zero).value))
         return FluxSolution(
             domain=self.domain,
-            control=method.control,
+            control=discretisation.control,
             diffusion=data.equation.diffusion,
-            objective=integrate(data.cost(method.state, method.control)),
+            objective=integrate(data.cost(discretisation.state, discretisation.control)),
             discretisation=choice.name,
             reason=choice.reason,
             method=solver,
@@ -112,12 +116,12 @@ class FluxControl(Arguments, Problem[FluxSolution]):
             **fields,
         )
 
-    def _iterate(self, method: _Method, data: FluxProblem) -> tuple[str, Outcome]:
+    def _iterate(self, discretisation: _Discretisation, data: FluxProblem) -> tuple[str, Outcome]:
         """Try each solver from each start, until one converges. Returns the last that ran."""
-        system = method.system
+        system = discretisation.system
         solvers = [self.method] if self.method else ["sweep", "newton"]
         last = solvers[0], Outcome(0, _NO_START)
-        for start in self._starts(method, data):
+        for start in self._starts(discretisation, data):
             if self.nonlinearity is not None and not system.is_defined_at(start):
                 continue
             for solver in solvers:
@@ -127,15 +131,15 @@ class FluxControl(Arguments, Problem[FluxSolution]):
                     return last
         return last
 
-    def _starts(self, method: _Method, data: FluxProblem) -> Iterator[PETSc.Vec]:
+    def _starts(self, discretisation: _Discretisation, data: FluxProblem) -> Iterator[PETSc.Vec]:
         """First guesses. A nonlinearity such as log(u) has a value at some of them only."""
         if self.nonlinearity is None:
-            yield method.system.zeros()
+            yield discretisation.system.zeros()
             return
-        if isinstance(method, PotentialAndControl) and data.equation.has_boundary_values:
-            yield method.extended_boundary_values()
-        yield method.system.zeros()
-        linear = method.system.without_nonlinearity()
+        if isinstance(discretisation, PotentialAndControl) and data.equation.has_boundary_values:
+            yield discretisation.extended_boundary_values()
+        yield discretisation.system.zeros()
+        linear = discretisation.system.without_nonlinearity()
         linear.solve("sweep", self.tolerance, linear.zeros())
         yield linear.iterate()
 
@@ -144,7 +148,7 @@ class FluxControl(Arguments, Problem[FluxSolution]):
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
         if discretisation == "cell-boundary":
-            return memory.factorised(dim, cells, 250, 0)
+            return memory.factorised(dim, cells, plane=250, space=0)  # it needs triangles
         return 800 + 2 * elliptic.bytes_per_cell(dim, cells)
 
 

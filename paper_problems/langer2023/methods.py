@@ -68,11 +68,11 @@ class System:
     @property
     def mass(self) -> PETSc.Mat:
         """M."""
-        return self.problem.observation
+        return self.problem.misfit_matrix
 
     @property
     def load(self) -> PETSc.Vec:
-        return self.problem.observed
+        return self.problem.misfit_vector
 
     def symmetric(self) -> list[list[PETSc.Mat]]:
         """The matrix of (5.6), whose load is (0, −load)."""

@@ -125,7 +125,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
                 problem has spikes wherever ρ jumps.
         """
         positive("refinements", refinements)
-        self._take_changes()
+        self._take_changes(stacklevel=3)
         least, most = extrema(self.domain.comm, spacings(self.domain))
         oscillates = self.regularization == "variable" and most > _EQUAL_SPACING * least
         if oscillates and self.domain.comm.rank == 0:
@@ -186,7 +186,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
         target = JumpingTarget(self.target, self.domain)
         rho = weight_of(states, self)
         control = FreeControl()
-        if self.regularization != "l2":  # K_ρ, with the equation's own form for the Laplacian's
+        if self.regularization != "l2":  # K_ρ is a(·,·)/ρ, where the paper has the Laplacian
             control = FreeControl(product=partial(states.equation.bilinear, factor=1 / rho))
         description = Description(states.equation, (target,), control, self._bounds)
         p1 = discretise(description, PREFIX, states)
@@ -197,20 +197,22 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
             raise InputError("target: is NaN or infinite somewhere in the domain")
         uncontrolled = None
         if not states.is_homogeneous:
-            uncontrolled = states.function(states.operator.once(states.load))
+            uncontrolled = states.function(states.operator.solve_once(states.load))
         return _Setting(p1, target, rho, uncontrolled, misfit.vector_around(uncontrolled))
 
     def _coupled(self, setting: _Setting, start: _Start) -> _Run:
         """Solve the paper's system (5.5)."""
         states = setting.p1.states
         vectors = start.vectors
-        problem = replace(setting.p1.problem, load=states.unknowns.zeros(), observed=setting.load)
+        problem = replace(
+            setting.p1.problem, load=states.unknowns.zeros(), misfit_vector=setting.load
+        )
         is_l2 = self.regularization == "l2"
         weight = float(setting.rho.value) if is_l2 else 1.0  # otherwise ρ is part of the norm
-        is_stiff = not is_l2 and not _is_schur_near_mass(problem)
-        method = self.method or self._coupled_method(problem, is_stiff)
+        is_far_from_mass = not is_l2 and not _is_schur_near_mass(problem)
+        method = self.method or self._coupled_method(problem, is_far_from_mass)
         schur = None
-        if is_stiff and method in ("minres", "gmres"):
+        if is_far_from_mass and method in ("minres", "gmres"):
             schur = symmetric_part(one_field_matrix(states, setting.rho))
         system = methods.System(
             problem,
@@ -225,11 +227,11 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
         control_cost = problem.controls.square(vectors.adjoint) / weight
         return _Run(method, outcome, control_cost, product(states.matrix, vectors.controlled))
 
-    def _coupled_method(self, problem: LinearQuadraticProblem, is_stiff: bool) -> str:
+    def _coupled_method(self, problem: LinearQuadraticProblem, is_far_from_mass: bool) -> str:
         domain = self.domain
         if self.regularization == "l2":
             return "multigrid" if problem.operator.is_iterative else "direct"
-        if is_stiff and domain.dim < 3 and not self._shortage("direct", None):
+        if is_far_from_mass and domain.dim < 3 and not self._shortage("direct", None):
             return "direct"
         return _method_by_size(domain.dim, domain.num_cells)
 
@@ -254,6 +256,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
         unknowns = vectors.states.unknowns
         state = unknowns.function(vectors.controlled, "state")
         squared_size = integrate(square(state, ufl.dx))
+        # This is ‖y₀ − target‖² − ‖y − target‖².
         misfit_gain = 2 * setting.load.dot(vectors.controlled) - squared_size
         if setting.uncontrolled is not None:
             state.x.array[:] += setting.uncontrolled.x.array
@@ -292,7 +295,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
     @staticmethod
     def _bytes_per_cell(dim: int, cells: float, method: str | None, _: str | None) -> float:
         if (method or _method_by_size(dim, cells)) == "direct":
-            return memory.factorised(dim, cells, 200, 200)
+            return memory.factorised(dim, cells, plane=200, space=200)
         per_vertex = {"one-field": 500, "gmres": 2200, "multigrid": 3300}.get(method or "", 1500)
         return 300 + per_vertex / (6 if dim == 3 else 3)  # rows are shorter in the plane
 
@@ -305,4 +308,4 @@ def _is_schur_near_mass(problem: LinearQuadraticProblem) -> bool:
     """Whether lump M preconditions M + Kᵀ K_ρ⁻¹ K, as it does for the paper's ρ = h²."""
     stiffness = problem.operator.matrix.getDiagonal()
     weighted = problem.controls.mass.getDiagonal()
-    return policy.is_near_mass(stiffness / weighted * stiffness, problem.observation.getRowSum())
+    return policy.is_near_mass(stiffness / weighted * stiffness, problem.misfit_matrix.getRowSum())

@@ -18,7 +18,7 @@ from paper_problems.liu2009.inequality import PREFIX
 from paper_problems.model.control import FreeControl
 from paper_problems.model.data import interpolated
 from paper_problems.model.description import Description
-from paper_problems.model.observation import Target
+from paper_problems.model.observation import only_target
 from paper_problems.model.terms import Diffusion
 from paper_problems.model.types import Datum
 from paper_problems.optimise.inequality import Inequality
@@ -36,12 +36,12 @@ type Guess = tuple[fem.Function, ...]
 
 @dataclass(frozen=True)
 class Fields:
-    """`rough` is a derivative whose jumps measure the error."""
+    """`derivative` is a derivative whose jumps measure the error."""
 
     state: fem.Function
     control: fem.Function
     objective: float
-    rough: Expr
+    derivative: Expr
 
 
 class MorleyMethod:
@@ -54,13 +54,11 @@ class MorleyMethod:
         self, description: Description[FreeControl], weight: float, guess: Guess | None
     ) -> None:
         description.equation.require_terms("morley", (Diffusion,))
-        (target,) = description.observations
-        assert isinstance(target, Target)
         self.domain = domain = description.equation.domain
         self.morley = Morley(domain.mesh)
         nodes = self.morley.nodes
         self.unknowns = Unknowns(domain, nodes, self.morley.boundary_dofs(clamped=False))
-        self._target = target
+        self._target = only_target("morley", description.observations)
         self._control_target = description.control.target
         self._weight = fem.Constant(domain.mesh, weight)
 
@@ -112,8 +110,8 @@ class MorleyMethod:
         else:  # the terms of that cost would cancel only up to O(h²), and might go negative
             control_cost = self._weight * self._control_target.squared_misfit(control)
             cost = 0.5 * (self._target.squared_misfit(state) + control_cost)
-        rough = ufl.sqrt(self._weight) * forms.hessian(state)
-        return Fields(state, control, integrate(cost), rough)
+        derivative = ufl.sqrt(self._weight) * forms.hessian(state)
+        return Fields(state, control, integrate(cost), derivative)
 
     def _data(self) -> tuple[Expr, Expr, Expr, ufl.Measure]:
         """The paper's y₀, u₀ and α, and the measure for them."""
@@ -181,7 +179,7 @@ class StateAndControl:
         control.x.array[:] = target.x.array
         control.x.array[broken.dofmap.list] += offset.x.array[offset.function_space.dofmap.list]
 
-        misfit = sum(misfit.squared_misfit(state) for misfit in self._p1.misfits)
+        misfit = self._p1.squared_misfit(self._unknowns.restrict(state.x.array))
         objective = (misfit + self._weight * integrate(common.square(offset, ufl.dx))) / 2
         root = ufl.sqrt(fem.Constant(self.domain.mesh, self._weight))
         gradients = ufl.as_matrix([list(ufl.grad(state)), list(root * ufl.grad(offset))])

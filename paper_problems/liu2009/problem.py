@@ -53,7 +53,7 @@ type _Start = Mapping[str, Guess]
 class _Run:
     """A discretisation that holds its last iterate, and how its solver has fared."""
 
-    method: MorleyMethod | StateAndControl
+    discretisation: MorleyMethod | StateAndControl
     solver: str
     outcome: Outcome
 
@@ -112,9 +112,11 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
         uncontrolled_objective = self._uncontrolled_objective(description)
         choice = self._choose()
         run = self._optimise(description, choice.name, guesses.get(choice.name))
-        if isinstance(run.method, MorleyMethod) and not run.outcome.failure:
-            objection = objection_after(self.domain, description.state_bounds, run.method.state())
-            choice = choice.despite(self.domain, objection)
+        if isinstance(run.discretisation, MorleyMethod) and not run.outcome.failure:
+            objection = objection_after(
+                self.domain, description.state_bounds, run.discretisation.state()
+            )
+            choice = choice.after_objection(self.domain, objection)
             if choice.name == "lagrange":
                 run = self._optimise(description, "lagrange", guesses.get("lagrange"))
         return self._solution(choice, run, uncontrolled_objective)
@@ -158,17 +160,17 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
             morley = MorleyMethod(description, self.weight, guess)
             return _Run(morley, self.algorithm, self._by_the_papers_algorithm(morley))
         guess = guess or self._guess_from_coarser(name)
-        method: MorleyMethod | StateAndControl
+        discretisation: MorleyMethod | StateAndControl
         if name == "morley":
-            method = MorleyMethod(description, self.weight, guess)
+            discretisation = MorleyMethod(description, self.weight, guess)
         else:
-            method = StateAndControl(description, self.weight, guess, self.control_target)
-        solver, outcome = method.obstacle.solve(self.tolerance, PREFIX, guess is not None)
-        return _Run(method, solver, outcome)
+            discretisation = StateAndControl(description, self.weight, guess, self.control_target)
+        solver, outcome = discretisation.obstacle.solve(self.tolerance, PREFIX, guess is not None)
+        return _Run(discretisation, solver, outcome)
 
     def _guess_from_coarser(self, name: str) -> Guess | None:
         def solve(coarse: StateConstrained) -> Guess:
-            return coarse._optimise(coarse._describe(), name, None).method.guess()
+            return coarse._optimise(coarse._describe(), name, None).discretisation.guess()
 
         guess = self._on_coarser(solve)
         return None if guess is None else self._transferred(guess)
@@ -176,9 +178,9 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
     def _transferred(self, guess: Guess) -> Guess:
         return tuple(transfer(function, self.domain) for function in guess)
 
-    def _by_the_papers_algorithm(self, method: MorleyMethod) -> Outcome:
-        obstacle = method.obstacle
-        mass = method.matrix(forms.mass(method.morley.space))
+    def _by_the_papers_algorithm(self, discretisation: MorleyMethod) -> Outcome:
+        obstacle = discretisation.obstacle
+        mass = discretisation.matrix(forms.mass(discretisation.morley.space))
         is_printed = self.stopping == "printed"
         if self.algorithm == "sor":
             return projected_sor(obstacle.inequality, mass, self.tolerance, is_printed)
@@ -188,15 +190,15 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
         self, choice: Choice, run: _Run, uncontrolled_objective: float | None
     ) -> StateConstrainedSolution:
         domain = self.domain
-        method = run.method
-        inequality = method.obstacle.inequality
+        discretisation = run.discretisation
+        inequality = discretisation.obstacle.inequality
         failure = run.outcome.failure
         # The printed rule says nothing of the residual, and so nothing of the bounds.
         by_residual = self.algorithm == "newton" or self.stopping == "residual"
         if by_residual and not failure and inequality.excess() > math.sqrt(self.tolerance):
             failure = "the state passes its bounds"
-        fields = method.fields()
-        indicators = recovery_defects(domain, fields.rough)
+        fields = discretisation.fields()
+        indicators = recovery_defects(domain, fields.derivative)
         if choice.name == "lagrange":
             indicators *= spacings(domain)
         contact = inequality.contact()
@@ -206,8 +208,8 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
             state=fields.state,
             control=fields.control,
             objective=fields.objective,
-            contact=method.at_vertices(contact, "contact"),
-            multiplier=method.at_vertices(multiplier, "multiplier"),
+            contact=discretisation.at_vertices(contact, "contact"),
+            multiplier=discretisation.at_vertices(multiplier, "multiplier"),
             optimality=inequality.optimality(),
             discretisation=choice.name,
             reason=choice.reason,
@@ -217,7 +219,7 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
             indicators=indicators,
             error=math.sqrt(domain.comm.allreduce(float(indicators @ indicators))),
             _solver=run.solver,
-            _guess=method.guess(),
+            _guess=discretisation.guess(),
             _uncontrolled_objective=uncontrolled_objective,
         )
 
@@ -240,7 +242,7 @@ class StateConstrained(Arguments, AdaptiveProblem[StateConstrainedSolution, _Sta
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
         if "morley" in (method, discretisation):
-            return memory.factorised(dim, cells, 410, 300)
+            return memory.factorised(dim, cells, plane=410, space=300)
         if policy.factorises("coupled", cells / math.factorial(dim), dim):
-            return memory.factorised(dim, cells, 180, 300)
+            return memory.factorised(dim, cells, plane=180, space=300)
         return 1500

@@ -19,3 +19,7 @@ class Description[C: (Control, FreeControl)]:
     observations: tuple[Observation, ...]
     control: C
     state_bounds: Bounds = Bounds()
+
+    def __post_init__(self) -> None:
+        if not self.observations:
+            raise ValueError("a problem needs at least one observation")

@@ -59,7 +59,7 @@ class Equation:
         conditions = boundary_conditions(domain, keywords, controlled)
         equation = cls.with_conditions(domain, keywords, degree, conditions)
         equation.require_symmetric_diffusion()
-        if piece := equation.loose_piece():
+        if piece := equation.floating_piece():
             raise InputError(
                 f"the equation has no unique solution on {piece}: it has no Dirichlet part, and "
                 "neither a reaction nor a Robin coefficient that is positive"
@@ -130,31 +130,33 @@ class Equation:
         if not all(term.is_symmetric for term in self.terms if isinstance(term, Diffusion)):
             raise InputError("diffusion: must be symmetric")
 
-    def loose_piece(self) -> str | None:
+    def floating_piece(self) -> str | None:
         """Words for a connected piece on which a constant could be added to y. Collective."""
         domain = self.domain
-        if not self.fluxes:
+        is_lossy = isinstance(self.reaction, fem.Constant) and self.reaction.value > 0
+        if is_lossy or not self.fluxes:
             return None
-        is_held = self._holds_level()
+        is_held = self._fixes_constant()
         if domain.comm.allreduce(int((~is_held).sum())) == 0:
             return None
-        is_loose = ~is_connected_to(domain, is_held)
-        count = domain.comm.allreduce(int(is_loose.sum()))
+        is_floating = ~is_connected_to(domain, is_held)
+        count = domain.comm.allreduce(int(is_floating.sum()))
         if count == 0:
             return None
         if count == domain.num_cells:
             return "this mesh"
-        inside = some_point(domain, midpoints(domain)[is_loose])
+        inside = some_point(domain, midpoints(domain)[is_floating])
         return f"a separate piece of the mesh, around {inside}"
 
-    def _holds_level(self) -> NDArray:
-        """For each owned cell, whether it has a Dirichlet facet, a Robin facet or a reaction."""
+    def _fixes_constant(self) -> NDArray:
+        """For each owned cell, whether it has a Dirichlet facet, a Robin facet or a loss."""
         domain = self.domain
         is_held = np.zeros(domain.num_owned_cells, bool)
         for condition in self.dirichlet:
             is_held[condition.facets[:, 0]] = True
         constants = fem.functionspace(domain.mesh, ("DG", 0))
-        losses = [(flux.transfer, flux.ds) for flux in self.fluxes] + [(self.reaction, self.dx)]
+        losses = [(flux.transfer, flux.ds) for flux in self.fluxes]
+        losses += [(term.loss, term.dx) for term in self.terms]
         for loss, measure in losses:
             if loss is not None:
                 integrals = assemble_array(forms.load(constants, loss, rule_for(loss, measure, 0)))
@@ -162,7 +164,9 @@ class Equation:
         return is_held
 
     def _parts(self) -> list[Term | Flux]:
-        return [*self.terms, *self.fluxes]
+        """All but the Dirichlet conditions have forms."""
+        natural = (each for each in self.conditions if not isinstance(each, Dirichlet))
+        return [*self.terms, *natural]
 
     def _coefficient(self, kind: type[Term]) -> Expr | None:
         return next((term.coefficient for term in self.terms if isinstance(term, kind)), None)

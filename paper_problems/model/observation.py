@@ -96,6 +96,14 @@ class Readings:
 type Observation = Integral | Readings
 
 
+def only_target(method: str, observations: Sequence[Observation]) -> Target:
+    """For a method with forms of its own, so that it can never ignore an observation."""
+    match observations:
+        case [Target(seen=None) as target]:
+            return target
+    raise InputError(f"'{method}' takes one target for the state, and no other observation")
+
+
 def point_table(key: str, rows: Any, dim: int, columns: Sequence[str] | None = None) -> NDArray:
     """Checked rows of a position and one reading, or of named `columns` that may lack some.
 

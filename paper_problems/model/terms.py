@@ -1,6 +1,6 @@
 """The terms of the state equation inside the domain. Each checks its datum and knows its own form.
 
-A new term is one more class here, with a line in `TERMS`.
+A new term is one more class here, with a line in `TERMS` and a keyword for its datum.
 """
 
 from collections.abc import Callable
@@ -40,6 +40,11 @@ class Term:
         """Its share of L(v)."""
         return []
 
+    @property
+    def loss(self) -> Expr | None:
+        """What it makes of y = 1. Where that is positive, no constant can be added to y."""
+        return None
+
     def _rule(self, degree: int) -> ufl.Measure:
         """The measure for the coefficient times a polynomial of this degree."""
         return rule_for(self.coefficient, self.dx, degree)
@@ -76,6 +81,10 @@ class Reaction(Term):
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
         return [forms.mass(space, factor * self.coefficient, self._rule(2))]
+
+    @property
+    def loss(self) -> Expr:
+        return self.coefficient
 
 
 class Source(Term):

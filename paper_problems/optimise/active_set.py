@@ -1,7 +1,8 @@
 """A semismooth Newton method for a problem with bounds on the control.
 
 SNES solves the equation of `fixed_point`. With full steps that is the primal-dual active set
-method, which can cycle for a small weight; `line_search` prevents that.
+method, which can cycle for a small weight. `line_search` prevents that, and continuation in the
+weight keeps its steps long.
 """
 
 import math
@@ -19,7 +20,11 @@ from paper_problems.solvers.blocks import product
 from paper_problems.solvers.rounding import SOLVE_ROUNDING
 from paper_problems.solvers.snes import solve_by_snes
 
-_DEFAULTS = {"snes_max_it": 200, "snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
+_DEFAULTS = {
+    "snes_max_it": thresholds.MAX_STEPS,
+    "snes_linesearch_type": "basic",
+    "snes_max_funcs": 10_000,
+}
 
 
 class Newton:
@@ -30,8 +35,7 @@ class Newton:
     """
 
     def __init__(self, problem: LinearQuadraticProblem, steps: StepSolver, prefix: str) -> None:
-        if problem.state_bounds is not None:
-            raise InputError("the active-set method for the control takes no bounds on the state")
+        problem.require_projectable()
         self.problem = problem
         self.steps = steps
         zero = problem.controls.constant(0)  # the optimum for an infinite weight
@@ -44,7 +48,7 @@ class Newton:
         gradient = self.problem.gradient(control)
         self.iterate = Iterate(self.problem.controls, weight, control, gradient)
 
-    def approach(self, weight: float, tolerance: float) -> tuple[PETSc.Vec, str | None]:
+    def solve_unchecked(self, weight: float, tolerance: float) -> tuple[PETSc.Vec, str | None]:
         """An unchecked control, and why it failed if it did."""
         for larger in self._weights_down_to(weight):
             self._run(larger, thresholds.START_TOLERANCE)  # a failure here decides nothing
@@ -52,42 +56,46 @@ class Newton:
         return self.problem.controls.clip(self.iterate.control.copy()), failure
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
-        """`approach`, checked by fresh state and adjoint solves. It counts all steps so far.
-
-        H/ν magnifies the rounding in those solves, and so can make a good control fail the check.
-        Then corrections follow, until they are within the tolerance or stall at that rounding.
-        """
+        """The optimum, checked by fresh state and adjoint solves. It counts all steps so far."""
         is_inexact = self.problem.operator.is_iterative and tolerance < thresholds.INEXACT_GRADIENT
         if is_inexact and self.iterate.weight != weight:
-            rough, _ = self.approach(weight, thresholds.INEXACT_GRADIENT)
+            rough, _ = self.solve_unchecked(weight, thresholds.INEXACT_GRADIENT)
             self.start_at(rough, weight)
-        optimum = self._evaluated(*self.approach(weight, tolerance))
+        optimum = self._evaluated(*self.solve_unchecked(weight, tolerance))
+        return self._checked(optimum, weight, tolerance)
+
+    def _checked(self, optimum: Optimum, weight: float, tolerance: float) -> Optimum:
+        """The optimum, corrected until its fresh gradient confirms it.
+
+        H/ν magnifies the rounding in that gradient, so a good control may never be confirmed. It
+        is then enough that a correction is within the tolerance, or stalls at that rounding.
+        """
         last_change = math.inf
-        for corrections in range(thresholds.CORRECTIONS + 1):
+        for count in range(thresholds.CORRECTIONS + 1):
             gradient = self.problem.on_control(optimum.adjoint)
             fresh = Iterate(self.problem.controls, weight, optimum.control, gradient)
             if optimum.failure or fresh.is_optimal(thresholds.FRESH_SLACK * tolerance):
                 return optimum
-            if corrections == thresholds.CORRECTIONS:
+            if count == thresholds.CORRECTIONS:
                 break
-            try:
-                self._correct(fresh, tolerance)
-            except ConvergenceError as error:
-                return replace(optimum, failure=str(error))
-            control, failure = self.approach(weight, tolerance)
+            corrected = self._evaluated(*self._corrected(fresh, tolerance))
             change = self.iterate.distance(fresh)
-            control_size = math.sqrt(weight * self.problem.controls.square(control))
-            state_size = math.sqrt(abs(self.problem.squared_observation(optimum.state)))
-            is_small = change <= tolerance * control_size + SOLVE_ROUNDING * state_size
-            has_stalled = _has_stalled(last_change, change, control_size + state_size)
-            if has_stalled and change >= last_change:  # the correction has only added noise
-                control = optimum.control
-            optimum = self._evaluated(control, failure)
-            if is_small or has_stalled:
-                return optimum
+            control_size, state_size = self._sizes(corrected, weight)
+            if _has_stalled(last_change, change, control_size + state_size):
+                # A correction that has grown has only added noise.
+                better = corrected if change < last_change else optimum
+                return self._evaluated(better.control, corrected.failure)
+            if change <= tolerance * control_size + SOLVE_ROUNDING * state_size:
+                return corrected
+            optimum = corrected
             last_change = change
         failure = f"the control still changes after {thresholds.CORRECTIONS} corrections"
         return replace(optimum, failure=failure)
+
+    def _sizes(self, optimum: Optimum, weight: float) -> tuple[float, float]:
+        """Those of the control and of the state, in the cost's two norms."""
+        control_size = math.sqrt(weight * self.problem.controls.square(optimum.control))
+        return control_size, math.sqrt(abs(self.problem.squared_observation(optimum.state)))
 
     def _evaluated(self, control: PETSc.Vec, failure: str | None) -> Optimum:
         state = self.problem.state(control)
@@ -95,19 +103,23 @@ class Newton:
         counts = list(self._counts)
         return Optimum(control, state, adjoint, self.steps.method, len(counts), counts, failure)
 
-    def _correct(self, fresh: Iterate, tolerance: float) -> None:
-        """One step from a fresh gradient. It keeps the active set, which the noise would upset."""
+    def _corrected(self, fresh: Iterate, tolerance: float) -> tuple[PETSc.Vec, str | None]:
+        """Solve again from a fresh gradient. The first step keeps the active set despite noise."""
         controls = self.problem.controls
         equation = StepEquation(
             inactive=self.iterate.inactive,
             weight=fresh.weight,
-            given=controls.constant(0),
+            active_part=controls.constant(0),
             load=fresh.weight * product(controls.mass, fresh.control) + fresh.gradient,
             tolerance=thresholds.STEP_SHARE * tolerance * controls.norm(fresh.control),
         )
-        step = self.steps(equation)
+        try:
+            step = self.steps(equation)
+        except ConvergenceError as error:
+            return fresh.control, str(error)
         self._counts.append(step.iterations)
         self.iterate = fresh.after(step)
+        return self.solve_unchecked(fresh.weight, tolerance)
 
     def _weights_down_to(self, weight: float) -> list[float]:
         """The larger weights to solve for first."""

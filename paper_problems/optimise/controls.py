@@ -43,6 +43,7 @@ class ControlSet:
         mass: M, the matrix of their inner product.
         cells: Each cell's unknowns, if the control is discontinuous.
         clipping: With it, the projection clips the unconstrained minimiser.
+        is_l2: Whether M is a mass matrix, as `lumped`, `norm` and `project` need.
     """
 
     mass: PETSc.Mat
@@ -50,6 +51,7 @@ class ControlSet:
     upper: NDArray
     cells: NDArray | None = None
     clipping: Clipping | None = None
+    is_l2: bool = True
 
     @cached_property
     def lumped(self) -> PETSc.Vec:
@@ -69,7 +71,7 @@ class ControlSet:
         return like(self.lumped, value)
 
     def norm(self, control: PETSc.Vec) -> float:
-        """Equivalent to the L² norm."""
+        """The norm of the lumped mass, which is equivalent to the L² norm."""
         return math.sqrt(control.dot(control * self.lumped))
 
     def square(self, control: PETSc.Vec) -> float:

@@ -10,8 +10,8 @@ from paper_problems.optimise.step import (
     Step,
     StepEquation,
     adjoint_scale,
+    control_row,
     cost_block,
-    in_last_row,
 )
 from paper_problems.solvers.blocks import join, merged, product, scaled, split
 from paper_problems.solvers.elliptic import without_zeros
@@ -39,14 +39,16 @@ class DirectStep:
     def __call__(self, equation: StepEquation) -> Step:
         problem = self._problem
         sigma = adjoint_scale(problem, equation.weight)
-        unit = sigma / equation.weight
+        control_scale = sigma / equation.weight
         # These three hold the load, and then the solution.
-        state = sigma * product(problem.coupling, equation.given)
+        state = sigma * product(problem.coupling, equation.active_part)
         adjoint = 0 * problem.load
-        rest = unit * in_last_row(problem.controls, equation.inactive, equation.load)
+        inactive_part = control_scale * control_row(
+            problem.controls, equation.inactive, equation.load
+        )
         solve = self._solver(equation.inactive, equation.weight)
-        split(solve(join(state, adjoint, rest)), state, adjoint, rest)
-        change = equation.given + unit * equation.inactive * rest
+        split(solve(join(state, adjoint, inactive_part)), state, adjoint, inactive_part)
+        change = equation.active_part + control_scale * equation.inactive * inactive_part
         return Step(change, sigma * problem.on_control(adjoint), 1)
 
     def _solver(self, inactive: PETSc.Vec, weight: float) -> LinearSolver:
@@ -78,7 +80,7 @@ class DirectStep:
         return merged(
             [
                 [operator, None, coupling],
-                [scaled(-1, problem.observation), transposed(operator), None],
+                [scaled(-1, problem.misfit_matrix), transposed(operator), None],
                 [None, gradient, cost_block(controls, inactive, factor)],
             ]
         )

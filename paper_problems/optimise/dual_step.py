@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from meshes.geometry import chunks
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.optimise.step import Step, StepEquation
-from paper_problems.solvers.blocks import like
 from paper_problems.solvers.elliptic import EllipticOperator
 from paper_problems.solvers.low_rank import LowRank
 
@@ -38,9 +37,6 @@ class DualProblem(LinearQuadraticProblem):
         comm = control.comm.tompi4py()
         return self.scales * comm.allreduce(control.array_r @ self.transposed)
 
-    def hessian_action(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
-        return like(direction, self.transposed @ (self.scales * self.sensed(direction)))
-
 
 class DualStep:
     """With λ = S δ, the inactive dofs have νM e = r − Sᵀλ. That leaves a dense system for λ."""
@@ -54,8 +50,8 @@ class DualStep:
         problem = self._problem
         inverse_cost = equation.inverse_cost(problem.controls)
         low_rank = LowRank(problem.transposed, inverse_cost, problem.scales)
-        action = low_rank.image(equation.given + inverse_cost * equation.load)
-        return Step(equation.given + inverse_cost * (equation.load - action), action, 1)
+        action = low_rank.image(equation.active_part + inverse_cost * equation.load)
+        return Step(equation.active_part + inverse_cost * (equation.load - action), action, 1)
 
 
 def transposed_rows(

@@ -22,7 +22,7 @@ class MultigridStep:
         self._problem = problem
         self._prefix = prefix + "multigrid_"
         self._multigrid = problem.operator.coupled()
-        self._observations = self._multigrid.levels(problem.observation)
+        self._observations = self._multigrid.levels(problem.misfit_matrix)
 
     def __call__(self, equation: StepEquation) -> Step:
         problem = self._problem
@@ -34,10 +34,12 @@ class MultigridStep:
         costs = self._multigrid.levels(factor.matMult(transposed(factor)))
         solve = self._multigrid.solver(self._observations, sigma, costs, self._prefix)
 
-        load = sigma * product(problem.coupling, equation.given + inverse_cost * equation.load)
+        load = sigma * product(
+            problem.coupling, equation.active_part + inverse_cost * equation.load
+        )
         tolerance = thresholds.MULTIGRID_SHARE * equation.weight / problem.hessian_size
         tolerance = min(tolerance, thresholds.LOOSEST_MULTIGRID_TOLERANCE)
         _, scaled_adjoint = solve(0 * problem.load, load, tolerance)
         action = -sigma * problem.on_control(scaled_adjoint)
-        change = equation.given + inverse_cost * (equation.load - action)
+        change = equation.active_part + inverse_cost * (equation.load - action)
         return Step(change, action, solve.solver.iterations)

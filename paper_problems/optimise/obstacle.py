@@ -16,9 +16,6 @@ from paper_problems.solvers import policy
 from paper_problems.solvers.blocks import join
 from paper_problems.solvers.linear import Outcome, factorisation
 
-#: The default of `snes_max_it` for the active-set method with multigrid.
-_MAX_STEPS = 200
-
 
 @dataclass(frozen=True)
 class Obstacle:
@@ -54,7 +51,8 @@ class Obstacle:
             row_sizes=join(mass, mass),
         )
         areas = mass.array_r * (dim + 2) / 2  # the integrals of the hat functions
-        # About the diagonal of ν AᵀM⁻¹A, which eliminating the control would add to Q.
+        # About the diagonal of ν AᵀM⁻¹A, which eliminating the control would add to Q. The factor
+        # stands for the lumped M and for the neighbours' entries of A.
         bending = 2 * (system.root * problem.operator.matrix.getDiagonal().array_r) ** 2 / areas
         zeros = np.zeros(len(areas))
         return cls(
@@ -79,10 +77,12 @@ class Obstacle:
 
         start_steps = 0
         if not has_guess and self.vertices > thresholds.PLAIN_START[self.dim]:
-            start_steps = penalty.approach(self.inequality, self.areas, self.stiffnesses, solve)
+            start_steps = penalty.continuation(self.inequality, self.areas, self.stiffnesses, solve)
         if multigrid:
-            limit = options.getInt("snes_max_it", _MAX_STEPS)
-            outcome = penalty.settle(self.inequality, self.stiffnesses, solve, tolerance, limit)
+            limit = options.getInt("snes_max_it", thresholds.MAX_STEPS)
+            outcome = penalty.primal_dual_active_set(
+                self.inequality, self.stiffnesses, solve, tolerance, limit
+            )
         else:
             outcome = newton(self.inequality, tolerance, prefix, direct)
         solver = "multigrid" if multigrid else "newton"

@@ -33,12 +33,12 @@ class OptimalitySystem:
         problem = self.problem
         operator = scaled(self.root, problem.operator.matrix)
         # PETSc's parallel Cholesky loses rows that store no diagonal, as outside a target region.
-        observation = problem.observation + diagonal_matrix(0 * problem.load)
+        observation = problem.misfit_matrix + diagonal_matrix(0 * problem.load)
         cost = scaled(-1, problem.controls.mass)
         return merged([[observation, transposed(operator)], [operator, cost]])
 
     def load(self) -> PETSc.Vec:
-        return join(self.problem.observed, self.root * self.problem.load)
+        return join(self.problem.misfit_vector, self.root * self.problem.load)
 
     def unknowns(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
         return join(state, self.root * control)
@@ -58,7 +58,7 @@ class OptimalitySystem:
     ) -> CoupledSolver:
         """A solver for the system, with a diagonal `penalty` added to Q."""
         multigrid, masses = self._multigrid
-        observation = self.problem.observation
+        observation = self.problem.misfit_matrix
         if penalty is not None:
             observation = observation + diagonal_matrix(penalty)
         return multigrid.solver(multigrid.levels(observation), self.root, masses, prefix, accuracy)

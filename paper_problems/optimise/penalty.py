@@ -35,7 +35,9 @@ def factorising(problem: Inequality, prefix: str, options: Options) -> Penalised
     return solve
 
 
-def approach(problem: Inequality, areas: NDArray, stiffnesses: NDArray, solve: Penalised) -> int:
+def continuation(
+    problem: Inequality, areas: NDArray, stiffnesses: NDArray, solve: Penalised
+) -> int:
     """Move the unknowns near the solution, and return the number of linear solves.
 
     `areas` and `stiffnesses` are those of an `Obstacle`.
@@ -60,7 +62,7 @@ def approach(problem: Inequality, areas: NDArray, stiffnesses: NDArray, solve: P
         gamma *= thresholds.PENALTY_GROWTH
 
 
-def settle(
+def primal_dual_active_set(
     problem: Inequality, stiffnesses: NDArray, solve: Penalised, tolerance: float, limit: int
 ) -> Outcome:
     """The primal-dual active set method. In each solve, a stiff penalty holds the active set."""

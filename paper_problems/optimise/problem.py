@@ -1,4 +1,4 @@
-"""The linear-quadratic control problem that all optimisers take, as matrices.
+"""The linear-quadratic control problem, as matrices.
 
     minimise ½ yᵀQ y − qᵀy + (ν/2) uᵀM u   subject to   A y = f + B u   and the bounds
 
@@ -52,13 +52,20 @@ class LinearQuadraticProblem:
     operator: Operator  # A
     load: PETSc.Vec  # f
     coupling: PETSc.Mat  # B
-    observation: PETSc.Mat  # Q
-    observed: PETSc.Vec  # q
+    misfit_matrix: PETSc.Mat  # Q
+    misfit_vector: PETSc.Vec  # q
     controls: ControlSet  # M, and the control's bounds
     #: The lower and upper bounds of this rank's y, if there are any.
     state_bounds: tuple[NDArray, NDArray] | None = None
     #: With a diagonal M: this rank's rows of a thin matrix Z for which ZZᵀ is about H.
     sketch: NDArray | None = None
+
+    def require_projectable(self) -> None:
+        """For a method that projects the control onto its bounds, and would ignore all else."""
+        if self.state_bounds is not None:
+            raise ValueError("this method takes no bounds on the state")
+        if not self.controls.is_l2:
+            raise ValueError("this method needs a control that is measured in L²")
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
         return self.operator(self.load + product(self.coupling, control))
@@ -68,7 +75,9 @@ class LinearQuadraticProblem:
         return self.operator(product(self.coupling, direction), rtol=rtol)
 
     def adjoint(self, state: PETSc.Vec) -> PETSc.Vec:
-        return self.operator(product(self.observation, state) - self.observed, transpose=True)
+        return self.operator(
+            product(self.misfit_matrix, state) - self.misfit_vector, transpose=True
+        )
 
     def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
         """Bᵀp, which is the misfit's gradient if p is the adjoint."""
@@ -80,12 +89,12 @@ class LinearQuadraticProblem:
 
     def hessian_action(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
         """H times a direction."""
-        load = product(self.observation, self.response(direction, rtol))
+        load = product(self.misfit_matrix, self.response(direction, rtol))
         return self.on_control(self.operator(load, transpose=True, rtol=rtol))
 
     def squared_observation(self, state: PETSc.Vec) -> float:
         """yᵀQ y, which rounding can leave slightly negative."""
-        return state.dot(product(self.observation, state))
+        return state.dot(product(self.misfit_matrix, state))
 
     @cached_property
     def hessian_size(self) -> float:

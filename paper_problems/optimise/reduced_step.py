@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.optimise.step import Step, StepEquation, cost_block, in_last_row
+from paper_problems.optimise.step import Step, StepEquation, control_row, cost_block
 from paper_problems.solvers.blocks import like
 from paper_problems.solvers.linear import LinearSolver
 from paper_problems.solvers.low_rank import LowRank
@@ -22,24 +22,26 @@ def reduced_step(
     controls = problem.controls
     condition = 1 + problem.hessian_size / equation.weight
     pde_tolerance = _pde_tolerance(problem, equation, condition)
-    given_action = problem.hessian_action(equation.given, pde_tolerance)
-    load = in_last_row(controls, equation.inactive, equation.load - given_action)
+    active_action = problem.hessian_action(equation.active_part, pde_tolerance)
+    load = control_row(controls, equation.inactive, equation.load - active_action)
 
     hessian = _ReducedHessian(problem, equation, pde_tolerance)
     solver = _krylov_solver(hessian, equation, prefix + "fieldsplit_control_", max_iterations)
-    rest = controls.constant(0)
-    failure = solver.attempt(load, rest)
+    inactive_part = controls.constant(0)
+    failure = solver.attempt(load, inactive_part)
     iterations = solver.iterations
     solver.destroy()
     if hessian.failure or failure:
         raise hessian.failure or ConvergenceError(str(failure))
 
-    rest *= equation.inactive
-    change = equation.given + rest
-    rest_action = hessian.combined(rest) if condition < thresholds.COMBINED_CONDITION else None
-    if rest_action is None:
+    inactive_part *= equation.inactive
+    change = equation.active_part + inactive_part
+    inactive_action = (
+        hessian.combined(inactive_part) if condition < thresholds.COMBINED_CONDITION else None
+    )
+    if inactive_action is None:
         return Step(change, problem.hessian_action(change, pde_tolerance), iterations)
-    return Step(change, given_action + rest_action, iterations)
+    return Step(change, active_action + inactive_action, iterations)
 
 
 def _pde_tolerance(
@@ -47,7 +49,7 @@ def _pde_tolerance(
 ) -> float:
     """The PDEs' errors reach the residual, magnified by the root of the condition number."""
     controls = problem.controls
-    size = controls.norm(equation.given + equation.load / (equation.weight * controls.lumped))
+    size = controls.norm(equation.active_part + equation.load / (equation.weight * controls.lumped))
     share = thresholds.PDE_SHARE * equation.tolerance / (size or 1)
     return min(share, thresholds.LOOSEST_PDE_TOLERANCE) / math.sqrt(condition)
 
@@ -74,7 +76,7 @@ class _ReducedHessian:
         try:
             inactive_part = self._inactive * direction
             action = self.problem.hessian_action(inactive_part, self._pde_tolerance)
-            row = in_last_row(self.problem.controls, self._inactive, action)
+            row = control_row(self.problem.controls, self._inactive, action)
             self.cost.multAdd(direction, row, result)
             self._remember(inactive_part, action)
         except (ConvergenceError, InputError) as error:

@@ -29,7 +29,7 @@ class StepEquation:
 
     inactive: PETSc.Vec  # χ
     weight: float  # ν
-    given: PETSc.Vec  # d
+    active_part: PETSc.Vec  # d
     load: PETSc.Vec  # r
     tolerance: float
 
@@ -62,7 +62,7 @@ def cost_block(controls: ControlSet, inactive: PETSc.Vec, weight: float) -> PETS
     return block
 
 
-def in_last_row(controls: ControlSet, inactive: PETSc.Vec, load: PETSc.Vec) -> PETSc.Vec:
+def control_row(controls: ControlSet, inactive: PETSc.Vec, load: PETSc.Vec) -> PETSc.Vec:
     """χ times a load. The clipped scheme multiplies the last row by lump(M) M⁻¹ first."""
     if controls.clipping:
         load = controls.lumped * controls.clipping.inverse_mass(load)
@@ -71,5 +71,5 @@ def in_last_row(controls: ControlSet, inactive: PETSc.Vec, load: PETSc.Vec) -> P
 
 def adjoint_scale(problem: LinearQuadraticProblem, weight: float) -> float:
     """The factor σ that gives p/σ the units of y."""
-    observed_size = problem.observation.getDiagonal().sum() or 1
+    observed_size = problem.misfit_matrix.getDiagonal().sum() or 1
     return math.sqrt(weight * observed_size / problem.controls.mass.getDiagonal().sum())

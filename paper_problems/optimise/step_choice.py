@@ -1,10 +1,11 @@
 """Take active-set steps by CG as long as that is fast, and then in the way of the `policy`."""
 
+import warnings
 from functools import cached_property
 
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
 from paper_problems.optimise.direct_step import DirectStep
 from paper_problems.optimise.multigrid_step import MultigridStep, has_multigrid
 from paper_problems.optimise.problem import LinearQuadraticProblem
@@ -14,7 +15,9 @@ from paper_problems.solvers import elliptic, memory, policy
 
 
 class StepChoice:
-    """A `StepSolver` whose `method` is `fieldsplit`, which is CG, or `direct` or `multigrid`.
+    """A `StepSolver` whose `method` is `direct`, `multigrid` or `fieldsplit`.
+
+    The last is the users' name for CG on the control, after PETSc's elimination of fields.
 
     Args:
         method: The user's choice, which is kept.
@@ -25,6 +28,9 @@ class StepChoice:
         self, problem: LinearQuadraticProblem, method: str | None, prefix: str, factors_fit: bool
     ) -> None:
         if asks_for_direct(prefix):
+            if method not in (None, "direct") and problem.load.comm.rank == 0:
+                remark = f"method: has no effect beside {prefix}pc_type, which chooses 'direct'"
+                warnings.warn(remark, AccuracyWarning, stacklevel=2)
             method = "direct"
         if method == "multigrid" and not has_multigrid(problem):
             raise InputError("method: 'multigrid' needs a P1 state in one band, and a P0 control")
@@ -43,7 +49,7 @@ class StepChoice:
             self.give_up_cg()
         if self.method == "fieldsplit":
             try:
-                return reduced_step(self._problem, equation, self._prefix, self._patience())
+                return reduced_step(self._problem, equation, self._prefix, self._max_iterations())
             except ConvergenceError:
                 if not self._after_cg:
                     raise
@@ -59,13 +65,15 @@ class StepChoice:
         solver = DirectStep if self.method == "direct" else MultigridStep
         return solver(self._problem, self._prefix)
 
-    def _patience(self) -> int:
+    def _max_iterations(self) -> int:
         """The iterations that CG may take in one step."""
         operator = self._problem.operator
-        has_given_way = isinstance(operator, elliptic.EllipticOperator) and operator.has_given_way
-        if self._after_cg and has_given_way:  # multigrid for both fields would give way too
-            return policy.CG_PATIENCE["direct"]
-        return policy.CG_PATIENCE[self._after_cg]
+        has_fallen_back = (
+            isinstance(operator, elliptic.EllipticOperator) and operator.has_fallen_back
+        )
+        if self._after_cg and has_fallen_back:  # multigrid for both fields would give way too
+            return policy.MAX_CG_ITERATIONS["direct"]
+        return policy.MAX_CG_ITERATIONS[self._after_cg]
 
 
 def asks_for_direct(prefix: str) -> bool:
@@ -76,6 +84,6 @@ def asks_for_direct(prefix: str) -> bool:
 def p1_bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
     """The measured peak memory of the active-set method, with a P1 state."""
     if method == "direct":
-        return 600 + memory.factorised(dim, cells, 230, 190)
+        return 600 + memory.factorised(dim, cells, plane=230, space=190)
     matrices = 950 if method == "fieldsplit" else 1200
     return matrices + elliptic.bytes_per_cell(dim, cells)

@@ -1,10 +1,12 @@
-"""The optimisers' thresholds, each with its reason. All are free of units.
+"""The thresholds of the optimisers' iterations, each with its reason. All are free of units.
 
 ν is the weight, H the Hessian of the misfit, and ‖H‖ its size against the control's mass matrix.
 """
 
 # The active-set method
 
+#: The default of `snes_max_it`, also under bounds on the state. Few solves need a tenth of it.
+MAX_STEPS = 200
 #: Below this share of ‖H‖, full steps can cycle, so the weight is approached from above.
 SMALL_WEIGHT = 1e-4
 #: It then falls by this factor from one solve to the next.
@@ -65,7 +67,7 @@ PLAIN_START = {1: 50, 2: 2500, 3: 2000}
 PENALTY_GROWTH = 30
 #: It rises after so many steps at the latest,
 STEPS_PER_PENALTY = 8
-#: or once this share of the most vertices that changed sides in a step still do.
+#: or once the number of vertices that change sides has fallen to this share of its maximum.
 SETTLED_SHARE = 0.2
 #: A penalty of so many times a vertex's stiffness acts like the bound, and rises no further.
 STRONGEST_PENALTY = 10

@@ -22,7 +22,7 @@ _TRIALS_PAST_CORNER = 2
 
 @dataclass(frozen=True)
 class Trial:
-    """The optimum for one weight: its misfit relative to the data, and the source's norm."""
+    """The optimum for one weight: its misfit relative to the data, and the control's norm."""
 
     weight: float
     misfit: float
@@ -30,7 +30,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Choice:
+class WeightChoice:
     """A weight, the rule that gave it, all trials by falling weight, and what to warn of."""
 
     weight: float
@@ -39,7 +39,9 @@ class Choice:
     remarks: list[str] = field(default_factory=list)
 
 
-def choose_weight(attempt: Callable[[float], Trial], largest: float, noise: float | None) -> Choice:
+def choose_weight(
+    attempt: Callable[[float], Trial], largest: float, noise: float | None
+) -> WeightChoice:
     """Lower the weight from `largest` until the misfit is down to `noise`, or past the corner."""
     trials: list[Trial] = []
     for step in range(_STEPS_PER_DECADE * _DECADES + 1):
@@ -60,7 +62,7 @@ def _has_levelled_off(trials: list[Trial]) -> bool:
     return trials[-1].misfit > _STAGNATION * trials[-2].misfit
 
 
-def _by_l_curve(trials: list[Trial], noise: float | None) -> Choice:
+def _by_l_curve(trials: list[Trial], noise: float | None) -> WeightChoice:
     """The weight at the corner. If there is a `noise`, no trial has come down to it."""
     corner = _corner(trials)
     remarks = []
@@ -74,13 +76,15 @@ def _by_l_curve(trials: list[Trial], noise: float | None) -> Choice:
         remarks.append(
             "the L-curve has no corner, as for exact data; using the smallest weight tried"
         )
-    return Choice(trials[corner].weight, "L-curve", trials, remarks)
+    return WeightChoice(trials[corner].weight, "L-curve", trials, remarks)
 
 
-def _by_discrepancy(attempt: Callable[[float], Trial], trials: list[Trial], level: float) -> Choice:
+def _by_discrepancy(
+    attempt: Callable[[float], Trial], trials: list[Trial], level: float
+) -> WeightChoice:
     """The largest weight whose misfit is at most `level`, to within 16%."""
     if len(trials) == 1:  # the largest weight fits already
-        return Choice(trials[0].weight, "discrepancy", trials)
+        return WeightChoice(trials[0].weight, "discrepancy", trials)
     large = trials[-2].weight
     small = trials[-1].weight
     for _ in range(_BISECTIONS):
@@ -90,7 +94,7 @@ def _by_discrepancy(attempt: Callable[[float], Trial], trials: list[Trial], leve
             small = middle
         else:
             large = middle
-    return Choice(small, "discrepancy", sorted(trials, key=lambda trial: -trial.weight))
+    return WeightChoice(small, "discrepancy", sorted(trials, key=lambda trial: -trial.weight))
 
 
 def _corner(trials: list[Trial]) -> int:

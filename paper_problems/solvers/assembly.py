@@ -116,7 +116,7 @@ class Unknowns:
     def sharing_pattern(self) -> Iterator[None]:
         """In this block, square matrices over the whole mesh find their pattern only once.
 
-        It takes longer than their entries, but it is too large to keep.
+        Finding it costs more than assembling, but it is too large to keep afterwards.
         """
         self._is_sharing = True
         try:

@@ -23,7 +23,7 @@ from paper_problems.solvers.fallback import Fallback, MultigridFirst
 from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Solver
 from paper_problems.solvers.multigrid import Hierarchy, cycle
 from paper_problems.solvers.options import Options
-from paper_problems.solvers.symmetry import is_symmetric, transposed
+from paper_problems.solvers.symmetry import is_marked_symmetric, transposed
 
 #: A matrix on all levels, coarsest first.
 type Levels = list[PETSc.Mat]
@@ -59,7 +59,7 @@ class CoupledMultigrid:
         self._hierarchy = hierarchy.completed(operator)
         self._paired = Hierarchy(tuple(map(_for_pairs, self._hierarchy.prolongations)))
         self._operators = list(map(rows_of, self.levels(operator)))
-        if is_symmetric(operator):
+        if is_marked_symmetric(operator):
             self._transposes = self._operators
         else:
             self._transposes = list(map(rows_of, self.levels(transposed(operator))))

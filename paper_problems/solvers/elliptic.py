@@ -16,11 +16,16 @@ from paper_problems.solvers.coupled import CoupledMultigrid
 from paper_problems.solvers.fallback import Fallback, MultigridFirst
 from paper_problems.solvers.linear import LinearSolver, Solver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
+from paper_problems.solvers.options import Options
 from paper_problems.solvers.rounding import SUM_ROUNDING
-from paper_problems.solvers.symmetry import is_symmetric, symmetric_part
+from paper_problems.solvers.symmetry import is_marked_symmetric, symmetric_part
 
 #: An optimiser solves the state or the adjoint equation at least about so often.
 _SOLVES = 10
+#: In place of a factorisation, a Krylov method must come about as near as one,
+_TOLERANCE = 1e-12
+#: and gets many times the iterations that it usually needs.
+_MAX_ITERATIONS = 2000
 #: Dropping a smaller share of a matrix's entries does not pay for the copy.
 _WORTH_DROPPING = 0.1
 
@@ -48,18 +53,18 @@ class EllipticOperator:
         if is_iterative is None:
             is_iterative = not policy.factorises("state", matrix.size[0], dim)
         self.is_iterative = is_iterative
-        self._direct = factorisation(dim, symmetric=is_symmetric(matrix))
+        self._direct = factorisation(dim, symmetric=is_marked_symmetric(matrix))
         self._fallback = Fallback(self._direct, _SOLVES)
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
         return self._solver(load, transpose, rtol)
 
     @property
-    def has_given_way(self) -> bool:
+    def has_fallen_back(self) -> bool:
         """Whether multigrid has proved slower than a factorisation."""
         return self._fallback.is_taken
 
-    def once(self, load: PETSc.Vec) -> PETSc.Vec:
+    def solve_once(self, load: PETSc.Vec) -> PETSc.Vec:
         """Solve, and keep no factors or levels for later."""
         return self._new_solver()(load)
 
@@ -69,6 +74,17 @@ class EllipticOperator:
     def factorised(self) -> "EllipticOperator":
         """The same operator with a factorisation at any size, for very many solves."""
         return EllipticOperator(self.matrix, self.prefix, self.dim, self.hierarchy, False)
+
+    def options(self, rtol: float) -> Options:
+        """Those of a solver for A, or for a matrix much like it. Multigrid then needs `attach`."""
+        if not self.is_iterative:
+            return self._direct
+        return {
+            **self.hierarchy().options(self.matrix.size[0]),
+            "ksp_type": "cg" if is_marked_symmetric(self.matrix) else "gmres",
+            "ksp_rtol": rtol,
+            "ksp_max_it": _MAX_ITERATIONS,
+        }
 
     def coupled(self) -> CoupledMultigrid:
         """Multigrid for the state and the adjoint together."""
@@ -80,18 +96,12 @@ class EllipticOperator:
 
     def _new_solver(self) -> Solver:
         matrix = without_zeros(self.matrix)
-        if not self.is_iterative or self.has_given_way:
+        if not self.is_iterative or self.has_fallen_back:
             return LinearSolver(matrix, self.prefix, self._direct)
-        hierarchy = self.hierarchy()
-        options = {
-            **hierarchy.options(matrix.size[0]),
-            "ksp_type": "cg" if is_symmetric(matrix) else "gmres",
-            "ksp_rtol": 1e-12,
-            "ksp_max_it": 2000,
-        }
+        options = self.options(_TOLERANCE)
         symmetric = symmetric_part(matrix)  # one cycle for it serves the transpose too
         multigrid = LinearSolver(
-            matrix, self.prefix, options, preconditioner=symmetric, prepare=hierarchy.attach
+            matrix, self.prefix, options, preconditioner=symmetric, prepare=self.hierarchy().attach
         )
         return MultigridFirst(multigrid, self._fallback)
 
@@ -117,7 +127,7 @@ class BlockDiagonal:
 def bytes_per_cell(dim: int, cells: float) -> float:
     """The measured memory of one operator's solver."""
     if policy.factorises("state", cells / math.factorial(dim), dim):
-        return memory.factorised(dim, cells, 30, 20)
+        return memory.factorised(dim, cells, plane=30, space=20)
     return 100
 
 
@@ -133,5 +143,5 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     rows = sparse.csr_array((values * ~is_zero, columns, starts), (len(diagonal), matrix.size[1]))
     rows.eliminate_zeros()
     sparser = from_rows(comm, rows, matrix.sizes[1])
-    sparser.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric(matrix))
+    sparser.setOption(PETSc.Mat.Option.SYMMETRIC, is_marked_symmetric(matrix))
     return sparser

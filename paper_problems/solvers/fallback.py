@@ -20,7 +20,7 @@ from paper_problems.solvers.options import Options
 
 log = logging.getLogger(__name__)
 
-#: Work is counted in iterations on the finest level alone. Where multigrid suits, it needs less.
+#: Work is counted in iterations on the finest level. A multigrid that suits needs less than this.
 _USUAL_WORK = 150
 #: MUMPS does about this many operations in the time that an iteration spends on a matrix entry.
 _FLOPS_PER_ENTRY = 100

@@ -15,7 +15,7 @@ from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.solvers.blocks import like, product, transposed_product
 from paper_problems.solvers.options import EXACT, Options, petsc_options, read_options, with_krylov
 from paper_problems.solvers.rounding import term_sizes
-from paper_problems.solvers.symmetry import is_symmetric
+from paper_problems.solvers.symmetry import is_marked_symmetric
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class Solver(ABC):
         solution = like(load, 0)
         if load.norm() == 0:
             return solution
-        transpose = transpose and not is_symmetric(self.matrix)
+        transpose = transpose and not is_marked_symmetric(self.matrix)
         if failure := self.attempt(load, solution, transpose, rtol):
             raise ConvergenceError(failure)
         return solution
@@ -176,7 +176,9 @@ class LinearSolver(Solver):
     def transposed_solves(self, loads: PETSc.Mat) -> PETSc.Mat:
         self._loosen(0)
         solutions = loads.duplicate()
-        solve = self.ksp.matSolve if is_symmetric(self.matrix) else self.ksp.matSolveTranspose
+        solve = (
+            self.ksp.matSolve if is_marked_symmetric(self.matrix) else self.ksp.matSolveTranspose
+        )
         with self._late_options({}):
             solve(loads, solutions)
         if self.ksp.getConvergedReason() < 0:

@@ -25,8 +25,8 @@ class LowRank:
     It is also a PETSc preconditioner of type `python`.
 
     Args:
-        transposed: This rank's rows of Sᵀ.
-        scales: Factors that the rows of S still lack.
+        transposed, scales: Row i of S is `scales[i]` times column i of `transposed`, of which
+            each rank has its own rows.
 
     Attributes:
         condition: An upper bound for the condition number of I + D⁻¹SᵀS.

@@ -49,7 +49,7 @@ def _smoother(sweeps: int) -> Options:
 def _algebraic() -> Options:
     return {
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02,
+        "pc_gamg_threshold": 0.02,  # no aggregate grows along a weaker coupling
         "pc_gamg_coarse_eq_limit": _COARSEST,
         **_smoother(1),
         "mg_coarse_sub_pc_factor_zeropivot": 0,

@@ -13,6 +13,7 @@ type Options = Mapping[str, Any]
 
 #: The preconditioners that solve a system by themselves.
 EXACT = ("lu", "cholesky", "qr", "svd", "redundant")
+#: What takes the place of a factorisation, and so must come about as near as one.
 _KRYLOV = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-12,

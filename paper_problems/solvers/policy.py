@@ -18,7 +18,7 @@ LARGEST_FACTORISED: dict[System, tuple[float, float, float]] = {
     "state": (math.inf, 3_000_000, 12_000),
     # State and adjoint together, factorised anew in each step. In vertices.
     "coupled": (math.inf, 200_000, 5000),
-    # Likewise, but against MINRES with `Tracking`'s own preconditioner. In cells.
+    # Likewise, but against MINRES with `Tracking`'s own preconditioner. Below 5000 cells.
     "tracking": (math.inf, 4999, 4999),
     # The inner matrix of a Schur complement, solved to 1e-12 in each product. In unknowns.
     "schur": (150_000, 150_000, 150_000),
@@ -29,7 +29,7 @@ LARGEST_FACTORISED: dict[System, tuple[float, float, float]] = {
 _NEAR_MASS = 200
 #: CG on the control needs more iterations as the weight falls. Beyond so many in one Newton step,
 #: it is faster to solve for state and adjoint together in these ways. None stands for no other way.
-CG_PATIENCE: dict[str | None, int] = {"multigrid": 12, "direct": 100, None: 20_000}
+MAX_CG_ITERATIONS: dict[str | None, int] = {"multigrid": 12, "direct": 100, None: 20_000}
 #: A Newton step is ill-conditioned beyond this ‖H‖/ν, as for a nearly singular state equation.
 #: Eliminating state and adjoint, as CG does, then loses all digits.
 CG_CONDITION = 1e13

@@ -1,4 +1,4 @@
-"""Whether a matrix is symmetric is measured, so that no form has to claim it."""
+"""Measure whether a matrix is symmetric and mark it so, so that no form has to claim that."""
 
 from petsc4py import PETSc
 
@@ -7,24 +7,24 @@ from paper_problems.solvers.rounding import ASSEMBLY_ROUNDING, with_random_signs
 
 
 def mark_symmetry(matrix: PETSc.Mat) -> None:
-    """Measure it for `is_symmetric`, by one product with a random vector. Collective."""
+    """Measure it for `is_marked_symmetric`, by one product with a random vector. Collective."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, _equals_transpose(matrix))
 
 
-def is_symmetric(matrix: PETSc.Mat) -> bool:
-    """Whether the matrix is marked as symmetric."""
+def is_marked_symmetric(matrix: PETSc.Mat) -> bool:
+    """Whether the matrix is marked as symmetric. An unmarked one is taken for nonsymmetric."""
     is_known, flag = matrix.isSymmetricKnown()
     return is_known and flag
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
     """The transpose, which for a symmetric matrix is that very matrix."""
-    return matrix if is_symmetric(matrix) else matrix.copy().transpose()
+    return matrix if is_marked_symmetric(matrix) else matrix.copy().transpose()
 
 
 def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
     """(A + Aᵀ)/2, which for a symmetric matrix is that very matrix. Collective."""
-    if is_symmetric(matrix) or _equals_transpose(matrix):
+    if is_marked_symmetric(matrix) or _equals_transpose(matrix):
         return matrix
     part = scaled(0.5, matrix + transposed(matrix))
     part.setOption(PETSc.Mat.Option.SYMMETRIC, True)
