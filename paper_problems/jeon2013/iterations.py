@@ -101,6 +101,7 @@ class System:
         The residual must fall by `tolerance`, or to the rounding of its terms. The functions hold
         the last iterate afterwards.
         """
+        PETSc.garbage_cleanup(start.comm)  # frees the blocks that `matrix` was made of
         x = start.copy()
         equations = _Iteration(self, method)
         steps, failure = solve_by_snes(equations, x, PREFIX, self._options(method, tolerance))

@@ -22,8 +22,9 @@ _JACOBI_CG: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
 
 
 def one_field_matrix(states: StateEquation, rho: Expr) -> PETSc.Mat:
-    space = states.space
-    return states.unknowns.matrix([forms.mass(space), *states.equation.bilinear(space, rho)])
+    diffusion, *others = states.equation.bilinear(states.space, rho)
+    # As one form, the two take one pass over the cells. Assembly is most of this method's time.
+    return states.unknowns.matrix([forms.mass(states.space) + diffusion, *others])
 
 
 class OneField:
