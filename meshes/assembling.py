@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 from meshes import checks
 from meshes.distribution import MeshArrays
 from meshes.errors import MeshError
-from meshes.formats.content import SIMPLICES, Block, Content, numbered, sides_of, united
+from meshes.formats.content import (
+    SIMPLICES,
+    Block,
+    Content,
+    numbered,
+    sides_of,
+    sorted_rows,
+    united,
+)
 from meshes.tags import BOOKKEEPING, labelled, with_parts, with_regions
 
 #: Points of two pieces are one if they differ by less than this share of the largest coordinate.
@@ -32,7 +40,7 @@ class _Facets:
     @classmethod
     def of(cls, cells: NDArray, listed: NDArray) -> "_Facets":
         dim = cells.shape[1] - 1
-        numbers = numbered(np.sort(np.concatenate([sides_of(cells).reshape(-1, dim), listed])))
+        numbers = numbered(sorted_rows(np.concatenate([sides_of(cells).reshape(-1, dim), listed])))
         of_sides = numbers[: cells.size].reshape(cells.shape)
         cell_counts = np.bincount(of_sides.ravel(), minlength=numbers.max() + 1)
         return cls(of_sides, numbers[cells.size :], cell_counts)
@@ -146,7 +154,7 @@ def _distinct_cells(listed: NDArray) -> tuple[NDArray, NDArray]:
 
     Some formats list a cell once for each of its groups.
     """
-    cell_of = numbered(np.sort(listed))
+    cell_of = numbered(sorted_rows(listed))
     listing_of = np.empty(cell_of.max() + 1, np.int64)
     listing_of[cell_of] = np.arange(len(listed))
     return cell_of, listing_of

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -149,8 +150,18 @@ def lone_facets(cells: NDArray) -> NDArray:
 
 def are_among(facets: NDArray, others: NDArray) -> NDArray:
     """Whether each facet is one of the others, with its nodes in any order."""
-    numbers = numbered(np.sort(np.concatenate([facets, others])))
+    numbers = numbered(sorted_rows(np.concatenate([facets, others])))
     return np.isin(numbers[: len(facets)], numbers[len(facets) :])
+
+
+def sorted_rows(rows: NDArray) -> NDArray:
+    """What `np.sort` gives, several times faster for millions of short rows."""
+    columns = rows.T.copy()
+    for first, second in combinations(columns, 2):
+        smaller = np.minimum(first, second)
+        np.maximum(first, second, out=second)
+        first[:] = smaller
+    return columns.T
 
 
 def numbered(rows: NDArray) -> NDArray:
