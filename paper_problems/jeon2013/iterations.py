@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 PREFIX = "flux_control_"
 #: If a step still leaves the domain of F after so many halvings, the iterate lies on its edge.
 _HALVINGS = 13
-#: A sweep that needs more steps gains so little in each that Newton's method is faster.
+#: The default of `snes_max_it`. It is low, since Newton's method takes over from a slow sweep.
 _MAX_STEPS = 60
 #: An iteration has diverged once its residual has grown by this factor.
 _DIVERGENCE = 1e4

@@ -49,7 +49,7 @@ class Newton:
         self.iterate = Iterate(self.problem.controls, weight, control, gradient)
 
     def solve_unchecked(self, weight: float, tolerance: float) -> tuple[PETSc.Vec, str | None]:
-        """An unchecked control, and why it failed if it did."""
+        """The control as the updated gradient has it, and why the solve failed if it did."""
         for larger in self._weights_down_to(weight):
             self._run(larger, thresholds.START_TOLERANCE)  # a failure here decides nothing
         failure = self._run(weight, tolerance)

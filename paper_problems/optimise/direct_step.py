@@ -43,9 +43,8 @@ class DirectStep:
         # These three hold the load, and then the solution.
         state = sigma * product(problem.coupling, equation.active_part)
         adjoint = 0 * problem.load
-        inactive_part = control_scale * control_row(
-            problem.controls, equation.inactive, equation.load
-        )
+        inactive_part = control_row(problem.controls, equation.inactive, equation.load)
+        inactive_part.scale(control_scale)
         solve = self._solver(equation.inactive, equation.weight)
         split(solve(join(state, adjoint, inactive_part)), state, adjoint, inactive_part)
         change = equation.active_part + control_scale * equation.inactive * inactive_part

@@ -36,9 +36,8 @@ def reduced_step(
 
     inactive_part *= equation.inactive
     change = equation.active_part + inactive_part
-    inactive_action = (
-        hessian.combined(inactive_part) if condition < thresholds.COMBINED_CONDITION else None
-    )
+    may_combine = condition < thresholds.COMBINED_CONDITION
+    inactive_action = hessian.combined(inactive_part) if may_combine else None
     if inactive_action is None:
         return Step(change, problem.hessian_action(change, pde_tolerance), iterations)
     return Step(change, active_action + inactive_action, iterations)

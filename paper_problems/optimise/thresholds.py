@@ -5,7 +5,8 @@
 
 # The active-set method
 
-#: The default of `snes_max_it`, also under bounds on the state. Few solves need a tenth of it.
+#: The default of `snes_max_it`, here and for bounds on the state under multigrid. It only ends a
+#: solve that has gone astray.
 MAX_STEPS = 200
 #: Below this share of ‖H‖, full steps can cycle, so the weight is approached from above.
 SMALL_WEIGHT = 1e-4
