@@ -20,6 +20,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from paper_problems.core.load_order import MPIFirst
 from paper_problems.core.moved import MovedModules
 
 if TYPE_CHECKING:  # at run time, `__getattr__` imports these on first use
@@ -86,6 +87,7 @@ def _require_own_packages() -> None:
             raise ImportError(f"{path} hides the package '{name}' of paper-problems. Rename it")
 
 
+sys.meta_path.insert(0, MPIFirst())
 sys.meta_path.append(MovedModules())
 if sys.argv[:1] != ["-m"]:  # our own commands take the working folder off the path instead
     _require_own_packages()

@@ -4,6 +4,7 @@ import inspect
 import json
 import pkgutil
 import shutil
+import subprocess
 import sys
 import tomllib
 from importlib import import_module
@@ -164,6 +165,12 @@ def test_commands_have_the_flags_that_they_had(command, monkeypatch, capsys):
 def test_an_old_path_gives_the_very_module_of_the_new_one():
     for old, new in MOVED.items():
         assert import_module(f"paper_problems.{old}") is import_module(f"paper_problems.{new}")
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("path", ["data", "liu2009.inequality"])
+def test_a_path_can_be_a_scripts_first_import(path):
+    subprocess.run([sys.executable, "-c", f"import paper_problems.{path}"], check=True)
 
 
 def test_a_distance_takes_the_arguments_that_it_took():

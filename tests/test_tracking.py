@@ -85,7 +85,8 @@ def test_one_rank_agrees_with_many():
     [("schur-lumped", 30), ("gmres", 73), ("minres", 73), ("bramble-pasciak", 60), ("nested", 20)],
 )
 def test_iterations_stay_bounded(method, most):
-    solution = example(3, method=method, tolerance=1e-6, warm_start=False).adapt(max_levels=4)
+    is_warm = method == "nested"  # which cannot start cold
+    solution = example(3, method=method, tolerance=1e-6, warm_start=is_warm).adapt(max_levels=4)
     assert max(level.iterations for level in solution.history) <= most
     assert 1.0 < solution.error * solution.dofs**0.25 < 1.08  # the paper has 1.03 to 1.05
 

@@ -30,6 +30,5 @@ class MovedModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if is_moved else None
 
     def exec_module(self, module: ModuleType) -> None:
-        importlib.import_module("meshes")  # loads MPI, PETSc and DOLFINx in their order
         new_path = _PACKAGE + MOVED[module.__name__.removeprefix(_PACKAGE)]
         sys.modules[module.__name__] = importlib.import_module(new_path)
