@@ -208,7 +208,6 @@ def _checked_geometry(content: Content, cells: NDArray, facets: _Facets) -> tupl
     is_used = np.bincount(cells.ravel(), minlength=len(content.points)) > 0
     points = checks.flattened(content, content.points[is_used].astype(float), dim)
     cells = (np.cumsum(is_used) - 1)[cells]
-    checks.thicken_slivers(content, points, cells)
     checks.require_volumes(content, points, cells, facets.of_sides)
     num_loose = int((facets.cell_counts == 0).sum())
     if dim > 1 and num_loose:

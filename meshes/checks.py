@@ -117,8 +117,14 @@ def _principal_axes(points: NDArray, dim: int, slack: float) -> NDArray:
 
 
 def require_volumes(content: Content, points: NDArray, cells: NDArray, sides: NDArray) -> None:
-    """Cells must be neither flat nor overlap. `sides` numbers the facet opposite each corner."""
+    """Cells must be neither flat nor overlap. `sides` numbers the facet opposite each corner.
+
+    A few flat tetrahedra are mended, by moving their `points` in place.
+    """
     fullness = _fullness(points, cells)
+    if points.shape[1] == 3 and 0 < np.mean(fullness <= _FLAT) < _TOO_MANY_FLAT:
+        _thicken_slivers(content, points, cells)
+        fullness = _fullness(points, cells)
     flat = np.flatnonzero(fullness <= _FLAT)
     if len(flat):
         where = _centre(points, cells[flat[0]])
@@ -159,14 +165,9 @@ def _centre(points: NDArray, cell: NDArray) -> list[float]:
     return points[cell].mean(axis=0).round(6).tolist()
 
 
-def thicken_slivers(content: Content, points: NDArray, cells: NDArray) -> None:
+def _thicken_slivers(content: Content, points: NDArray, cells: NDArray) -> None:
     """Mesh generators leave a few tetrahedra flat in a plane. Move their nodes, in place."""
-    if points.shape[1] < 3:
-        return
-    fullness = _fullness(points, cells)
-    if not 0 < np.mean(fullness <= _FLAT) < _TOO_MANY_FLAT:
-        return
-    count = int((fullness < _SLIVER).sum())
+    count = int((_fullness(points, cells) < _SLIVER).sum())
     random = np.random.default_rng(0)
     for _ in range(_MOST_NUDGES):
         slivers = cells[_fullness(points, cells) < _SLIVER]

@@ -16,9 +16,12 @@ from paper_problems.solvers.linear import LU, MASS, LinearSolver
 _PREFIX = "tracking_control_"
 
 
-def nodal_control(unknowns: Unknowns, load: PETSc.Vec) -> fem.Function:
-    """The z in V_h that moves the discrete state by exactly u: M z = K u, which is the `load`."""
-    solve = LinearSolver(unknowns.matrix(forms.mass(unknowns.space)), _PREFIX, MASS)
+def nodal_control(unknowns: Unknowns, load: PETSc.Vec, mass: PETSc.Mat | None) -> fem.Function:
+    """The z in V_h that moves the discrete state by exactly u: M z = K u, which is the `load`.
+
+    M is assembled here, unless the solve has left it as `mass`.
+    """
+    solve = LinearSolver(mass or unknowns.matrix(forms.mass(unknowns.space)), _PREFIX, MASS)
     return unknowns.function(solve(load), "control")
 
 

@@ -84,6 +84,7 @@ class _Run:
         control_cost: The control's squared norm.
         control_load: K (y − y₀).
         admits_zero: Whether the state without any control keeps the bounds.
+        mass: M, if the method has assembled it.
     """
 
     method: str
@@ -92,6 +93,7 @@ class _Run:
     control_load: PETSc.Vec
     contact: fem.Function | None = None
     admits_zero: bool = True
+    mass: PETSc.Mat | None = None
 
 
 class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
@@ -225,7 +227,8 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
         )
         outcome = methods.COUPLED[method](system)
         control_cost = problem.controls.square(vectors.adjoint) / weight
-        return _Run(method, outcome, control_cost, product(states.matrix, vectors.controlled))
+        control_load = product(states.matrix, vectors.controlled)
+        return _Run(method, outcome, control_cost, control_load, mass=problem.misfit_matrix)
 
     def _coupled_method(self, problem: LinearQuadraticProblem, is_far_from_mass: bool) -> str:
         domain = self.domain
@@ -255,7 +258,10 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
         domain = self.domain
         unknowns = vectors.states.unknowns
         state = unknowns.function(vectors.controlled, "state")
-        squared_size = integrate(square(state, ufl.dx))
+        if run.mass:  # a product is much faster than a pass over the cells
+            squared_size = vectors.controlled.dot(product(run.mass, vectors.controlled))
+        else:
+            squared_size = integrate(square(state, ufl.dx))
         # This is ‖y₀ − target‖² − ‖y − target‖².
         misfit_gain = 2 * setting.load.dot(vectors.controlled) - squared_size
         if setting.uncontrolled is not None:
@@ -289,6 +295,7 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
             error=math.sqrt(squared_error),
             _vectors=vectors,
             _control_load=run.control_load,
+            _mass=run.mass,
             _uncontrolled_objective=uncontrolled_objective if run.admits_zero else None,
         )
 

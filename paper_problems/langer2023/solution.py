@@ -40,8 +40,9 @@ class TrackingSolution(ContactSolution):
     _vectors: Vectors
     #: Taken during the solve, since the coefficients may change before `control` is asked for.
     _control_load: PETSc.Vec
+    _mass: PETSc.Mat | None
 
     @cached_property
     def control(self) -> fem.Function:
         """The P1 control that gives `state`. Computed on first use, which is collective."""
-        return nodal_control(self._vectors.states.unknowns, self._control_load)
+        return nodal_control(self._vectors.states.unknowns, self._control_load, self._mass)

@@ -107,14 +107,27 @@ def _for_pairs(step: PETSc.Mat) -> PETSc.Mat:
 def _interleaved(comm: PETSc.Comm, matrices: list[sparse.csr_array]) -> PETSc.Mat:
     """Four matrices as one of 2 × 2 blocks."""
     height, width = matrices[0].shape
-    keys, places = _joint_pattern(list(map(_keys, matrices)))
-    values = np.zeros((len(keys), 4))
-    for entry, (matrix, place) in enumerate(zip(matrices, places, strict=True)):
-        values[place, entry] = matrix.data
-    starts = np.searchsorted(keys, np.arange(height + 1) * width)
-    csr = starts.astype(PETSc.IntType), (keys % width).astype(PETSc.IntType), values.ravel()
+    starts, columns, values = _on_one_pattern(matrices)
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values.ravel()
     sizes = (2 * height, 2 * width)
     return PETSc.Mat().createBAIJ((sizes, sizes), 2, csr=csr, comm=comm)
+
+
+def _on_one_pattern(matrices: list[sparse.csr_array]) -> tuple[NDArray, NDArray, NDArray]:
+    """The row starts and columns of all their entries, and the values (entry, matrix)."""
+    first = matrices[0]
+    if all(_has_pattern_of(first, matrix) for matrix in matrices[1:]):  # this saves a search
+        return first.indptr, first.indices, np.column_stack([matrix.data for matrix in matrices])
+    height, width = first.shape
+    keys, places = _joint_pattern(list(map(_keys, matrices)))
+    values = np.zeros((len(keys), len(matrices)))
+    for number, (matrix, place) in enumerate(zip(matrices, places, strict=True)):
+        values[place, number] = matrix.data
+    return np.searchsorted(keys, np.arange(height + 1) * width), keys % width, values
+
+
+def _has_pattern_of(one: sparse.csr_array, other: sparse.csr_array) -> bool:
+    return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
 
 
 def _keys(matrix: sparse.csr_array) -> NDArray:
