@@ -102,7 +102,7 @@ def _imported(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     if _HOMES[name] != "errors":
-        importlib.import_module("meshes")  # loads MPI, PETSc and DOLFINx in their order
+        importlib.import_module("meshes")  # first, since it checks the build of DOLFINx and PETSc
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

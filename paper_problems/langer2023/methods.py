@@ -119,7 +119,9 @@ def multigrid(system: System) -> Outcome:
     """GMRES with one multigrid cycle for both fields. It is for a control in L²."""
     shared = OptimalitySystem(system.problem, system.weight)
     solve = shared.multigrid(PREFIX, accuracy=system.tolerance)
-    system.take(shared, join(*solve(*shared.halves(shared.load()), system.tolerance)))
+    loads = shared.halves(shared.load())
+    state, scaled_control = solve(*loads, system.tolerance)
+    system.take(shared, join(state, scaled_control))
     return Outcome(solve.solver.iterations, None)
 
 

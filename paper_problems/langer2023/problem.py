@@ -269,10 +269,9 @@ class Tracking(Arguments, AdaptiveProblem[TrackingSolution, _Start]):
             squared_size = integrate(square(state, ufl.dx))
 
         is_bounded = bool(self._bounds.given)
-        # No refinement brings the state beyond a bound, so the indicator leaves that out.
-        reachable = (
-            JumpingTarget(self.target, domain, self._bounds) if is_bounded else setting.target
-        )
+        reachable = setting.target
+        if is_bounded:  # no refinement brings the state beyond a bound, so the error omits that
+            reachable = JumpingTarget(self.target, domain, self._bounds)
         squares = reachable.squared_distances(state)
         squared_error = domain.comm.allreduce(float(squares.sum()))
         misfit = integrate(setting.target.squared_misfit(state)) if is_bounded else squared_error

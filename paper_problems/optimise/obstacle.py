@@ -92,6 +92,8 @@ class Obstacle:
 def _by_multigrid(system: OptimalitySystem, prefix: str) -> penalty.Penalised:
     def solve(penalties: PETSc.Vec, load: PETSc.Vec, rtol: float) -> PETSc.Vec:
         on_state, _ = system.halves(penalties)
-        return join(*system.multigrid(prefix, on_state)(*system.halves(load), rtol))
+        solver = system.multigrid(prefix, on_state)
+        state, scaled_control = solver(*system.halves(load), rtol)
+        return join(state, scaled_control)
 
     return solve

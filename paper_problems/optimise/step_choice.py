@@ -20,7 +20,7 @@ class StepChoice:
     The last is the users' name for CG on the control, after PETSc's elimination of fields.
 
     Args:
-        method: The user's choice, which is kept.
+        method: The user's choice. Only the option `pc_type` overrides it.
         factors_fit: Whether there is memory for `direct`.
     """
 
