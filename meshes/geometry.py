@@ -60,7 +60,7 @@ def facet_points(domain: Domain, facets: NDArray) -> NDArray:
 
 def facet_normals(domain: Domain, facets: NDArray) -> NDArray:
     """The outward unit normals of (cell, local facet) pairs."""
-    gradients = _hat_gradients(domain.points[domain.cell_nodes[facets[:, 0]]])
+    gradients = hat_gradients(domain.points[domain.cell_nodes[facets[:, 0]]])
     inward = gradients[np.arange(len(facets)), :, opposite(domain.dim, facets[:, 1])]
     return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
@@ -89,12 +89,12 @@ def aspect_ratios(domain: Domain) -> NDArray:
     """The longest edge of each owned cell over its least height. Half a square has 2."""
     inverse_heights = np.empty(domain.num_owned_cells)
     for part in chunks(len(inverse_heights)):
-        gradients = _hat_gradients(domain.points[domain.cell_nodes[part]])
+        gradients = hat_gradients(domain.points[domain.cell_nodes[part]])
         inverse_heights[part] = np.linalg.norm(gradients, axis=1).max(axis=1)
     return diameters(domain) * inverse_heights
 
 
-def _hat_gradients(corners: NDArray) -> NDArray:
+def hat_gradients(corners: NDArray) -> NDArray:
     """The gradients (cell, axis, corner) of the barycentric coordinates."""
     gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
     return np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)

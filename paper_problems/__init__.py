@@ -3,6 +3,7 @@
 Each problem is a class that takes a mesh and its data, and has `solve`. See its `help`.
 
 Classes:
+    OptimalControl: Any linear stationary problem. Start here; the others are the papers' methods.
     Tracking: Come close to a target that may jump, on meshes that adapt to it.
     SourceRecovery: Find a source inside a body from measurements on its surface.
     ControlConstrained: Reach a target with a control of limited strength.
@@ -32,6 +33,7 @@ if TYPE_CHECKING:  # at run time, `__getattr__` imports these on first use
     from paper_problems.langer2023.problem import Tracking
     from paper_problems.liu2009.problem import StateConstrained
     from paper_problems.model.types import Datum
+    from paper_problems.optimal_control.problem import OptimalControl
 
 __all__ = [
     "AccuracyWarning",
@@ -40,6 +42,7 @@ __all__ = [
     "Datum",
     "FluxControl",
     "InputError",
+    "OptimalControl",
     "SourceRecovery",
     "StateConstrained",
     "Tracking",
@@ -56,8 +59,10 @@ PAPERS = {
     "liu2009": "StateConstrained",
     "jeon2013": "FluxControl",
 }
-#: Each problem's name in a case file, which is its class's in lower case, and its paper.
-PROBLEMS = {re.sub("(?<=.)(?=[A-Z])", "-", name).lower(): paper for paper, name in PAPERS.items()}
+#: Likewise for all problem classes.
+CLASSES = {"optimal_control": "OptimalControl", **PAPERS}
+#: Each problem's name in a case file, which is its class's in lower case, and its package.
+PROBLEMS = {re.sub("(?<=.)(?=[A-Z])", "-", name).lower(): home for home, name in CLASSES.items()}
 
 # Under mpirun, threaded BLAS would fight the other ranks for the same cores.
 if {"PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
@@ -71,7 +76,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _CORES:
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "20")
 
-_HOMES = {name: f"{paper}.problem" for paper, name in PAPERS.items()}
+_HOMES = {name: f"{package}.problem" for package, name in CLASSES.items()}
 _HOMES |= dict.fromkeys(("InputError", "ConvergenceError", "AccuracyWarning"), "errors")
 _HOMES |= {"simulate": "gong2008.simulation", "Datum": "model.types"}
 

@@ -36,7 +36,7 @@ _SMALLEST_SIZE = 1e-30
 #: The peak memory of building and distributing a mesh, for each cell.
 _MESH_BYTES = 700
 #: Samples of these need not fill the volume.
-_ON_BOUNDARY = (kinds.BOUNDARY_DATUM, kinds.BY_PART, kinds.ROBIN)
+_ON_BOUNDARY = (kinds.BOUNDARY_DATUM, kinds.BY_PART, kinds.ROBIN, kinds.TARGETS_BY_PART)
 #: Samples and mesh are far apart from this share of the mesh's diameter on.
 _FAR = 0.25
 
@@ -114,8 +114,8 @@ def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
 
 
 def problem_class(case: Case) -> type[Problem]:
-    paper = paper_problems.PROBLEMS[case.problem]
-    return getattr(paper_problems, paper_problems.PAPERS[paper])
+    package = paper_problems.PROBLEMS[case.problem]
+    return getattr(paper_problems, paper_problems.CLASSES[package])
 
 
 def needed_bytes(case: Case, dim: int, cells: float, choices: Mapping[str, Any]) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from paper_problems import PAPERS, PROBLEMS
+from paper_problems import CLASSES, PROBLEMS
 from paper_problems.cases import sections
 from paper_problems.cases.text import read_text
 from paper_problems.cases.values import chosen, folded, known_keys, read_value
@@ -25,6 +25,8 @@ _IN_ASCII = str.maketrans(
         "·": " . ",
         "−": "-",
         "²": "^2",
+        "¹": "1",
+        "×": "*",
         "⁴": "^4",
         "₁": "1",
         "ρ": "rho",
@@ -93,7 +95,7 @@ class Case:
 
 
 def template(problem: str) -> str:
-    """The paper's example, and in comments the other keys of its [data] and [solver]."""
+    """An example, and in comments the other keys of its [data] and [solver]."""
     problem = chosen(PROBLEMS, problem)
     text = case_template(PROBLEMS[problem])
     example = tomllib.loads(text)
@@ -182,5 +184,5 @@ def _refuse_if_known_elsewhere(
     for home, known in declared_sections(problem).items():
         if key in known:
             raise InputError(f"{section}.{key}: belongs in [{home}]")
-    if any(key in keywords_of(paper).declared(section) for paper in PAPERS):
+    if any(key in keywords_of(package).declared(section) for package in CLASSES):
         raise InputError(f"{section}.{refusal(key, problem, keys)}")

@@ -170,6 +170,32 @@ def _bound(value: Any) -> Any:
     return value if isinstance(value, float) and math.isinf(value) else _datum(value)
 
 
+def _control_datum(value: Any) -> Any:
+    """A bound or a datum, or a table of bounds by the names of actuators."""
+    if not isinstance(value, dict) or not value or any(folded(key) in _DATUM_KEYS for key in value):
+        return _bound(value)
+    return _by_name(_bound, value)
+
+
+def _shapes(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table  # the kind's own check decides
+    return _by_name(_shape, table)
+
+
+def _shape(value: Any) -> Any:
+    """Only the mesh knows whether a text is a formula or the name of a region."""
+    return value if isinstance(value, str) else _datum(value)
+
+
+def _by_name(read: Callable[[Any], Any], table: dict[str, Any]) -> dict[Any, Any]:
+    values = {}
+    for name, part in table.items():
+        with naming(name):
+            values[name] = read(part)
+    return values
+
+
 def _selection(value: Any) -> str | list[str]:
     names = value if isinstance(value, list) else [value]
     if not names or any(type(name) not in (str, int) for name in names):
@@ -183,11 +209,7 @@ def _by_part(read: Callable[[Any], Any], own_keys: Collection[str]) -> Callable[
     def read_table(value: Any) -> dict[str | None, Any]:
         if not isinstance(value, dict) or any(folded(key) in own_keys for key in value):
             return {None: read(value)}
-        parts: dict[str | None, Any] = {}
-        for name, part in value.items():
-            with naming(name):
-                parts[name] = read(part)
-        return parts
+        return _by_name(read, value)
 
     return read_table
 
@@ -237,6 +259,9 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     kinds.REGION.name: _selection,
     kinds.PARTS.name: _selection,
     kinds.BY_PART.name: _by_part(_datum, _DATUM_KEYS),
+    kinds.TARGETS_BY_PART.name: _by_part(_datum, _DATUM_KEYS),
+    kinds.SHAPES.name: _shapes,
+    kinds.CONTROL_DATUM.name: _control_datum,
     kinds.ROBIN.name: _by_part(_robin_pair, _ROBIN_KEYS),
     kinds.POINTS.name: _points,
     kinds.NUMBERS.name: _numbers_by_name,

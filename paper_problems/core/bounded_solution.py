@@ -18,7 +18,7 @@ from paper_problems.solvers.rounding import SUM_ROUNDING
 
 
 @dataclass(frozen=True)
-class _Support:
+class Support:
     """Where the control acts. Unlike its `ControlSpace`, this keeps no matrix alive.
 
     Attributes:
@@ -30,7 +30,7 @@ class _Support:
     cells: NDArray
     facets: NDArray | None
     values: PETSc.Vec
-    sides: fem.Function
+    sides: fem.Function | None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -47,7 +47,7 @@ class BoundedSolution(Solution):
     adjoint: fem.Function
     optimality: float
     inner_iterations: list[int]
-    _support: _Support
+    _support: Support
 
     @property
     def control_measure(self) -> ufl.Measure:
@@ -94,6 +94,6 @@ def bounded_attributes(
         "inner_iterations": optimum.inner_iterations,
         "failure": failure,
         "optimality": problem.optimality(optimum, weight),
-        "_support": _Support(space.measure, space.cells, space.facets, optimum.control, sides),
+        "_support": Support(space.measure, space.cells, space.facets, optimum.control, sides),
         "_uncontrolled_objective": uncontrolled,
     }

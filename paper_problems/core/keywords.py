@@ -15,7 +15,7 @@ from dataclasses import MISSING, dataclass
 from numbers import Real
 from typing import Any, ClassVar, dataclass_transform
 
-from paper_problems import PAPERS
+from paper_problems import CLASSES
 from paper_problems.errors import InputError, KeywordError, one_of, positive, suggestion
 
 #: A name this similar to a keyword is a misspelling of it: about one letter in seven is wrong.
@@ -77,6 +77,9 @@ REGION = Kind("region")
 PARTS = Kind("boundary parts")
 BY_PART = Kind("data by part")
 ROBIN = Kind("pairs by part")
+TARGETS_BY_PART = Kind("targets by part")
+SHAPES = Kind("shapes by name")
+CONTROL_DATUM = Kind("datum, or numbers by name")
 POINTS = Kind("table of points")
 FUNCTION_OF_U = Kind("formula in u")
 NUMBERS = Kind("numbers by name")
@@ -200,21 +203,25 @@ def _entries(cls: type[Keywords]) -> str:
     return "\n".join(map(wrap.fill, entries))
 
 
-def keywords_of(paper: str) -> type[Keywords]:
-    """The keywords of a paper's problem class, without the class."""
-    return importlib.import_module(f"paper_problems.{paper}.keywords").Arguments
+def keywords_of(package: str) -> type[Keywords]:
+    """The keywords of a package's problem class, without the class."""
+    return importlib.import_module(f"paper_problems.{package}.keywords").Arguments
 
 
 def looks_like_keyword(name: str, known: Collection[str]) -> bool:
     """Whether an attribute is another class's keyword, or a misspelling of a known one."""
     if name.startswith("_"):
         return False
-    is_foreign = any(name in keywords_of(paper).declared() for paper in PAPERS)
+    is_foreign = any(name in keywords_of(package).declared() for package in CLASSES)
     return is_foreign or bool(difflib.get_close_matches(name, known, cutoff=_MISSPELT))
 
 
 def refusal(key: str, owner: str, known: Collection[str]) -> str:
     """Why `owner` has no such keyword, and where to find it."""
-    others = [name for paper, name in PAPERS.items() if key in keywords_of(paper).declared()]
+    others = [name for package, name in CLASSES.items() if key in keywords_of(package).declared()]
     hint = f" It is for {', '.join(others)}." if others else suggestion(key, known)
+    if general := [name for name in known if name.endswith(f"_{key}")]:
+        hint = f" Did you mean {' or '.join(map(repr, general))}?{hint if others else ''}"
+    elif "OptimalControl" in others:
+        hint += " In a case file, problem = 'optimal-control' takes it."
     return f"{key}: {owner} does not take this keyword.{hint}"

@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from meshes import Domain, MeshError
-from paper_problems import PAPERS, PROBLEMS
+from paper_problems import CLASSES, PROBLEMS
 from paper_problems.core import keywords as kinds
 from paper_problems.core.shared_keywords import Common
 from paper_problems.core.solution import Solution
@@ -143,7 +143,7 @@ class Problem[S: Solution](Common, ABC):
 
     def _name_in_case_files(self) -> str:
         ancestors = [cls.__name__ for cls in type(self).__mro__]
-        return next((name for name, paper in PROBLEMS.items() if PAPERS[paper] in ancestors), "")
+        return next((name for name, home in PROBLEMS.items() if CLASSES[home] in ancestors), "")
 
     def _take_changes(self, stacklevel: int) -> None:
         """Make the keywords count that were set since the problem was made."""

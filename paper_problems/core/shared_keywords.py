@@ -96,10 +96,15 @@ class Bounds(Keywords):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lower = self.lower
-        upper = self.upper
-        if isinstance(lower, float | int) and isinstance(upper, float | int) and lower > upper:
-            raise InputError(f"lower: {lower:g} exceeds upper = {upper:g}")
+        require_ordered(self, "lower", "upper")
+
+
+def require_ordered(keywords: Keywords, lower_key: str, upper_key: str) -> None:
+    """Two bounds that are numbers can be compared before there is a mesh."""
+    lower = getattr(keywords, lower_key)
+    upper = getattr(keywords, upper_key)
+    if isinstance(lower, float | int) and isinstance(upper, float | int) and lower > upper:
+        raise InputError(f"{lower_key}: {lower:g} exceeds {upper_key} = {upper:g}")
 
 
 class Weight(Keywords):
@@ -109,6 +114,20 @@ class Weight(Keywords):
 class TargetRegion(Keywords):
     target_region: Place | None = keyword(
         kinds.REGION, "The misfit is integrated only there.", default=None
+    )
+
+
+class Controlled(Keywords):
+    flux_target: Datum | None = keyword(
+        kinds.DATUM, "A vector: also track the flux, −diffusion ∇y.", default=None
+    )
+    control_region: Place | None = keyword(
+        kinds.REGION, "The control acts, and costs, only there.", default=None
+    )
+    control_boundary: Place | None = keyword(
+        kinds.PARTS,
+        "Instead, the control adds to the inflow through these parts, and costs its L² norm there.",
+        default=None,
     )
 
 

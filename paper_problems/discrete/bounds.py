@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from meshes import Domain
 from meshes.geometry import chunks
-from meshes.parallel import combined
+from meshes.parallel import combined, extrema
 from paper_problems.errors import InputError
 from paper_problems.model.boundary import some_point
 from paper_problems.model.bounds import Bound, Bounds
 from paper_problems.model.data import sampler
+from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import Unknowns
 
 #: A bound may pass the boundary values by this share of its size nearby, which is rounding.
@@ -33,8 +34,22 @@ def nodal_bounds(
         if domain.comm.allreduce(int((~can_be_met).sum())):
             raise InputError(f"{bound.key}: is NaN or infinite somewhere in the domain")
     if crossed := domain.comm.allreduce(int((lower > upper).sum())):
-        raise InputError(f"lower: exceeds upper at {crossed} of {unknowns.sizes[1]} nodes")
+        where = f"at {crossed} of {unknowns.sizes[1]} nodes"
+        raise InputError(f"{bounds.prefix}lower: exceeds {bounds.prefix}upper {where}")
     return lower, upper
+
+
+def nodal_values(
+    key: str, datum: Datum, domain: Domain, unknowns: Unknowns, cells: NDArray
+) -> NDArray:
+    """A datum at this rank's unknowns. Where these cells disagree, it is their middle."""
+    largest, smallest = (
+        _at_dofs(Bound(key, datum, side), domain, unknowns.space, cells)[unknowns.owned]
+        for side in (-1, 1)
+    )
+    if domain.comm.allreduce(int((~np.isfinite([smallest, largest])).sum())):
+        raise InputError(f"{key}: is NaN or infinite somewhere")
+    return (smallest + largest) / 2
 
 
 def admit_zero(domain: Domain, lower: NDArray, upper: NDArray) -> bool:
@@ -56,9 +71,10 @@ def require_feasible(bounds: Bounds, domain: Domain, states: Unknowns) -> None:
         if domain.comm.allreduce(len(points)):
             where = "below" if bound.side > 0 else "above"
             what = "zero" if states.lift is None else "the Dirichlet data"
+            _, miss = extrema(domain.comm, excess)
             raise InputError(
                 f"{bound.key}: is {where} {what} on the boundary, where the state is fixed, for "
-                f"example at {some_point(domain, points)}"
+                f"example at {some_point(domain, points)}. It is infeasible by {miss:.3g}"
             )
 
 

@@ -4,18 +4,29 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from forms import common as forms
 from meshes import Domain
 from meshes.parallel import multiplicity
 from paper_problems.discrete.bounds import nodal_bounds
+from paper_problems.discrete.state import StateEquation
+from paper_problems.errors import InputError
 from paper_problems.model.cell_functions import fill_cells
 from paper_problems.model.control import Control, FreeControl
 from paper_problems.model.places import cell_measure, facet_measure
+from paper_problems.model.upwinding import Upwinding, upwind_test
 from paper_problems.optimise.controls import Clipping, ControlSet
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs, from_entries
+from paper_problems.solvers.assembly import (
+    Unknowns,
+    assemble_array,
+    boundary_dofs,
+    from_entries,
+    integrate,
+)
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.linear import MASS, LinearSolver
 from paper_problems.solvers.symmetry import symmetric_part
@@ -26,14 +37,28 @@ _ELEMENTS = {"P0": ("DG", 0), "P1": ("Lagrange", 1), "broken P1": ("DG", 1)}
 class ControlSpace:
     """A `Control` for a state with these unknowns. Its own dofs are unknowns only where it acts.
 
+    Args:
+        upwinding: That of the state's equation.
+
     Attributes:
         measure: That of the cells or facets where it acts.
     """
 
-    def __init__(self, control: Control, domain: Domain, states: Unknowns, prefix: str) -> None:
+    def __init__(
+        self,
+        control: Control,
+        domain: Domain,
+        states: Unknowns,
+        prefix: str,
+        upwinding: Upwinding | None = None,
+    ) -> None:
         self.domain = domain
         self.cells = control.cells
         self.facets = control.facets
+        self._control = control
+        self._states = states
+        self._prefix = prefix
+        self._upwinding = upwinding if control.facets is None else None
         space = fem.functionspace(domain.mesh, _ELEMENTS[control.element])
         if control.facets is None:
             self.measure = cell_measure(domain, control.cells)
@@ -41,16 +66,13 @@ class ControlSpace:
         else:
             self.measure = facet_measure(domain, control.facets)
             dofs = boundary_dofs(domain, space, control.facets)
-        unused = np.flatnonzero(multiplicity(space.dofmap.index_map, dofs) == 0)
-        self.unknowns = Unknowns(domain, space, unused)
-        self._control = control
-        self._states = states
-        self._prefix = prefix
+        self.unknowns = self._numbered(space, multiplicity(space.dofmap.index_map, dofs) > 0)
 
     @cached_property
     def coupling(self) -> PETSc.Mat:
         """B, the matrix of (u, v) in the state equation."""
-        pairing = forms.pairing(self._states.space, self.unknowns.space, self.measure)
+        test = upwind_test(self._states.space, self._upwinding)
+        pairing = ufl.inner(ufl.TrialFunction(self.unknowns.space), test) * self.measure
         return self._states.matrix(pairing, self.unknowns)
 
     @cached_property
@@ -59,22 +81,45 @@ class ControlSpace:
         control = self._control
         unknowns = self.unknowns
         lower, upper = nodal_bounds(control.bounds, self.domain, unknowns, self.cells)
-        mass = unknowns.matrix(forms.mass(unknowns.space, 1, self.measure))
         by_cell = None
         if control.element != "P1":
             by_cell = np.searchsorted(unknowns.owned, unknowns.space.dofmap.list[self.cells])
         # For a P0 control, clipping is the projection.
         is_clipped = control.is_clipped and control.element != "P0"
-        return ControlSet(mass, lower, upper, by_cell, self._clipping(mass) if is_clipped else None)
+        return ControlSet(
+            self._mass,
+            lower,
+            upper,
+            by_cell,
+            self._clipping(self._mass) if is_clipped else None,
+            target=self._target(),
+            sparsity=control.sparsity * self._sizes[unknowns.owned] if control.sparsity else None,
+        )
+
+    def squared_distance(self, control: PETSc.Vec) -> float:
+        """The squared L² distance from its target, which need not lie in this space."""
+        function = self.unknowns.function(control, "control", lifted=True)
+        if target := self._control.target:
+            return integrate(target.squared_misfit(function))
+        return integrate(forms.square(function, self.measure))
+
+    def absolute_sum(self, control: PETSc.Vec) -> float:
+        """Its L¹ norm by the rule of its nodes, which gives the optimum exact zeros there."""
+        values = self.unknowns.function(control, "control", lifted=True).x.array
+        return self.domain.comm.allreduce(float(self._sizes @ np.abs(values[: len(self._sizes)])))
+
+    def represented(self, load: PETSc.Vec) -> PETSc.Vec:
+        """M⁻¹ load: the control whose L² products with the basis are this load."""
+        return LinearSolver(self._mass, self._prefix + "mass_", MASS)(load)
 
     def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
         """The state equation's load where the control's unknowns are zero."""
         return state_load
 
-    def function(self, control: PETSc.Vec) -> fem.Function:
+    def function(self, control: PETSc.Vec, *, lifted: bool = False) -> fem.Function:
         """Zero where it does not act, so that it may jump at the edge of its region."""
         domain = self.domain
-        function = self.unknowns.function(control, "control")
+        function = self.unknowns.function(control, "control", lifted=lifted)
         is_everywhere = domain.comm.allreduce(len(self.cells)) == domain.num_cells
         if self._control.element != "P1" or self.facets is not None or is_everywhere:
             return function
@@ -83,6 +128,30 @@ class ControlSpace:
         fill_cells(broken, self.cells, function.x.array[dofs])
         broken.x.scatter_forward()
         return broken
+
+    def _numbered(self, space: fem.FunctionSpace, acts: NDArray) -> Unknowns:
+        return Unknowns(self.domain, space, np.flatnonzero(~acts))
+
+    @cached_property
+    def _mass(self) -> PETSc.Mat:
+        return self.unknowns.matrix(forms.mass(self.unknowns.space, 1, self.measure))
+
+    @cached_property
+    def _sizes(self) -> NDArray:
+        """The integral of each owned basis function, where the control acts."""
+        space = self.unknowns.space
+        integrals = assemble_array(ufl.TestFunction(space) * self.measure)
+        return integrals[: space.dofmap.index_map.size_local]
+
+    def _target(self) -> PETSc.Vec | None:
+        """The unknowns of the cheapest control."""
+        target = self._control.target
+        unknowns = self.unknowns
+        if target is None and unknowns.lift is None:
+            return None
+        linear = [] if target is None else target.linear(unknowns.space)
+        mass = forms.mass(unknowns.space, 1, self.measure)
+        return self.represented(unknowns.vector(linear, mass))
 
     def _clipping(self, mass: PETSc.Mat) -> Clipping:
         """The clipped scheme, for a state that has the control's nodes."""
@@ -93,6 +162,31 @@ class ControlSpace:
         else:
             inverse = LinearSolver(mass, self._prefix + "mass_", MASS)
         return Clipping(from_entries(nodes, np.ones(nodes.shape), self._states), inverse)
+
+
+class SteeringSpace(ControlSpace):
+    """A `Control` that sets the state's values. Where those are given, it has them too."""
+
+    def __init__(self, control: Control, states: StateEquation, prefix: str) -> None:
+        super().__init__(control, states.equation.domain, states.unknowns, prefix)
+        self._equation = states
+        if self.unknowns.sizes[1] == 0:
+            raise InputError("control_dirichlet: all its vertices have given values")
+
+    @cached_property
+    def coupling(self) -> PETSc.Mat:
+        """B, which repeats the one entry of each steered row of A."""
+        columns = self.unknowns.numbers[self._states.owned, None]
+        diagonal = self._equation.matrix.getDiagonal()
+        return from_entries(columns, diagonal.array_r[:, None], self.unknowns)
+
+    def _numbered(self, space: fem.FunctionSpace, acts: NDArray) -> Unknowns:
+        states = self._states
+        lift = None
+        if states.lift is not None:
+            lift = fem.Function(space, name="lift")
+            lift.x.array[:] = acts * states.lift.x.array
+        return Unknowns(self.domain, space, np.flatnonzero(~acts | (states.numbers < 0)), lift)
 
 
 class FreeControlSpace:

@@ -3,24 +3,26 @@
 import operator
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import overload
+from typing import Any, overload
 
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.bounds import nodal_bounds, require_feasible
-from paper_problems.discrete.controls import ControlSpace, FreeControlSpace
+from paper_problems.discrete.controls import ControlSpace, FreeControlSpace, SteeringSpace
 from paper_problems.discrete.misfits import Misfit, misfit_of
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.bounds import Bounds
-from paper_problems.model.control import Control, FreeControl
+from paper_problems.model.control import Actuators, Control, FreeControl
 from paper_problems.model.description import Description
 from paper_problems.model.observation import Observation
 from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.blocks import diagonal_matrix
 
 
 @dataclass(frozen=True)
-class Discretisation[C: (ControlSpace, FreeControlSpace)]:
+class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
     """The parts of a problem, each assembled on first use. All methods are collective.
 
     A copy by `dataclasses.replace` shares the matrices of the parts that it keeps.
@@ -33,14 +35,15 @@ class Discretisation[C: (ControlSpace, FreeControlSpace)]:
 
     @cached_property
     def problem(self) -> LinearQuadraticProblem:
+        zeros = self.states.unknowns.zeros()
         with self.states.unknowns.sharing_pattern():
             return LinearQuadraticProblem(
                 controls=self.controls.admissible,
                 coupling=self.controls.coupling,
                 operator=self.states.operator,
                 load=self.controls.load(self.states.load),
-                misfit_matrix=reduce(operator.add, (misfit.matrix for misfit in self.misfits)),
-                misfit_vector=reduce(operator.add, (misfit.vector for misfit in self.misfits)),
+                misfit_matrix=self._misfit_matrix(),
+                misfit_vector=sum((misfit.vector for misfit in self.misfits), start=zeros),
                 state_bounds=self.nodal_state_bounds,
             )
 
@@ -61,6 +64,11 @@ class Discretisation[C: (ControlSpace, FreeControlSpace)]:
         function = self.states.function(state)
         return sum(misfit.squared_misfit(function) for misfit in self.misfits)
 
+    def _misfit_matrix(self) -> PETSc.Mat:
+        if not self.misfits:
+            return diagonal_matrix(self.states.unknowns.zeros())
+        return reduce(operator.add, (misfit.matrix for misfit in self.misfits))
+
 
 @overload
 def discretise(
@@ -74,6 +82,12 @@ def discretise(
 ) -> Discretisation[FreeControlSpace]: ...
 
 
+@overload
+def discretise(
+    description: Description[Actuators], prefix: str, states: StateEquation | None = None
+) -> Discretisation[ActuatorSpace]: ...
+
+
 def discretise(
     description: Description, prefix: str, states: StateEquation | None = None
 ) -> Discretisation:
@@ -84,10 +98,19 @@ def discretise(
         states: The description's equation in P1, if the caller has that already.
     """
     states = states or StateEquation(description.equation, prefix + "state_")
-    observations = description.observations
-    control = description.control
-    if isinstance(control, FreeControl):
-        free = FreeControlSpace(control, states.unknowns)
-        return Discretisation(states, free, observations, description.state_bounds)
-    controls = ControlSpace(control, description.equation.domain, states.unknowns, prefix)
-    return Discretisation(states, controls, observations, description.state_bounds)
+    controls = _control_space(description.control, states, prefix)
+    return Discretisation(states, controls, description.observations, description.state_bounds)
+
+
+def _control_space(
+    control: Control | FreeControl | Actuators, states: StateEquation, prefix: str
+) -> Any:
+    equation = states.equation
+    match control:
+        case FreeControl():
+            return FreeControlSpace(control, states.unknowns)
+        case Actuators():
+            return ActuatorSpace(control, states)
+        case Control(sets_values=True):
+            return SteeringSpace(control, states, prefix)
+    return ControlSpace(control, equation.domain, states.unknowns, prefix, equation.upwinding)

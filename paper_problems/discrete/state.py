@@ -8,12 +8,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from meshes.parallel import combined
+from meshes.parallel import combined, multiplicity
 from paper_problems.errors import InputError
-from paper_problems.model.boundary import Dirichlet
+from paper_problems.model.boundary import Dirichlet, Steered
 from paper_problems.model.data import sampler
 from paper_problems.model.equation import Equation
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs
+from paper_problems.solvers.assembly import Unknowns, boundary_dofs, rows_of
+from paper_problems.solvers.blocks import like
 from paper_problems.solvers.elliptic import EllipticOperator
 from paper_problems.solvers.multigrid import Hierarchy, prolongation
 from paper_problems.solvers.symmetry import mark_symmetry
@@ -22,8 +23,9 @@ from paper_problems.solvers.symmetry import mark_symmetry
 class StateEquation:
     """`matrix` y = `load` + the control's term, for the values y at the `unknowns`.
 
-    The vertices of the Dirichlet parts are no unknowns. Their values are `unknowns.lift`. Nothing
-    is assembled before it is asked for.
+    The vertices of the Dirichlet parts are no unknowns. Their values are `unknowns.lift`. Those
+    of a `Steered` part stay unknowns, and their rows say that y is the control. Nothing is assembled
+    before it is asked for.
 
     Args:
         prefix: That of the options of its solver.
@@ -40,8 +42,7 @@ class StateEquation:
         domain = equation.domain
         self.equation = equation
         self.space = fem.functionspace(domain.mesh, ("Lagrange", 1))
-        facets = np.vstack([np.empty((0, 2), int), *(part.facets for part in equation.dirichlet)])
-        fixed = boundary_dofs(domain, self.space, facets)
+        fixed = boundary_dofs(domain, self.space, equation.facets_with(Dirichlet))
         lift = _boundary_values(equation, self.space) if equation.has_boundary_values else None
         self.unknowns = Unknowns(domain, self.space, fixed, lift)
         self._prefix = prefix
@@ -55,13 +56,28 @@ class StateEquation:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         matrix = self.unknowns.matrix(self.equation.bilinear(self.space))
+        if self.is_steered is not None:
+            # Such a row keeps its size, so that the solvers see no jump in it.
+            sizes = like(matrix.getDiagonal(), abs(rows_of(matrix)).sum(axis=1) / 2)
+            matrix.diagonalScale(L=1 - self.is_steered)
+            matrix.setDiagonal(self.is_steered * sizes, PETSc.InsertMode.ADD_VALUES)
         mark_symmetry(matrix)
         return matrix
 
     @cached_property
+    def is_steered(self) -> PETSc.Vec | None:
+        """1 at the unknowns that equal the control and 0 at the others, if there are any."""
+        equation = self.equation
+        if not any(isinstance(condition, Steered) for condition in equation.conditions):
+            return None
+        dofs = boundary_dofs(equation.domain, self.space, equation.facets_with(Steered))
+        return self.unknowns.restrict(multiplicity(self.space.dofmap.index_map, dofs) > 0)
+
+    @cached_property
     def load(self) -> PETSc.Vec:
         equation = self.equation
-        return self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
+        load = self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
+        return load if self.is_steered is None else load * (1 - self.is_steered)
 
     @cached_property
     def operator(self) -> EllipticOperator:

@@ -22,8 +22,7 @@ log = logging.getLogger(__name__)
 
 #: The tolerance for a first guess, or a trial weight.
 ROUGH = 1e-3
-#: The first trial weight is so many times the misfit's Hessian, and so leaves the source near zero.
-_LARGEST_WEIGHT = 10
+_DOUBT = "The mesh may be too coarse, or the region or the tissues wrong"
 #: An automatic weight causes about as much misfit as the noise does, most of it at
 #: the brightest readings. A weight so many times smaller leaves little but the noise.
 _UNBIASED_REDUCTION = 10
@@ -158,6 +157,6 @@ class Fitting:
             return trial
 
         noise = weighting.noise if weighting else self._data.noise
-        choice = choose_weight(attempt, _LARGEST_WEIGHT * weighted.problem.hessian_size, noise)
+        choice = choose_weight(attempt, weighted.problem.hessian_size, noise, _DOUBT)
         choice = replace(choice, remarks=[*failures, *choice.remarks])
         return Fit(weighted, newton, choice, self._tolerance)

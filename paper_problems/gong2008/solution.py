@@ -11,7 +11,7 @@ from paper_problems.core.bounded_solution import BoundedSolution
 from paper_problems.gong2008.sources import Source
 from paper_problems.optimise.weight import Trial
 from paper_problems.output.fields import cuts
-from paper_problems.output.figures import Curve, Dots, Figure, Plot, on_one_scale
+from paper_problems.output.figures import Curve, Dots, Figure, Plot, l_curve, on_one_scale
 from paper_problems.output.files import distinct_stems
 
 
@@ -84,7 +84,8 @@ class SourceSolution(BoundedSolution):
     def figures(self) -> dict[str, Figure]:
         figures = super().figures()
         if self.trials:
-            figures["weight"] = self._l_curve()
+            points = {trial.weight: (trial.misfit, trial.norm) for trial in self.trials}
+            figures["weight"] = l_curve(points, self.weight, self.weight_rule, "source")
         figures |= self._detector_figures()
         if self.domain.dim == 3:
             for number, source in enumerate(self.sources, start=1):
@@ -106,13 +107,6 @@ class SourceSolution(BoundedSolution):
         """The source's values in the whole body, with the zeros outside its region."""
         return self.control.x.array
 
-    def _l_curve(self) -> Plot:
-        tried = f"weights from {self.trials[0].weight:.2g} to {self.trials[-1].weight:.2g}"
-        taken = f"{self.weight:.3g}, by the {self.weight_rule} rule"
-        chosen = [trial for trial in self.trials if trial.weight == self.weight]
-        curves = [_trial_curve(tried, self.trials), _trial_curve(taken, chosen, marks_only=True)]
-        return Plot("L-curve", "relative misfit", "norm of the source", curves)
-
     def _detector_figures(self) -> dict[str, Figure]:
         """The fit and the readings, with a panel for each band, if there are detectors."""
         if self.readings is None or self.fitted is None or self.positions is None:
@@ -132,12 +126,6 @@ class SourceSolution(BoundedSolution):
             fits.append(_fit_plot(suffix, readings[:, i], fitted[:, i], is_aside[:, i]))
             dots.append(_reading_dots(suffix, self.positions, readings[:, i], is_aside[:, i]))
         return {"detectors": fits[0] if len(fits) == 1 else fits, "readings": dots}
-
-
-def _trial_curve(label: str, trials: list[Trial], *, marks_only: bool = False) -> Curve:
-    misfits = [trial.misfit for trial in trials]
-    norms = [trial.norm for trial in trials]
-    return Curve(label, misfits, norms, marks_only=marks_only)
 
 
 def _fit_plot(suffix: str, readings: NDArray, fitted: NDArray, is_aside: NDArray) -> Plot:

@@ -10,12 +10,13 @@ from paper_problems.core.keywords import keyword
 from paper_problems.errors import InputError
 
 if TYPE_CHECKING:
-    from paper_problems.model.types import Datum, Place
+    from paper_problems.model.types import Datum
 
 Method = Literal["fieldsplit", "direct", "multigrid", "projected-gradient"]
 
 
 class Arguments(
+    shared.Controlled,
     shared.ControlSpace,
     shared.Sensors,
     shared.TargetRegion,
@@ -26,17 +27,6 @@ class Arguments(
     shared.Common,
 ):
     target: Datum | None = keyword(kinds.DATUM, "The wanted state.", default=None, kw_only=False)
-    flux_target: Datum | None = keyword(
-        kinds.DATUM, "A vector: also track the flux, −diffusion ∇y.", default=None
-    )
-    control_region: Place | None = keyword(
-        kinds.REGION, "The control acts, and costs, only there.", default=None
-    )
-    control_boundary: Place | None = keyword(
-        kinds.PARTS,
-        "Instead, the control adds to the inflow through these parts, and costs its L² norm there.",
-        default=None,
-    )
     discretisation: Literal["mixed", "lagrange"] | None = shared.discretisation("mixed")
     method: Method | None = shared.method(
         get_args(Method),

@@ -73,7 +73,12 @@ class Flux(Part):
         return [] if self.inflow is None else [forms.load(space, self.inflow, self.ds)]
 
 
-type Condition = Dirichlet | Flux
+@dataclass(frozen=True)
+class Steered(Part):
+    """A part on which the state equals the control, except where it meets a `Dirichlet` part."""
+
+
+type Condition = Dirichlet | Flux | Steered
 
 
 def _dirichlet(part: Part, value: Datum, is_named: bool) -> Condition:
@@ -108,14 +113,18 @@ KINDS: dict[str, Callable[[Part, Any, bool], Condition]] = {
 
 
 def boundary_conditions(
-    domain: Domain, keywords: Mapping[str, Any], controlled: NDArray | None = None
+    domain: Domain,
+    keywords: Mapping[str, Any],
+    controlled: NDArray | None = None,
+    steered: NDArray | None = None,
 ) -> list[Condition]:
     """Conditions that cover the boundary once, and the named facets inside the mesh.
 
     Args:
         keywords: For each of `KINDS`, data by `part_names`. The key None stands for the rest.
-        controlled: Which of `Domain.part_facets` a control acts on. Without a condition, they
-            are insulated.
+        controlled: Which of `Domain.part_facets` a control flows in through. Without a condition,
+            they are insulated.
+        steered: Those on which the state equals the control. They take no other condition.
     """
     whole = Part(domain, domain.part_facets)
     given = [(key, *item) for key in KINDS for item in keywords.get(key, {}).items()]
@@ -128,15 +137,18 @@ def boundary_conditions(
 
     conditions: list[Condition] = []
     taken: dict[str, NDArray] = {}
+    if steered is not None:
+        conditions.append(Steered(domain, whole.facets[steered]))
+        taken["control_dirichlet"] = steered
     for key, parts, datum in given:
         if parts is None:
             continue
         name = ", ".join(map(str, parts))
         label = f"{key} '{name}'"
         is_inside = is_in_parts(key, parts, domain)
-        _require_free(whole, f"{key}: '{name}'", is_inside, taken)
+        require_free(whole, f"{key}: '{name}'", is_inside, taken)
         if key == "dirichlet" and controlled is not None:
-            _require_free(whole, "control_boundary:", controlled, {label: is_inside})
+            require_free(whole, "control_boundary:", controlled, {label: is_inside})
         if _insulates(key, datum):
             _warn_of_inner_insulation(domain, name, is_inside)
         taken[label] = is_inside
@@ -185,13 +197,16 @@ def _warn_of_inner_insulation(domain: Domain, name: str, is_inside: NDArray) -> 
         )
 
 
-def _require_free(whole: Part, who: str, is_inside: NDArray, taken: Mapping[str, NDArray]) -> None:
+def require_free(
+    whole: Part, who: str, is_inside: NDArray, taken: Mapping[str, NDArray], what: str = "condition"
+) -> None:
+    """Refuse facets that another part has `taken`."""
     for other, is_taken in taken.items():
         shared = facet_points(whole.domain, whole.facets[is_inside & is_taken]).mean(axis=1)
         if count := whole.domain.comm.allreduce(len(shared)):
             raise InputError(
                 f"{who} shares {count} facets with {other}, one of them at "
-                f"{some_point(whole.domain, shared)}; a facet takes one condition"
+                f"{some_point(whole.domain, shared)}; a facet takes one {what}"
             )
 
 

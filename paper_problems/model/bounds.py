@@ -30,10 +30,11 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Bounds:
-    """Either may be None or infinite."""
+    """Either may be None or infinite. Their keywords start with the `prefix`."""
 
     lower: Datum | None = None
     upper: Datum | None = None
+    prefix: str = ""
 
     @property
     def given(self) -> list[Bound]:
@@ -42,5 +43,5 @@ class Bounds:
         for key, datum, side in (("lower", self.lower, -1), ("upper", self.upper, 1)):
             is_infinite = isinstance(datum, Real) and float(datum) == side * math.inf
             if datum is not None and not is_infinite:
-                bounds.append(Bound(key, datum, side))
+                bounds.append(Bound(self.prefix + key, datum, side))
         return bounds

@@ -1,6 +1,6 @@
 """Where the control acts, and what it costs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,18 +10,24 @@ from numpy.typing import NDArray
 
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.observation import Target
+from paper_problems.model.types import Datum
 
 type Element = Literal["P0", "P1", "broken P1"]
 
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """A source in some cells, or an inflow through some facets. It costs its L² norm there.
+    """A source in some cells, or an inflow or the state's values on some facets.
+
+    It costs its L² norm there.
 
     Attributes:
         cells: The owned cells that it acts in, or through whose `facets` it acts.
         facets: (cell, local facet) pairs.
         is_clipped: Whether it is −adjoint/weight cut off at the nodes, instead of the optimum.
+        sets_values: Whether the state equals it on the facets, which the equation has as `Steered`.
+        target: The control that costs nothing, if that is not zero.
+        sparsity: The factor of its L¹ norm in the cost.
     """
 
     element: Element
@@ -29,6 +35,25 @@ class Control:
     bounds: Bounds
     facets: NDArray | None = None
     is_clipped: bool = False
+    sets_values: bool = False
+    target: Target | None = None
+    sparsity: float = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Actuators:
+    """A source that is a sum of amplitudes times shapes. Its norms are sums over the amplitudes.
+
+    Attributes:
+        lower, upper, target: A number for each amplitude.
+        sparsity: The factor of the sum of their sizes in the cost.
+    """
+
+    shapes: Mapping[str, Datum]
+    lower: NDArray
+    upper: NDArray
+    target: NDArray
+    sparsity: float = 0
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from paper_problems.model.bounds import Bounds
-from paper_problems.model.control import Control, FreeControl
+from paper_problems.model.control import Actuators, Control, FreeControl
 from paper_problems.model.equation import Equation
 from paper_problems.model.observation import Observation
 
 
 @dataclass(frozen=True)
-class Description[C: (Control, FreeControl)]:
+class Description[C: (Control, FreeControl, Actuators)]:
     """Minimise half the observations' squared misfits, plus weight/2 times the control's cost.
 
     The weight is left to the optimiser, since one description may be solved for many.
@@ -19,7 +19,3 @@ class Description[C: (Control, FreeControl)]:
     observations: tuple[Observation, ...]
     control: C
     state_bounds: Bounds = Bounds()
-
-    def __post_init__(self) -> None:
-        if not self.observations:
-            raise ValueError("a problem needs at least one observation")

@@ -19,12 +19,15 @@ from paper_problems.model.boundary import (
     Condition,
     Dirichlet,
     Flux,
+    Steered,
     boundary_conditions,
     some_point,
 )
+from paper_problems.model.cell_functions import mean_values
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import is_number
-from paper_problems.model.terms import TERMS, Diffusion, Reaction, Source, Term
+from paper_problems.model.terms import TERMS, Convection, Diffusion, Reaction, Source, Term
+from paper_problems.model.upwinding import Upwinding
 from paper_problems.solvers.assembly import assemble_array
 
 
@@ -49,14 +52,15 @@ class Equation:
         keywords: Mapping[str, Any],
         degree: int,
         controlled: NDArray | None = None,
+        steered: NDArray | None = None,
     ) -> Self:
         """The equation of a problem's keywords, with a symmetric diffusion and one solution.
 
         Args:
             degree: That of the quadrature rule for the data.
-            controlled: As for `boundary_conditions`.
+            controlled, steered: As for `boundary_conditions`.
         """
-        conditions = boundary_conditions(domain, keywords, controlled)
+        conditions = boundary_conditions(domain, keywords, controlled, steered)
         equation = cls.with_conditions(domain, keywords, degree, conditions)
         equation.require_symmetric_diffusion()
         if piece := equation.floating_piece():
@@ -78,12 +82,21 @@ class Equation:
         data = {"diffusion": 1, **keywords}
         terms = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
         dx = ufl.dx(domain.mesh, degree=degree)
-        return cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))
+        return cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))._upwinded()
 
     @property
     def diffusion(self) -> Expr:
         """A positive definite matrix."""
         return self.terms[0].coefficient
+
+    @property
+    def convection(self) -> Expr | None:
+        return self._coefficient(Convection)
+
+    @property
+    def upwinding(self) -> Upwinding | None:
+        """That of all terms. A control in the cells needs it too."""
+        return self.terms[0].upwinding
 
     @property
     def reaction(self) -> Expr | None:
@@ -100,6 +113,11 @@ class Equation:
     @property
     def fluxes(self) -> list[Flux]:
         return [condition for condition in self.conditions if isinstance(condition, Flux)]
+
+    def facets_with(self, *kinds: type[Condition]) -> NDArray:
+        """The (cell, local facet) pairs of all conditions of these kinds."""
+        found = [each.facets for each in self.conditions if isinstance(each, kinds)]
+        return np.vstack([np.empty((0, 2), int), *found])
 
     @property
     def has_boundary_values(self) -> bool:
@@ -152,8 +170,7 @@ class Equation:
         """For each owned cell, whether it has a Dirichlet facet, a Robin facet or a loss."""
         domain = self.domain
         is_held = np.zeros(domain.num_owned_cells, bool)
-        for condition in self.dirichlet:
-            is_held[condition.facets[:, 0]] = True
+        is_held[self.facets_with(Dirichlet, Steered)[:, 0]] = True
         constants = fem.functionspace(domain.mesh, ("DG", 0))
         losses = [(flux.transfer, flux.ds) for flux in self.fluxes]
         losses += [(term.loss, term.dx) for term in self.terms]
@@ -164,9 +181,27 @@ class Equation:
         return is_held
 
     def _parts(self) -> list[Term | Flux]:
-        """All but the Dirichlet conditions have forms."""
-        natural = (each for each in self.conditions if not isinstance(each, Dirichlet))
+        """All but the conditions on the state's values have forms."""
+        natural = (each for each in self.conditions if not isinstance(each, Dirichlet | Steered))
         return [*self.terms, *natural]
+
+    def _upwinded(self) -> Self:
+        """The equation with the test functions that its convection needs, if it has any."""
+        if self.convection is None:
+            return self
+        upwinding = Upwinding.of(
+            self.domain,
+            velocity=self._means(self.convection),
+            diffusion=self._means(self.diffusion),
+            reaction=self._means(self.reaction),
+            held=self.facets_with(Dirichlet, Steered),
+        )
+        return replace(self, terms=tuple(replace(term, upwinding=upwinding) for term in self.terms))
+
+    def _means(self, coefficient: Expr | None) -> NDArray:
+        if coefficient is None:
+            return np.zeros(self.domain.num_owned_cells)
+        return mean_values(self.domain, (coefficient, rule_for(coefficient, self.dx, 0)))
 
     def _coefficient(self, kind: type[Term]) -> Expr | None:
         return next((term.coefficient for term in self.terms if isinstance(term, kind)), None)

@@ -4,7 +4,7 @@ A new term is one more class here, with a line in `TERMS` and a keyword for its 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import ufl
@@ -13,10 +13,12 @@ from ufl.core.expr import Expr
 
 from forms import common as forms
 from meshes import Domain
+from paper_problems.errors import InputError
 from paper_problems.model import coefficients
 from paper_problems.model.coefficients import rule_for
-from paper_problems.model.data import is_number
+from paper_problems.model.data import as_ufl, is_number
 from paper_problems.model.types import Datum
+from paper_problems.model.upwinding import Upwinding, upwind_test
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,14 @@ class Term:
 
     Attributes:
         dx: The measure whose rule the coefficient is sampled for.
+        upwinding: With convection, what takes the place of v in all terms but the diffusion.
     """
 
     keyword: ClassVar[str]
 
     coefficient: Expr
     dx: ufl.Measure
+    upwinding: Upwinding | None = field(default=None, kw_only=True)
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
         """Its share of a(y, v), times a factor that is constant on each cell."""
@@ -44,6 +48,14 @@ class Term:
     def loss(self) -> Expr | None:
         """What it makes of y = 1. Where that is positive, no constant can be added to y."""
         return None
+
+    def gain(self, state: Expr) -> Expr | None:
+        """What it adds to the balance in each unit of volume, unless it is a divergence."""
+        return None
+
+    def _weak(self, integrand: Expr, space: fem.FunctionSpace, degree: int) -> list[ufl.Form]:
+        """An integrand times the test function. That product has this degree in the two."""
+        return [integrand * upwind_test(space, self.upwinding) * self._rule(degree)]
 
     def _rule(self, degree: int) -> ufl.Measure:
         """The measure for the coefficient times a polynomial of this degree."""
@@ -67,6 +79,30 @@ class Diffusion(Term):
         return [forms.stiffness(space, factor * self.coefficient, self._rule(0))]
 
 
+class Convection(Term):
+    """b·∇y, with a velocity b."""
+
+    keyword = "convection"
+
+    @classmethod
+    def of(cls, datum: Datum, domain: Domain, degree: int) -> Self | None:
+        if is_number(datum, 0):
+            return None
+        velocity = as_ufl(cls.keyword, datum, domain, degree)
+        if domain.dim == 1 and not velocity.ufl_shape:
+            velocity = ufl.as_vector([velocity])
+        if velocity.ufl_shape != (domain.dim,):
+            raise InputError(f"convection: must be a vector with {domain.dim} components")
+        dx = ufl.dx(domain.mesh, degree=degree)
+        return cls(coefficients.finite(cls.keyword, velocity, dx), dx)
+
+    def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
+        return self._weak(-factor * self.gain(ufl.TrialFunction(space)), space, 1)
+
+    def gain(self, state: Expr) -> Expr:
+        return -ufl.dot(self.coefficient, ufl.grad(state))
+
+
 class Reaction(Term):
     """c y, with c ≥ 0."""
 
@@ -80,7 +116,10 @@ class Reaction(Term):
         return cls(rate, ufl.dx(domain.mesh, degree=degree))
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
-        return [forms.mass(space, factor * self.coefficient, self._rule(2))]
+        return self._weak(factor * self.coefficient * ufl.TrialFunction(space), space, 2)
+
+    def gain(self, state: Expr) -> Expr:
+        return -self.coefficient * state
 
     @property
     def loss(self) -> Expr:
@@ -100,12 +139,16 @@ class Source(Term):
         return cls(source, ufl.dx(domain.mesh, degree=degree))
 
     def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
-        return [forms.load(space, self.coefficient, self._rule(1))]
+        return self._weak(self.coefficient, space, 1)
+
+    def gain(self, state: Expr) -> Expr:
+        return self.coefficient
 
 
 #: Each keyword, and what makes its term from a datum, for a quadrature degree. None is no term.
 TERMS: dict[str, Callable[[Datum, Domain, int], Term | None]] = {
     "diffusion": Diffusion.of,
+    "convection": Convection.of,
     "reaction": Reaction.of,
     "source": Source.of,
 }

@@ -44,6 +44,9 @@ class ControlSet:
         cells: Each cell's unknowns, if the control is discontinuous.
         clipping: With it, the projection clips the unconstrained minimiser.
         is_l2: Whether M is a mass matrix, as `lumped`, `norm` and `project` need.
+        target: The control that costs nothing, if that is not zero.
+        sparsity: The cost of each dof's absolute value, if there is one.
+        units: Only for a few amplitudes: sizes at which they have about the same effect.
     """
 
     mass: PETSc.Mat
@@ -52,6 +55,9 @@ class ControlSet:
     cells: NDArray | None = None
     clipping: Clipping | None = None
     is_l2: bool = True
+    target: PETSc.Vec | None = None
+    sparsity: NDArray | None = None
+    units: NDArray | None = None
 
     @cached_property
     def lumped(self) -> PETSc.Vec:
@@ -62,12 +68,18 @@ class ControlSet:
         count = np.isfinite(self.lower).sum() + np.isfinite(self.upper).sum()
         return self.mass.comm.tompi4py().allreduce(int(count)) > 0
 
+    @cached_property
+    def is_boxed(self) -> bool:
+        """Whether each dof has both bounds."""
+        count = np.isinf(self.lower).sum() + np.isinf(self.upper).sum()
+        return self.mass.comm.tompi4py().allreduce(int(count)) == 0
+
     @property
     def is_diagonal(self) -> bool:
         """Whether M is."""
         return self.cells is not None and self.cells.shape[1] == 1
 
-    def constant(self, value: float) -> PETSc.Vec:
+    def constant(self, value: NDArray | float) -> PETSc.Vec:
         return like(self.lumped, value)
 
     def norm(self, control: PETSc.Vec) -> float:
@@ -77,6 +89,10 @@ class ControlSet:
     def square(self, control: PETSc.Vec) -> float:
         """The squared L² norm."""
         return control.dot(product(self.mass, control))
+
+    def deviation(self, control: PETSc.Vec) -> PETSc.Vec:
+        """The control's distance from its target."""
+        return control if self.target is None else control - self.target
 
     def admits(self, control: PETSc.Vec) -> bool:
         return self.clip(control.copy()).equal(control)

@@ -5,6 +5,8 @@
 A need not be symmetric. The adjoint solves Aᵀp = Q y − q. The misfit's gradient is g = Bᵀp, and
 its Hessian is H = BᵀA⁻ᵀQ A⁻¹B. Without bounds on the state, the optimum is the fixed point
 u = project(−g/ν). The weight ν is the optimiser's argument, since one problem may get many.
+
+The `ControlSet` may also have a target, from which u is then measured, and a cost of |u|.
 """
 
 from dataclasses import dataclass
@@ -34,7 +36,13 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """What an optimiser returns. `inner_iterations` has the Krylov count of each step."""
+    """What an optimiser returns.
+
+    Attributes:
+        inner_iterations: The Krylov count of each step.
+        multiplier: That of the state's bounds, if the method takes any.
+        optimality: The relative residual of the optimality conditions, if it has measured that.
+    """
 
     control: PETSc.Vec
     state: PETSc.Vec
@@ -43,6 +51,8 @@ class Optimum:
     iterations: int
     inner_iterations: list[int]
     failure: str | None
+    multiplier: PETSc.Vec | None = None
+    optimality: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,6 +76,8 @@ class LinearQuadraticProblem:
             raise ValueError("this method takes no bounds on the state")
         if not self.controls.is_l2:
             raise ValueError("this method needs a control that is measured in L²")
+        if self.controls.target is not None or self.controls.sparsity is not None:
+            raise ValueError("this method takes neither a target for the control nor sparsity")
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
         return self.operator(self.load + product(self.coupling, control))
@@ -74,10 +86,10 @@ class LinearQuadraticProblem:
         """A⁻¹B times a direction: the state's change for that change of the control."""
         return self.operator(product(self.coupling, direction), rtol=rtol)
 
-    def adjoint(self, state: PETSc.Vec) -> PETSc.Vec:
-        return self.operator(
-            product(self.misfit_matrix, state) - self.misfit_vector, transpose=True
-        )
+    def adjoint(self, state: PETSc.Vec, multiplier: PETSc.Vec | None = None) -> PETSc.Vec:
+        """p. The `multiplier` of the state's bounds adds to its load."""
+        load = product(self.misfit_matrix, state) - self.misfit_vector
+        return self.operator(load if multiplier is None else load + multiplier, transpose=True)
 
     def on_control(self, adjoint: PETSc.Vec) -> PETSc.Vec:
         """Bᵀp, which is the misfit's gradient if p is the adjoint."""

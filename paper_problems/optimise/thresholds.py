@@ -79,3 +79,48 @@ HOLDING_PENALTY = 1e6
 #: Those steps stop at these tolerances, while the contact set moves and once it has settled.
 MOVING_TOLERANCE = 1e-4
 SETTLED_TOLERANCE = 1e-7
+
+# The interior-point method
+
+#: The default of `max_it`. It only ends a solve that has gone astray.
+MAX_INTERIOR_STEPS = 150
+#: A step goes at most this share of the way to where a slack or a multiplier would vanish.
+TO_THE_BOUNDARY = 0.995
+#: μ falls by at most this factor in one step, since no step is exact.
+LEAST_CENTRING = 1e-4
+#: A step shorter than this gets Gondzio's correctors. Each tries for one that is so much longer,
+LONG_STEP = 0.9
+STEP_GAIN = 0.3
+#: by moving the products s λ to within this factor of μ. It must lengthen the step by this factor.
+PRODUCT_SPREAD = 10
+LEAST_GAIN = 1.01
+#: Equal bounds are moved apart by this share of the control's scale, to leave an interior.
+NARROWEST_BOX = 1e-10
+#: The matrix has at least this share of the cost's curvature, so that it is never singular.
+LEAST_CURVATURE = 1e-13
+
+# Its result
+
+#: The control's error goes with a root of the gap, which must so fall to this share of the tolerance.
+GAP_SHARE = 1e-3
+#: Within so many roots of the gap, a value counts as on its bound.
+NEARNESS = 1
+#: A control or a state that vanishes is measured against this share of its scale,
+LEAST_SIZE = 1e-3
+#: and a cost that vanishes against this share of its own.
+LEAST_COST = 1e-6
+#: After so many steps without progress, rounding has stopped the method.
+STALLED_STEPS = 5
+#: Its best iterate then counts as converged if it has reached this optimality.
+STALLED_OPTIMALITY = 1e-6
+
+# Bounds that cannot hold
+
+#: They are suspected if, after so many steps, one is shorter than this, or if μ has grown so much.
+TRIAL_STEPS = 6
+SHORT_STEP = 0.1
+GROWN_MU = 100
+#: The least violation is found to this share of itself,
+MARGIN_ACCURACY = 1e-3
+#: among all controls up to so many times as large as the one that reaches it.
+FAR = 1e3

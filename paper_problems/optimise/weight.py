@@ -8,6 +8,8 @@ import numpy as np
 
 #: Morozov's safety factor: the noise of one data set is only about its stated level.
 _SAFETY = 1.1
+#: The first trial weight is so many times the misfit's Hessian, and so leaves the control near zero.
+_LARGEST_WEIGHT = 10
 #: The trial weights fall by a factor of √10 at a time, since each one costs a solve.
 _STEPS_PER_DECADE = 2
 #: The search gives up this far below the largest weight.
@@ -40,9 +42,15 @@ class WeightChoice:
 
 
 def choose_weight(
-    attempt: Callable[[float], Trial], largest: float, noise: float | None
+    attempt: Callable[[float], Trial], hessian_size: float, noise: float | None, doubt: str
 ) -> WeightChoice:
-    """Lower the weight from `largest` until the misfit is down to `noise`, or past the corner."""
+    """Lower the weight until the misfit is down to `noise`, or past the corner.
+
+    Args:
+        hessian_size: That of the misfit, against the control's cost.
+        doubt: What may be wrong if no trial comes down to the noise.
+    """
+    largest = _LARGEST_WEIGHT * hessian_size
     trials: list[Trial] = []
     for step in range(_STEPS_PER_DECADE * _DECADES + 1):
         trial = attempt(largest * 10 ** (-step / _STEPS_PER_DECADE))
@@ -51,7 +59,7 @@ def choose_weight(
             return _by_discrepancy(attempt, trials, _SAFETY * noise)
         if _has_levelled_off(trials):
             break
-    return _by_l_curve(trials, noise)
+    return _by_l_curve(trials, noise, doubt)
 
 
 def _has_levelled_off(trials: list[Trial]) -> bool:
@@ -62,15 +70,14 @@ def _has_levelled_off(trials: list[Trial]) -> bool:
     return trials[-1].misfit > _STAGNATION * trials[-2].misfit
 
 
-def _by_l_curve(trials: list[Trial], noise: float | None) -> WeightChoice:
+def _by_l_curve(trials: list[Trial], noise: float | None, doubt: str) -> WeightChoice:
     """The weight at the corner. If there is a `noise`, no trial has come down to it."""
     corner = _corner(trials)
     remarks = []
     if noise is not None:
         remarks.append(
-            f"no source fits the data to the noise level {noise:g} (the best misfit is "
-            f"{trials[-1].misfit:.3g}), so the L-curve decides. The mesh may be too coarse, or the "
-            "region or the tissues wrong"
+            f"nothing fits the data to the noise level {noise:g} (the best misfit is "
+            f"{trials[-1].misfit:.3g}), so the L-curve decides. {doubt}"
         )
     if corner == len(trials) - 1:
         remarks.append(

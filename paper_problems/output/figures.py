@@ -1,6 +1,6 @@
 """Figures as plain data, which another process can draw without MPI or DOLFINx."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -80,6 +80,19 @@ class Dots(Coloured):
 type Panel = Plot | Cells | Map | Dots
 #: One plot, or panels side by side.
 type Figure = Plot | Sequence[Panel]
+
+
+def l_curve(
+    points: Mapping[float, tuple[float, float]], chosen: float, rule: str | None, control: str
+) -> Plot:
+    """The misfit and the norm of the `control` at each weight that was tried."""
+    misfits, norms = zip(*points.values(), strict=True)
+    misfit, norm = points[chosen]
+    curves = [
+        Curve(f"weights from {max(points):.2g} to {min(points):.2g}", misfits, norms),
+        Curve(f"{chosen:.3g}, by the {rule} rule", [misfit], [norm], marks_only=True),
+    ]
+    return Plot("L-curve", "relative misfit", f"norm of the {control}", curves)
 
 
 def on_one_scale[P: Coloured](*panels: P) -> list[P]:

@@ -23,7 +23,7 @@ def write_case_page(summary: dict[str, Any], folder: Path) -> None:
     page = template.render(
         summary=summary,
         title=summary.get("case", {}).get("file", "A solution"),
-        about=about(PROBLEMS[summary["problem"]]),
+        about=None if "statement" in summary else about(PROBLEMS[summary["problem"]]),
         facts=wording.summary_facts(summary),
         tables=wording.summary_tables(summary),
         figures=embedded_pictures(folder, summary["figures"]),

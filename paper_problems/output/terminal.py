@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.console import Console
 
-from paper_problems.output.wording import summary_facts
+from paper_problems.output.wording import summary_facts, table_lines
 
 #: For how many seconds small steps are not shown: at the start, so that a short run shows none,
 _QUIET_AT_START = 1
@@ -86,4 +86,6 @@ def show_summary(summary: dict[str, Any], out: Path) -> None:
     width = max(map(len, facts)) + 2
     for label, text in facts.items():
         print(label.ljust(width) + text)
+    if "actuators" in summary:
+        print("", *table_lines(summary["actuators"]), "", sep="\n")
     print(f"Saved in {out}; open {out / 'summary.html'}", flush=True)

@@ -5,6 +5,8 @@ from typing import Any
 #: Keys of summary.json that get no line under their own name. They are part of another line, or
 #: are shown in another way.
 _WITHOUT_OWN_LINE = {
+    "actuators",
+    "amplitudes",
     "case",
     "cells",
     "converged",
@@ -21,6 +23,7 @@ _WITHOUT_OWN_LINE = {
     "reason",
     "seconds",
     "solver",
+    "statement",
     "versions",
     "warnings",
 }
@@ -52,9 +55,11 @@ def summary_facts(summary: dict[str, Any]) -> dict[str, str]:
     facts = _common_facts(summary)
     tables = summary_tables(summary)
     for key, value in summary.items():
+        if key in _WITHOUT_OWN_LINE:
+            continue
         if key in tables:
             facts |= _table_facts(_label(key), value)
-        elif key not in _WITHOUT_OWN_LINE:
+        else:
             facts[_label(key)] = in_words(value)
     facts["L2 errors"] = in_words(summary.get("errors"))
     return {label: text for label, text in facts.items() if text}
@@ -64,6 +69,16 @@ def summary_tables(summary: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
     """The entries of a summary.json that are lists of rows."""
     lists = {key: value for key, value in summary.items() if value and isinstance(value, list)}
     return {key: rows for key, rows in lists.items() if isinstance(rows[0], dict)}
+
+
+def table_lines(rows: list[dict[str, Any]]) -> list[str]:
+    """A table under its heading. The first column is aligned left, and the others right."""
+    cells = [[_label(key) for key in rows[0]], *([*map(in_words, row.values())] for row in rows)]
+    first_width, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return [
+        "  ".join([first.ljust(first_width), *map(str.rjust, others, widths)]).rstrip()
+        for first, *others in cells
+    ]
 
 
 def _common_facts(summary: dict[str, Any]) -> dict[str, str]:

@@ -1,0 +1,146 @@
+"""Actuators as matrices. The unknowns are their amplitudes, all of which rank 0 owns."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from meshes.geometry import chunks, volumes
+from paper_problems.discrete.state import StateEquation
+from paper_problems.errors import InputError
+from paper_problems.model.cell_functions import cellwise, fill_cells
+from paper_problems.model.control import Actuators
+from paper_problems.model.data import sampler
+from paper_problems.model.upwinding import upwind_test
+from paper_problems.optimise.controls import ControlSet
+from paper_problems.solvers.assembly import from_rows
+from paper_problems.solvers.blocks import diagonal_matrix, like
+
+#: The degree of the rule that integrates a shape times a linear function.
+_DEGREE = 6
+
+
+class ActuatorSpace:
+    """The amplitudes of `Actuators`, for a state equation. All methods are collective.
+
+    A shape enters the equation only through its products with linear functions on each cell. So
+    its projection onto those stands in for it, and one compiled form serves all shapes.
+
+    Attributes:
+        measure, cells: The whole mesh, since that is where a shape may act.
+    """
+
+    facets = None
+
+    def __init__(self, actuators: Actuators, states: StateEquation) -> None:
+        self.domain = domain = states.equation.domain
+        self.names = list(actuators.shapes)
+        self.measure = ufl.dx(domain.mesh)
+        self.cells = domain.cells_in(None)
+        self._actuators = actuators
+        self._states = states
+        self._owned = slice(None if domain.comm.rank == 0 else 0)
+
+    @property
+    def coupling(self) -> PETSc.Mat:
+        """B, with a column for each shape."""
+        return self._assembled[0]
+
+    @property
+    def integrals(self) -> NDArray:
+        """That of each shape, on all ranks."""
+        return self._assembled[1]
+
+    @cached_property
+    def admissible(self) -> ControlSet:
+        """The amplitudes within their bounds. M is the identity."""
+        actuators = self._actuators
+        owned = self._owned
+        ones = self.vector(np.ones(len(self.names)))
+        strengths = self._assembled[2]
+        return ControlSet(
+            diagonal_matrix(ones),
+            actuators.lower[owned],
+            actuators.upper[owned],
+            np.arange(ones.local_size)[:, None],
+            target=self.vector(actuators.target) if actuators.target.any() else None,
+            sparsity=actuators.sparsity * ones.array_r if actuators.sparsity else None,
+            units=(strengths.max() / strengths)[owned],
+        )
+
+    def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
+        """The state equation's load where all amplitudes are zero."""
+        return state_load
+
+    def vector(self, amplitudes: NDArray) -> PETSc.Vec:
+        return like(self.coupling.createVecRight(), amplitudes[self._owned])
+
+    def amplitudes(self, control: PETSc.Vec) -> NDArray:
+        """All of them, on all ranks."""
+        return self.domain.comm.bcast(control.array_r.copy())
+
+    def squared_distance(self, control: PETSc.Vec) -> float:
+        return float(np.sum((self.amplitudes(control) - self._actuators.target) ** 2))
+
+    def absolute_sum(self, control: PETSc.Vec) -> float:
+        return float(np.abs(self.amplitudes(control)).sum())
+
+    def source(self, control: PETSc.Vec) -> fem.Function:
+        """The sum of amplitude × shape as the equation has it, which is linear on each cell."""
+        total = np.zeros(self.domain.cell_nodes.shape)
+        for name, amplitude in zip(self.names, self.amplitudes(control), strict=True):
+            if amplitude != 0:
+                total += amplitude * self._projected(name)
+        return self.domain.function(total, "control")
+
+    def cell_means(self, source: fem.Function) -> fem.Function:
+        """Unlike the `source` itself, these do not overshoot where a shape jumps inside a cell."""
+        by_corner = source.x.array[self.domain.cell_dofs(source.function_space)]
+        return cellwise(self.domain, by_corner.mean(axis=1))
+
+    @cached_property
+    def _assembled(self) -> tuple[PETSc.Mat, NDArray, NDArray]:
+        """B, each shape's integral, and the integral of its absolute value."""
+        domain = self.domain
+        states = self._states
+        shape = domain.function(np.zeros(domain.cell_nodes.shape))
+        load = shape * upwind_test(states.space, states.equation.upwinding) * self.measure
+        cell_volumes = volumes(domain)
+        columns = []
+        integrals = []
+        for name in self.names:
+            values = self._projected(name)
+            fill_cells(shape, self.cells, values)
+            columns.append(sparse.csc_array(states.unknowns.vector(load).array_r[:, None]))
+            integrals.append([cell_volumes @ each.mean(axis=1) for each in (values, abs(values))])
+        signed, absolute = domain.comm.allreduce(np.array(integrals)).T
+        if not absolute.all():
+            name = self.names[np.argmin(absolute)]
+            raise InputError(
+                f"actuators: '{name}' is zero on this mesh, or far smaller than a cell"
+            )
+        sizes = len(self.names[self._owned]), len(self.names)
+        return from_rows(domain.comm, sparse.hstack(columns).tocsr(), sizes), signed, absolute
+
+    def _projected(self, name: str) -> NDArray:
+        """A shape's L² projection onto the linear functions of each cell, as (cell, corner)."""
+        domain = self.domain
+        key = f"actuators: '{name}'"
+        points, weights = basix.make_quadrature(domain.mesh.basix_cell(), _DEGREE)
+        hats = np.column_stack([1 - points.sum(axis=1), points])
+        weighted = weights[:, None] * hats
+        projection = weighted @ np.linalg.inv(hats.T @ weighted)
+        sample = sampler(key, self._actuators.shapes[name], domain, points)
+        values = np.empty(domain.cell_nodes.shape)
+        with np.errstate(invalid="ignore"):
+            # The empty part lets a rank without cells find a faulty datum too.
+            for part in (slice(0), *chunks(len(values))):
+                values[part] = sample(self.cells[part]) @ projection
+        if domain.comm.allreduce(int((~np.isfinite(values)).sum())):
+            raise InputError(f"{key}: is NaN or infinite somewhere")
+        return values

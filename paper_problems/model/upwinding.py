@@ -1,0 +1,98 @@
+"""Test functions that keep P1 elements stable where convection dominates.
+
+All terms but the diffusion are tested with v + τ b·∇v in place of v. This is the streamline
+upwind Petrov-Galerkin method (SUPG) of Brooks and Hughes, 1982. The exact solution still solves
+the discrete equation, but for a term of the size τ div(D∇y), so the order stays two.
+
+SUPG still oscillates where the flow leaves through given values, in a layer that the mesh does
+not resolve. So in the last cells before those, the test function fades to zero as the Péclet number
+grows, and the vertices upstream no longer feel those values. On an interval with constant
+coefficients, neither change moves the vertices off the exact solution.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+from meshes import Domain
+from meshes.geometry import chunks, facet_nodes, hat_gradients
+from meshes.parallel import multiplicity
+from paper_problems.model.cell_functions import cellwise
+
+#: Below this Péclet number, coth(Pe) − 1/Pe cancels, and Pe/3 is right to seven digits.
+_SMALL_PECLET = 1e-3
+
+
+@dataclass(frozen=True)
+class Upwinding:
+    """The test function `scale` v + `shift`·∇v. Both are constant on each cell."""
+
+    scale: fem.Function
+    shift: fem.Function
+
+    @classmethod
+    def of(
+        cls, domain: Domain, velocity: NDArray, diffusion: NDArray, reaction: NDArray, held: NDArray
+    ) -> Self:
+        """From the coefficients' means on each owned cell. Collective.
+
+        Args:
+            held: The (cell, local facet) pairs on which the state's values are prescribed.
+        """
+        is_held = multiplicity(domain.mesh.geometry.index_map(), facet_nodes(domain, held)) > 0
+        delay = np.empty(domain.num_owned_cells)
+        fading = np.empty(domain.num_owned_cells)
+        for part in chunks(domain.num_owned_cells):
+            nodes = domain.cell_nodes[part]
+            gradients = hat_gradients(domain.points[nodes])
+            delay[part] = _delay(gradients, velocity[part], diffusion[part], reaction[part])
+            fading[part] = _fading(gradients, is_held[nodes], velocity[part], diffusion[part])
+        shift = ((1 - fading) * delay)[:, None] * velocity
+        return cls(cellwise(domain, 1 - fading**2), cellwise(domain, shift))
+
+
+def upwind_test(space: fem.FunctionSpace, upwinding: Upwinding | None) -> Expr:
+    """What the terms without second derivatives are tested with."""
+    test = ufl.TestFunction(space)
+    if upwinding is None:
+        return test
+    return upwinding.scale * test + ufl.dot(upwinding.shift, ufl.grad(test))
+
+
+def _delay(gradients: NDArray, velocity: NDArray, diffusion: NDArray, reaction: NDArray) -> NDArray:
+    """τ: the upwind share of half the time in which the flow crosses the cell."""
+    rate = np.abs(np.einsum("ca,cai->ci", velocity, gradients)).sum(axis=1)
+    squared_speed = np.einsum("ca,ca->c", velocity, velocity)
+    peclet = _ratio(squared_speed**2, rate * _along(velocity, diffusion))
+    delay = _ratio(_upwind_share(peclet), rate)
+    # Beyond 1/reaction, the shifted reaction would take more stability than the shift gives.
+    return delay / np.maximum(1, delay * reaction)
+
+
+def _fading(gradients: NDArray, is_held: NDArray, velocity: NDArray, diffusion: NDArray) -> NDArray:
+    """The upwind share of the flow towards each cell's held corners."""
+    # With all corners held, the sum of their gradients would be rounding.
+    is_target = is_held & ~is_held.all(axis=1, keepdims=True)
+    towards = np.einsum("cai,ci->ca", gradients, is_target)
+    approach = np.maximum(np.einsum("ca,ca->c", velocity, towards), 0)
+    return _upwind_share(_ratio(approach, 2 * _along(towards, diffusion)))
+
+
+def _upwind_share(peclet: NDArray) -> NDArray:
+    """coth(Pe) − 1/Pe, which rises from 0 to 1."""
+    large = np.maximum(peclet, _SMALL_PECLET)
+    return np.where(peclet < _SMALL_PECLET, peclet / 3, 1 / np.tanh(large) - 1 / large)
+
+
+def _along(vectors: NDArray, matrices: NDArray) -> NDArray:
+    return np.einsum("ca,cab,cb->c", vectors, matrices, vectors)
+
+
+def _ratio(numerator: NDArray, denominator: NDArray) -> NDArray:
+    """Zero where nothing flows."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

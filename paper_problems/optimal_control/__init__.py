@@ -1,0 +1,1 @@
+"""The general problem, which follows no paper. See `paper_problems.OptimalControl`."""

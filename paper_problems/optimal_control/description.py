@@ -1,0 +1,188 @@
+"""The keywords of `OptimalControl`, as a description."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from meshes import Domain
+from paper_problems.errors import InputError, naming, suggestion
+from paper_problems.model import coefficients
+from paper_problems.model.boundary import Part, named_parts, require_free
+from paper_problems.model.bounds import Bounds
+from paper_problems.model.cell_functions import cellwise
+from paper_problems.model.control import Actuators, Control
+from paper_problems.model.data import is_number
+from paper_problems.model.description import Description
+from paper_problems.model.equation import Equation
+from paper_problems.model.formulas import parse
+from paper_problems.model.observation import Observation, Readings, Target
+from paper_problems.model.places import (
+    cell_measure,
+    comparisons_among,
+    data_by_part,
+    is_in_parts,
+    region_cells,
+)
+from paper_problems.model.selection import with_selections
+from paper_problems.model.types import Datum
+from paper_problems.optimal_control.keywords import Arguments
+
+PREFIX = "optimal_control_"
+#: The degree of the quadrature rule for the data.
+_DEGREE = 6
+
+#: Observations by the keyword that has made them. `boundary_target` makes one for each part.
+type Observations = list[tuple[str, Observation]]
+
+
+def describe(domain: Domain, data: Arguments) -> tuple[Description[Any], list[str]]:
+    """The description, and for each of its observations the keyword that it comes from."""
+    controlled = _is_in(domain, data, "control_boundary")
+    steered = _is_in(domain, data, "control_dirichlet")
+    equation = Equation.of(domain, data.given(), _DEGREE, controlled, steered)
+    control: Control | Actuators
+    if data.actuators is not None:
+        control = _actuators(domain, data, data.actuators)
+    else:
+        control = _control(domain, data, steered if controlled is None else controlled)
+    named = _observations(equation, data)
+    observations = tuple(observation for _, observation in named)
+    state_bounds = Bounds(data.state_lower, data.state_upper, "state_")
+    return Description(equation, observations, control, state_bounds), [key for key, _ in named]
+
+
+def by_actuator(key: str, value: Any, names: Collection[str], missing: float | None) -> NDArray:
+    """A number for each actuator: from one for all, a list, or a table by name.
+
+    Args:
+        missing: The number for those that a table leaves out, or None if it must have all.
+    """
+    if isinstance(value, Mapping):
+        table = {str(name): number for name, number in value.items()}
+        if unknown := [name for name in table if name not in names]:
+            hint = suggestion(unknown[0], names)
+            raise InputError(f"{key}: there is no actuator '{unknown[0]}'.{hint}")
+        if missing is None and (absent := [name for name in names if name not in table]):
+            raise InputError(f"{key}: has no amplitude for '{absent[0]}'")
+        values = [table.get(name, missing) for name in names]
+    elif isinstance(value, list | tuple | np.ndarray):
+        values = list(value)
+    else:
+        values = [missing if value is None else value] * len(names)
+    with naming(key):
+        values = [parse(each) if isinstance(each, str) else each for each in values]
+    if len(values) != len(names) or not all(isinstance(each, Real) for each in values):
+        raise InputError(f"{key}: with actuators, must be one number, or a number for each by name")
+    numbers = np.array(values, float)
+    if (~np.isfinite(numbers) & (numbers != missing)).any():
+        raise InputError(f"{key}: is NaN or infinite")
+    return numbers
+
+
+def _is_in(domain: Domain, data: Arguments, key: str) -> NDArray | None:
+    """Which of `Domain.part_facets` a keyword names, if it is given."""
+    parts = getattr(data, key)
+    if parts is None:
+        return None
+    if not parts:
+        raise InputError(f"{key}: names no part")
+    return is_in_parts(key, parts, domain, [part for _, part in named_parts(data.given())])
+
+
+def _control(domain: Domain, data: Arguments, is_controlled: NDArray | None) -> Control:
+    facets = None if is_controlled is None else domain.part_facets[is_controlled]
+    if facets is None:
+        cells = region_cells("control_region", data.control_region, domain)
+    else:
+        cells = facets[:, 0]
+    target = None
+    if not is_number(data.control_target, 0):
+        target = _target(domain, "control_target", data.control_target, cells, facets)
+    return Control(
+        element=(data.control_space or "P0") if facets is None else "P1",
+        cells=cells,
+        bounds=Bounds(data.control_lower, data.control_upper, "control_"),
+        facets=facets,
+        sets_values=data.control_dirichlet is not None,
+        target=target,
+        sparsity=data.sparsity,
+    )
+
+
+def _actuators(domain: Domain, data: Arguments, shapes: Mapping[str, Datum]) -> Actuators:
+    lower = by_actuator("control_lower", data.control_lower, shapes, -math.inf)
+    upper = by_actuator("control_upper", data.control_upper, shapes, math.inf)
+    if (lower > upper).any():
+        name = list(shapes)[np.argmax(lower > upper)]
+        raise InputError(f"control_lower: exceeds control_upper for '{name}'")
+    target = by_actuator("control_target", data.control_target, shapes, 0)
+    resolved = {name: _shape(domain, name, shape) for name, shape in shapes.items()}
+    return Actuators(resolved, lower, upper, target, data.sparsity)
+
+
+def _shape(domain: Domain, name: str, shape: Datum) -> Datum:
+    """The name of a region stands for 1 in it and 0 elsewhere. Any other text is a formula."""
+    if not isinstance(shape, str):
+        return shape
+    regions = [region for region in domain.region_names if not region.isdigit()]
+    if shape.casefold() in map(str.casefold, regions):
+        is_inside = np.zeros(domain.num_owned_cells)
+        is_inside[domain.cells_in(shape)] = 1
+        return cellwise(domain, is_inside)
+    try:
+        return parse(shape)
+    except InputError as error:
+        hint = f" The mesh's regions are {', '.join(regions)}." if regions else ""
+        raise InputError(f"actuators: '{name}': {str(error).rstrip('.')}.{hint}") from None
+
+
+def _observations(equation: Equation, data: Arguments) -> Observations:
+    domain = equation.domain
+    cells = region_cells("target_region", data.target_region, domain)
+    observations: Observations = []
+    if data.target is not None:
+        observations.append(("target", _target(domain, "target", data.target, cells)))
+    if data.flux_target is not None:
+        flux = coefficients.field("flux_target", data.flux_target, domain, _DEGREE, (domain.dim,))
+        dx = cell_measure(domain, cells)(degree=_DEGREE)
+        observations.append(("flux_target", Target(flux, dx, seen=equation.flux)))
+    if data.boundary_target is not None:
+        observations += _boundary_targets(domain, data.boundary_target)
+    if data.sensors is not None:
+        observations.append(("sensors", Readings.of_sensors(domain, np.asarray(data.sensors))))
+    return observations
+
+
+def _boundary_targets(domain: Domain, value: Any) -> Observations:
+    """Their comparisons are selected apart, so that they take no facet from a condition's."""
+    key = "boundary_target"
+    table = data_by_part(value, domain)
+    if not table:
+        raise InputError(f"{key}: names no part")
+    named: Sequence[Any] = [part for parts in table for part in parts or ()]
+    selected = with_selections(domain, comparisons_among([(key, part) for part in named], domain))
+    whole = Part(domain, domain.part_facets)
+    targets: Observations = []
+    taken: dict[str, NDArray] = {}
+    for parts, datum in table.items():
+        name = ", ".join(map(str, parts or ["rest"]))
+        is_inside = is_in_parts(key, parts or [None], selected, named)
+        require_free(whole, f"{key}: '{name}'", is_inside, taken, "target")
+        taken[f"'{name}'"] = is_inside
+        part = whole.where(is_inside)
+        targets.append((key, Target(part.field(key, datum), part.ds)))
+    return targets
+
+
+def _target(
+    domain: Domain, key: str, datum: Datum, cells: NDArray, facets: NDArray | None = None
+) -> Target:
+    if facets is not None:
+        part = Part(domain, facets)
+        return Target(part.field(key, datum), part.ds)
+    values = coefficients.field(key, datum, domain, _DEGREE)
+    return Target(values, cell_measure(domain, cells)(degree=_DEGREE))

@@ -1,0 +1,150 @@
+"""The keywords of `OptimalControl`, and so the keys of its case files."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from paper_problems.core import keywords as kinds
+from paper_problems.core import shared_keywords as shared
+from paper_problems.core.keywords import Kind, changed, choice, keyword
+from paper_problems.errors import InputError
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from paper_problems.model.types import Datum, Place
+
+Method = Literal["active-set", "interior-point"]
+
+#: The control is one of these, or else acts everywhere.
+_CONTROLS = ("control_region", "control_boundary", "control_dirichlet", "actuators")
+_OBSERVATIONS = ("target", "boundary_target", "sensors", "flux_target")
+
+
+def _not_negative(key: str, value: Any) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{key}: must be a number that is not negative, not {value!r}")
+    return float(value)
+
+
+def _weight(key: str, value: Any) -> float | str:
+    return value if isinstance(value, str) and value == "auto" else _not_negative(key, value)
+
+
+def _shapes(key: str, shapes: Any) -> dict[str, Any]:
+    if not isinstance(shapes, Mapping) or not shapes:
+        raise InputError(f"{key}: must give each a name and a shape, like left = 'x < 0.25'")
+    return {str(name): shape for name, shape in shapes.items()}
+
+
+class Arguments(
+    shared.Controlled,
+    shared.TargetRegion,
+    shared.BoundaryConditions,
+    shared.Coefficients,
+    shared.Common,
+):
+    weight: float | Literal["auto"] = keyword(
+        Kind("number", _weight, ("auto",)),
+        "The cost of the control, against the misfit. It may be 0 for `actuators`, or if the "
+        "control has both bounds. `auto` fits the `sensors` to their `noise`.",
+    )
+    target: Datum | None = keyword(kinds.DATUM, "The wanted state.", default=None, kw_only=False)
+    boundary_target: Datum | None = keyword(
+        kinds.TARGETS_BY_PART,
+        "The wanted state by boundary part. Here `rest`, or one datum instead of the table, stands "
+        "for all of the boundary that this table does not name.",
+        default=None,
+    )
+    sensors: ArrayLike | None = keyword(
+        kinds.POINTS,
+        "Rows of a point in the mesh and a reading. They cost half the mean of (y − reading)².",
+        default=None,
+    )
+    noise: float | None = keyword(
+        kinds.SHARE,
+        "For the weight `auto`: the size of the readings' errors, relative to the readings.",
+        default=None,
+    )
+    convection: Datum | None = keyword(
+        kinds.DATUM,
+        "A vector: the velocity, which for heat is multiplied by the heat capacity per volume.",
+        default=None,
+    )
+    control_dirichlet: Place | None = keyword(
+        kinds.PARTS,
+        "Instead, the state equals the control on these parts, and it costs its L² norm there.",
+        default=None,
+    )
+    actuators: Mapping[str, Datum] | None = keyword(
+        Kind(kinds.SHAPES.name, _shapes),
+        "Instead, the control is a sum of amplitude × shape. This gives each a name and a shape, "
+        "which is a datum or a region's name. The amplitudes take the bounds, and their plain sums "
+        "the place of the norms.",
+        default=None,
+    )
+    control_space: shared.ControlElement | None = keyword(
+        choice(*get_args(shared.ControlElement)),
+        "A control in the cells is `P0`, the default, or `P1`. One on the boundary is P1.",
+        default=None,
+    )
+    control_target: Datum = keyword(
+        kinds.CONTROL_DATUM,
+        "The control that costs nothing. For `actuators`, a number or numbers by name.",
+        default=0,
+    )
+    sparsity: float = keyword(
+        Kind("number", _not_negative),
+        "The cost of the control's L¹ norm. It makes the control zero where it helps little.",
+        default=0,
+    )
+    control_lower: Datum | None = keyword(
+        kinds.CONTROL_DATUM,
+        "A lower bound, at the control's nodes. For `actuators`, a number or numbers by name.",
+        default=None,
+    )
+    control_upper: Datum | None = keyword(
+        kinds.CONTROL_DATUM, "Likewise an upper bound.", default=None
+    )
+    state_lower: Datum | None = keyword(
+        kinds.BOUND, "A lower bound for the state, at all vertices.", default=None
+    )
+    state_upper: Datum | None = keyword(kinds.BOUND, "Likewise an upper bound.", default=None)
+    method: Method | None = shared.method(
+        get_args(Method),
+        "`interior-point` takes every problem. `active-set` is faster, and the default where it "
+        "applies: with a positive weight, and without `actuators`, `sparsity` or state bounds.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = changed(self).keys()
+        controls = [key for key in _CONTROLS if key in given]
+        if len(controls) > 1:
+            raise InputError(f"{controls[1]}: does not go with {controls[0]}; the control is one")
+        if given.isdisjoint({*_OBSERVATIONS, "control_target", "state_lower", "state_upper"}):
+            raise InputError(f"target: is missing; give at least one of {', '.join(_OBSERVATIONS)}")
+        if self.weight == 0 and given.isdisjoint({*_OBSERVATIONS, "sparsity"}):
+            raise InputError("weight: 0 leaves no cost at all, since there is no target")
+        if "target_region" in given and given.isdisjoint({"target", "flux_target"}):
+            raise InputError("target_region: needs a target or a flux_target")
+        self._check_control_space()
+        self._check_automatic_weight()
+        for field in ("control", "state"):
+            shared.require_ordered(self, f"{field}_lower", f"{field}_upper")
+
+    def _check_control_space(self) -> None:
+        if self.control_space and self.actuators is not None:
+            raise InputError("control_space: does not go with actuators")
+        is_on_boundary = self.control_boundary is not None or self.control_dirichlet is not None
+        if self.control_space == "P0" and is_on_boundary:
+            raise InputError("control_space: a control on the boundary is P1")
+
+    def _check_automatic_weight(self) -> None:
+        if self.weight == "auto" and (self.sensors is None or self.noise is None):
+            raise InputError("weight: 'auto' needs sensors, and their noise")
+        if self.weight != "auto" and self.noise is not None:
+            raise InputError("noise: needs weight = 'auto'")

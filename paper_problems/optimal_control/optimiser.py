@@ -1,0 +1,113 @@
+"""Choose the optimiser and the solver of its steps, and the weight if that is left open."""
+
+import logging
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from paper_problems.errors import InputError
+from paper_problems.optimal_control.description import PREFIX
+from paper_problems.optimal_control.keywords import Method
+from paper_problems.optimise.active_set import Newton
+from paper_problems.optimise.interior.dense_system import DenseSystem
+from paper_problems.optimise.interior.direct_system import DirectSystem
+from paper_problems.optimise.interior.method import InteriorPoint
+from paper_problems.optimise.interior.system import NewtonSystem
+from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.optimise.step_choice import StepChoice
+from paper_problems.solvers.blocks import product
+
+log = logging.getLogger(__name__)
+
+
+class Optimiser:
+    """Minimises a problem at one weight after another.
+
+    Args:
+        method: The user's choice, if any.
+        has_weight: Whether the weights will be positive.
+        factors_fit: Whether there is memory to factorise the whole optimality system.
+
+    Attributes:
+        method: The one that ran last.
+    """
+
+    def __init__(
+        self,
+        problem: LinearQuadraticProblem,
+        method: Method | None,
+        *,
+        dim: int,
+        has_weight: bool,
+        factors_fit: bool,
+    ) -> None:
+        obstacle = _beyond_active_sets(problem, has_weight)
+        if obstacle and method == "active-set":
+            raise InputError(f"method: 'active-set' does not take {obstacle}; use 'interior-point'")
+        self.method: Method = method or ("interior-point" if obstacle else "active-set")
+        self._may_change = method is None
+        self._problem = problem
+        self._dim = dim
+        self._factors_fit = factors_fit
+
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        if self.method == "active-set":
+            optimum = self._by_active_sets(weight, tolerance)
+            if not (optimum.failure and self._may_change):
+                return optimum
+            log.info("active sets: %s; going on by interior points", optimum.failure)
+            self.method = "interior-point"
+        return self._interior_point.solve(weight, tolerance)
+
+    def _by_active_sets(self, weight: float, tolerance: float) -> Optimum:
+        newton = self._newton
+        optimum = newton.solve(weight, tolerance)
+        optimum = replace(optimum, optimality=newton.problem.optimality(optimum, weight))
+        controls = self._problem.controls
+        if controls.target is None:
+            return optimum
+        # Adding the target would round the control off its bounds.
+        sides = newton.problem.controls.sides(optimum.control).array_r
+        free = (optimum.control + controls.target).array_r
+        values = np.select([sides < 0, sides > 0], [controls.lower, controls.upper], free)
+        return replace(optimum, control=controls.clip(controls.constant(values)))
+
+    @cached_property
+    def _newton(self) -> Newton:
+        problem = _centred(self._problem)
+        return Newton(problem, StepChoice(problem, None, PREFIX, self._factors_fit), PREFIX)
+
+    @cached_property
+    def _interior_point(self) -> InteriorPoint:
+        return InteriorPoint(self._problem, self._system_for, PREFIX)
+
+    def _system_for(self, problem: LinearQuadraticProblem) -> NewtonSystem:
+        if problem.controls.units is not None:
+            return DenseSystem(problem)
+        return DirectSystem(problem, self._dim, PREFIX)
+
+
+def _beyond_active_sets(problem: LinearQuadraticProblem, has_weight: bool) -> str | None:
+    """What the problem has that only the interior-point method takes."""
+    has = {
+        "bounds on the state": problem.state_bounds is not None,
+        "sparsity": problem.controls.sparsity is not None,
+        "actuators": problem.controls.units is not None,
+        "a weight of 0": not has_weight,
+    }
+    return next((name for name in has if has[name]), None)
+
+
+def _centred(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:
+    """The problem for the control's distance from its target."""
+    controls = problem.controls
+    target = controls.target
+    if target is None:
+        return problem
+    lower, upper = controls.lower - target.array_r, controls.upper - target.array_r
+    return replace(
+        problem,
+        load=problem.load + product(problem.coupling, target),
+        controls=replace(controls, lower=lower, upper=upper, target=None),
+    )

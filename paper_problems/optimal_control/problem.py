@@ -1,0 +1,179 @@
+"""`OptimalControl`: any linear stationary problem."""
+
+import logging
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from paper_problems.core.problem import Problem
+from paper_problems.discrete.actuators import ActuatorSpace
+from paper_problems.discrete.bounds import nodal_values
+from paper_problems.discrete.discretisation import discretise
+from paper_problems.errors import AccuracyWarning, InputError
+from paper_problems.model.description import Description
+from paper_problems.model.observation import point_table
+from paper_problems.model.types import Datum
+from paper_problems.optimal_control.cost import Cost
+from paper_problems.optimal_control.description import PREFIX, by_actuator, describe
+from paper_problems.optimal_control.keywords import Arguments
+from paper_problems.optimal_control.optimiser import Optimiser
+from paper_problems.optimal_control.result import solution_of
+from paper_problems.optimal_control.solution import OptimalSolution
+from paper_problems.optimal_control.statement import statement
+from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.step_choice import p1_bytes_per_cell
+from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
+from paper_problems.solvers.options import petsc_options
+
+log = logging.getLogger(__name__)
+
+#: The tolerance for a trial weight.
+_ROUGH = 1e-3
+_DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
+
+
+class OptimalControl(Arguments, Problem[OptimalSolution]):
+    """Steer a state y with a control u, within bounds on either or both.
+
+    Minimise the misfits of all targets and sensors that are given, each as half its square, plus
+    (weight/2)‖u − control_target‖² + sparsity ‖u‖₁, subject to
+    −div(diffusion ∇y) + convection·∇y + reaction y = source + u and the boundary conditions.
+
+    `help` describes each keyword.
+
+    Example:
+        problem = OptimalControl(
+            meshes.square(16), target=1, weight=1e-3, convection=[2, 0],
+            dirichlet={"xmin": 0}, neumann=0, control_upper=8, state_upper=1,
+        )
+        print(problem.solve())
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sensors is not None:
+            self.sensors = point_table("sensors", self.sensors, self.domain.dim)
+
+    def objective(self, control: Datum) -> float:
+        """The cost of a control of your own, whether or not it keeps the bounds.
+
+        Args:
+            control: A datum, such as a solution's `control`. It is taken at the control's nodes:
+                the cells' midpoints for P0, and else the vertices. For `actuators`, it is their
+                amplitudes: by name, in their order, or one for all.
+
+        Returns:
+            The same sum as a solution's `objective`.
+
+        Raises:
+            InputError: For data that make no sense, or if the weight is `auto`.
+        """
+        with petsc_options(self.petsc_options or {}):
+            cost, unknowns, weight = self._cost_at(control)
+            return sum(cost.terms(unknowns, cost.p1.problem.state(unknowns), weight).values())
+
+    def gradient(self, control: Datum) -> Any:
+        """The exact derivative of `objective`. That of the L¹ norm counts as 0 where u is 0.
+
+        Args:
+            control: As for `objective`.
+
+        Returns:
+            A Function g like a solution's `control`. The derivative in a direction d is the
+            integral of g d where the control acts. For `actuators`, it is the derivative by each
+            amplitude: an array if they came as a list or an array, and else a dict by name.
+
+        Raises:
+            InputError: As for `objective`.
+        """
+        with petsc_options(self.petsc_options or {}):
+            cost, unknowns, weight = self._cost_at(control)
+            derivatives = cost.derivatives(unknowns, weight)
+            space = cost.p1.controls
+            if not isinstance(space, ActuatorSpace):
+                gradient = space.function(space.represented(derivatives))
+                gradient.name = "gradient"
+                return gradient
+        by_amplitude = space.amplitudes(derivatives)
+        if isinstance(control, list | tuple | np.ndarray):
+            return by_amplitude
+        return dict(zip(space.names, by_amplitude.tolist(), strict=True))
+
+    def _cost_at(self, control: Datum) -> tuple[Cost, PETSc.Vec, float]:
+        self._take_changes(stacklevel=4)
+        if self.weight == "auto":
+            raise InputError("weight: the cost needs a number; take a solution's weight for 'auto'")
+        _, cost = self._discretised()
+        space = cost.p1.controls
+        if isinstance(space, ActuatorSpace):
+            unknowns = space.vector(by_actuator("control", control, space.names, None))
+        else:
+            values = nodal_values("control", control, self.domain, space.unknowns, space.cells)
+            unknowns = space.admissible.constant(values)
+        return cost, unknowns, self.weight
+
+    def _discretised(self) -> tuple[Description[Any], Cost]:
+        PETSc.garbage_cleanup(self.domain.comm)
+        description, keys = describe(self.domain, self)
+        return description, Cost(discretise(description, PREFIX), keys, self.sparsity)
+
+    def _solve(self) -> OptimalSolution:
+        description, cost = self._discretised()
+        problem = cost.p1.problem
+        if self.weight == 0 and self.actuators is None and not problem.controls.is_boxed:
+            raise InputError(
+                "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
+                "ever stronger control may come ever closer, and no optimum need exist"
+            )
+        optimiser = Optimiser(
+            problem,
+            self.method,
+            dim=self.domain.dim,
+            has_weight=self.weight != 0,
+            factors_fit=not self._shortage("direct", None),
+        )
+        try:
+            choice = self._choose_weight(cost, optimiser)
+            optimum = optimiser.solve(choice.weight, self.tolerance)
+        except Infeasible as error:
+            keys = " and ".join(bound.key for bound in description.state_bounds.given)
+            raise InputError(
+                f"{keys}: infeasible: no admissible control keeps the state within its bounds. "
+                f"The best one misses them by {error.miss:.3g}"
+            ) from None
+        if self.domain.comm.rank == 0:
+            for remark in choice.remarks:
+                warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)
+        lines = statement(self, description, choice.weight)
+        return solution_of(cost, optimum, optimiser.method, choice, lines)
+
+    def _choose_weight(self, cost: Cost, optimiser: Optimiser) -> WeightChoice:
+        if self.weight != "auto":
+            return WeightChoice(self.weight)
+        problem = cost.p1.problem
+        failures = []
+
+        def attempt(weight: float) -> Trial:
+            optimum = optimiser.solve(weight, max(self.tolerance, _ROUGH))
+            if optimum.failure:
+                failures.append(f"at the trial weight {weight:.3g}, {optimum.failure}")
+            misfit = cost.relative_misfit(optimum.state)
+            assert misfit is not None
+            log.info("weight %.3g: misfit %.3g", weight, misfit)
+            deviation = problem.controls.deviation(optimum.control)
+            return Trial(weight, misfit, math.sqrt(problem.controls.square(deviation)))
+
+        if not problem.hessian_size > 0:
+            raise InputError("weight: 'auto' has nothing to fit, since no sensor feels the control")
+        choice = choose_weight(attempt, problem.hessian_size, self.noise, _DOUBT)
+        return replace(choice, remarks=[*failures, *choice.remarks])
+
+    @staticmethod
+    def _bytes_per_cell(
+        dim: int, cells: float, method: str | None, discretisation: str | None
+    ) -> float:
+        return p1_bytes_per_cell(dim, cells, method)

@@ -1,0 +1,101 @@
+"""From an optimiser's vectors to the functions and numbers of an `OptimalSolution`."""
+
+from typing import Any
+
+import numpy as np
+
+from paper_problems.core.bounded_solution import Support
+from paper_problems.discrete.actuators import ActuatorSpace
+from paper_problems.discrete.controls import ControlSpace, SteeringSpace
+from paper_problems.discrete.discretisation import Discretisation
+from paper_problems.discrete.flows import Supply, flows_of
+from paper_problems.optimal_control.cost import Cost
+from paper_problems.optimal_control.solution import Actuator, OptimalSolution
+from paper_problems.optimise.problem import Optimum
+from paper_problems.optimise.weight import WeightChoice
+from paper_problems.solvers.blocks import like
+
+_BOUND_NAMES: dict[float, Any] = {-1: "lower", 0: None, 1: "upper"}
+
+
+def solution_of(
+    cost: Cost, optimum: Optimum, method: str, choice: WeightChoice, statement: list[str]
+) -> OptimalSolution:
+    p1 = cost.p1
+    states = p1.states
+    state = states.function(optimum.state)
+    if isinstance(p1.controls, ActuatorSpace):
+        supply, of_control = _of_actuators(p1.controls, optimum)
+    else:
+        supply, of_control = _of_field(p1.controls, optimum)
+    flows = flows_of(states, state, supply)
+    # In a steered row, the adjoint's unknown is the multiplier of y = u. The adjoint is zero there.
+    is_free = 1 if states.is_steered is None else 1 - states.is_steered
+    costs = cost.terms(optimum.control, optimum.state, choice.weight)
+    assert optimum.optimality is not None
+    return OptimalSolution(
+        domain=states.equation.domain,
+        state=state,
+        adjoint=states.unknowns.function(is_free * optimum.adjoint, "adjoint"),
+        **of_control,
+        **_of_state_bounds(p1, optimum),
+        objective=sum(costs.values()),
+        costs=costs,
+        misfit=cost.relative_misfit(optimum.state),
+        inflow=flows.inflow,
+        carried=flows.carried,
+        balance=flows.balance | {"sum": sum(flows.balance.values())},
+        weight=choice.weight,
+        weight_rule=choice.rule,
+        trials=choice.trials,
+        reason=_reason(p1),
+        method=method,
+        iterations=optimum.iterations,
+        inner_iterations=optimum.inner_iterations,
+        optimality=optimum.optimality,
+        failure=optimum.failure,
+        _step_solver=optimum.method,
+        _statement=statement,
+    )
+
+
+def _reason(p1: Discretisation[Any]) -> str:
+    is_upwinded = p1.states.equation.upwinding is not None
+    return "the state is P1, with streamline upwinding" if is_upwinded else "the state is P1"
+
+
+def _of_field(space: ControlSpace, optimum: Optimum) -> tuple[Supply | None, dict[str, Any]]:
+    control = space.function(optimum.control, lifted=True)
+    sides = space.function(space.admissible.sides(optimum.control))
+    support = Support(space.measure, space.cells, space.facets, optimum.control, sides)
+    supply = None
+    if not isinstance(space, SteeringSpace):
+        supply = Supply(control, space.measure, space.facets)
+    return supply, {"control": control, "actuators": [], "_support": support}
+
+
+def _of_actuators(space: ActuatorSpace, optimum: Optimum) -> tuple[Supply, dict[str, Any]]:
+    amplitudes = space.amplitudes(optimum.control)
+    sides = space.amplitudes(space.admissible.sides(optimum.control))
+    columns = zip(space.names, amplitudes.tolist(), space.integrals.tolist(), sides, strict=True)
+    actuators = [
+        Actuator(name, amplitude, amplitude * integral, _BOUND_NAMES[side])
+        for name, amplitude, integral, side in columns
+    ]
+    source = space.source(optimum.control)
+    control = space.cell_means(source)
+    control.name = "control"
+    support = Support(space.measure, space.cells, None, optimum.control, None)
+    attributes = {"control": control, "actuators": actuators, "_support": support}
+    return Supply(source, space.measure), attributes
+
+
+def _of_state_bounds(p1: Discretisation[Any], optimum: Optimum) -> dict[str, Any]:
+    multiplier = optimum.multiplier
+    if p1.problem.state_bounds is None or multiplier is None:
+        return {"contact": None, "multiplier": None}
+    unknowns = p1.states.unknowns
+    return {
+        "contact": unknowns.function(like(multiplier, np.sign(multiplier.array_r)), "contact"),
+        "multiplier": unknowns.function(multiplier, "multiplier"),
+    }

@@ -1,0 +1,124 @@
+"""The optimum of `OptimalControl`, and what it has to show."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from dolfinx import fem
+
+from paper_problems.core.bounded_solution import BoundedSolution
+from paper_problems.core.contact_solution import count_contact
+from paper_problems.optimise.weight import Trial
+from paper_problems.output import wording
+from paper_problems.output.fields import View
+from paper_problems.output.figures import Figure, Panel, l_curve
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """One row of the table of actuators.
+
+    Attributes:
+        power: Its amplitude times the integral of its shape.
+        bound: The bound that the amplitude rests on, if any.
+    """
+
+    name: str
+    amplitude: float
+    power: float
+    bound: Literal["lower", "upper"] | None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class OptimalSolution(BoundedSolution):
+    """The optimum of `OptimalControl`.
+
+    For `actuators`, its `control` has the sum of amplitude × shape, as a mean on each cell.
+
+    Attributes:
+        costs: The terms of the `objective`, by their keywords.
+        actuators: Each one's `name`, `amplitude`, `power` and `bound`.
+        contact: P1; 1 at the vertices where the state rests on its upper bound, −1 on its lower
+            one, and 0 elsewhere. Without bounds on the state it is None.
+        multiplier: Likewise the mass of their multiplier at each vertex, with the same sign. Its
+            sum is what the objective falls by, per unit by which the bounds rise.
+        inflow: By boundary part, the integral of (diffusion ∇y)·n: the heat that it conducts in.
+        carried: Likewise what `convection` carries in, which is the integral of −y convection·n.
+        balance: What the body gains through its `boundary` by conduction, and from each other term
+            of the equation. Their `sum` is zero but for the solver's error.
+        weight: The one that was used. For `auto`, `weight_rule` has chosen it among the `trials`.
+        misfit: With `sensors`, the distance from their readings, relative to the size of those.
+    """
+
+    costs: dict[str, float]
+    actuators: list[Actuator]
+    contact: fem.Function | None
+    multiplier: fem.Function | None
+    inflow: dict[str, float]
+    carried: dict[str, float]
+    balance: dict[str, float]
+    weight: float
+    weight_rule: str | None
+    trials: list[Trial]
+    misfit: float | None
+    _step_solver: str
+    _statement: list[str]
+
+    @property
+    def amplitudes(self) -> dict[str, float]:
+        """Those of the `actuators`, by name."""
+        return {actuator.name: actuator.amplitude for actuator in self.actuators}
+
+    @property
+    def solver(self) -> str:
+        return f"{self.method} ({self._step_solver})"
+
+    @property
+    def contact_vertices(self) -> int:
+        """How many vertices lie on a bound of the state. Collective."""
+        return count_contact(self.domain, self.contact)
+
+    def details(self) -> dict[str, Any]:
+        details = super().details() | {"costs": self.costs, "weight": self.weight}
+        if self.contact is not None:
+            details["contact_vertices"] = self.contact_vertices
+        if self.misfit is not None:
+            details["misfit"] = self.misfit
+        if self.trials:
+            details["weight_rule"] = self.weight_rule
+            details["trials"] = [asdict(trial) for trial in self.trials]
+        details["inflow"] = self.inflow
+        if self.carried:
+            details["carried"] = self.carried
+        details["balance"] = self.balance
+        if self.actuators:
+            details["amplitudes"] = self.amplitudes
+            details["actuators"] = [asdict(actuator) for actuator in self.actuators]
+        return details | {"statement": self._statement}
+
+    def figures(self) -> dict[str, Figure]:
+        figures = super().figures()
+        if self.trials:
+            points = {trial.weight: (trial.misfit, trial.norm) for trial in self.trials}
+            figures["weight"] = l_curve(points, self.weight, self.weight_rule, "control")
+        return figures
+
+    def __repr__(self) -> str:
+        facts = {"costs": self.costs, "inflow": self.inflow, "carried": self.carried}
+        lines = [f"  {key}: {wording.in_words(facts[key])}" for key in facts if facts[key]]
+        if self.weight_rule:
+            lines.append(f"  weight: {self.weight:.3g}, by the {self.weight_rule} rule")
+        if self.actuators:
+            table = wording.table_lines([asdict(actuator) for actuator in self.actuators])
+            lines += [f"  {line}" for line in table]
+        return "\n".join([super().__repr__(), *lines])
+
+    def _contact(self) -> fem.Function | None:
+        return self.contact
+
+    def _control_values(self) -> Any:
+        return self.control.x.array if self.actuators else super()._control_values()
+
+    def _control_panel(self, view: View) -> Panel:
+        return (
+            view.panel("Control", self.control) if self.actuators else super()._control_panel(view)
+        )

@@ -1,0 +1,1 @@
+"""An interior-point method, for bounds on the state and the control, sparsity and no weight."""

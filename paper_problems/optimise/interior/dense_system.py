@@ -1,0 +1,79 @@
+"""An interior-point step for a few amplitudes, from the state's response S = A⁻¹B to each."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import linalg
+
+from meshes.geometry import chunks
+from paper_problems.optimise.interior.system import Fields
+from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.blocks import like, product
+from paper_problems.solvers.rounding import SUM_ROUNDING
+
+#: So many rows of S are scaled at once, which bounds the memory of their copy.
+_ROWS_AT_ONCE = 4096
+
+
+class DenseSystem:
+    """Eliminates dy and dp, which leaves the matrix ν + D + Sᵀ(Q + D)S on every rank.
+
+    Attributes:
+        hessian: SᵀQ S.
+    """
+
+    name = "dense"
+
+    def __init__(self, problem: LinearQuadraticProblem) -> None:
+        self._problem = problem
+        self._comm = problem.load.comm.tompi4py()
+        count = problem.coupling.size[1]
+        self._own = slice(*problem.controls.lumped.getOwnershipRange())
+        self._responses = np.empty((problem.load.local_size, count))
+        for number, unit in enumerate(np.eye(count)):
+            response = problem.response(problem.controls.constant(unit[self._own]))
+            self._responses[:, number] = response.array_r
+        rows = [
+            product(problem.misfit_matrix, like(problem.load, column)).array_r @ self._responses
+            for column in self._responses.T
+        ]
+        self.hessian = self._comm.allreduce(np.array(rows))
+        self.correctors = 0 if problem.operator.is_iterative else 2
+        self.iterations = 0
+
+    def update(self, weight: float, on_state: PETSc.Vec, on_control: PETSc.Vec) -> None:
+        self._on_state = on_state
+        added = np.diag(self._spread(weight + on_control.array_r))
+        bounded = np.flatnonzero(on_state.array_r)
+        for part in chunks(len(bounded), _ROWS_AT_ONCE):
+            rows = self._responses[bounded[part]]
+            added += rows.T @ (on_state.array_r[bounded[part], None] * rows)
+        matrix = self.hessian + self._comm.allreduce(added)
+        # Its entries span many orders of magnitude. With a unit diagonal, only rounding is left
+        # to make an eigenvalue negative.
+        self._scales = matrix.diagonal() ** -0.5
+        values, self._vectors = linalg.eigh(matrix * np.outer(self._scales, self._scales))
+        self._values = np.maximum(values, SUM_ROUNDING)
+        self.iterations = 0
+
+    def __call__(self, loads: Fields) -> Fields:
+        problem = self._problem
+        state = -problem.operator(loads.adjoint)
+        on_state = (loads.state - self._curved(state)).array_r @ self._responses
+        load = self._comm.allreduce(on_state + self._spread(loads.control.array_r))
+        modes = (self._scales * load) @ self._vectors / self._values
+        amplitudes = self._scales * (self._vectors @ modes)
+        state.array += self._responses @ amplitudes
+        adjoint = problem.operator(self._curved(state) - loads.state, transpose=True)
+        self.iterations += 1
+        return Fields(state, like(loads.control, amplitudes[self._own]), adjoint)
+
+    def _curved(self, state: PETSc.Vec) -> PETSc.Vec:
+        """(Q + D) times a state."""
+        return product(self._problem.misfit_matrix, state) + self._on_state * state
+
+    def _spread(self, own: NDArray) -> NDArray:
+        """This rank's entries among zeros, for a sum over the ranks."""
+        whole = np.zeros(len(self.hessian))
+        whole[self._own] = own
+        return whole

@@ -1,0 +1,145 @@
+"""The interior-point method's loop: when it stops, and what it says if the bounds cannot hold."""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.interior.feasibility import least_violation, without_cost
+from paper_problems.optimise.interior.path import CentralPath
+from paper_problems.optimise.interior.rounding import Candidate
+from paper_problems.optimise.interior.scales import Scales
+from paper_problems.optimise.interior.system import NewtonSystem
+from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+
+log = logging.getLogger(__name__)
+
+
+class Infeasible(InputError):
+    """No control keeps the state's bounds. The best one misses them by `miss`."""
+
+    def __init__(self, miss: float) -> None:
+        super().__init__(f"the bounds on the state are infeasible by {miss:.3g}")
+        self.miss = miss
+
+
+class InteriorPoint:
+    """Minimises a problem at one weight after another. The weight may be zero.
+
+    Args:
+        system_for: Makes the solver of a problem's steps.
+    """
+
+    def __init__(
+        self,
+        problem: LinearQuadraticProblem,
+        system_for: Callable[[LinearQuadraticProblem], NewtonSystem],
+        prefix: str,
+    ) -> None:
+        self.problem = problem
+        self._system_for = system_for
+        self._max_steps = PETSc.Options(prefix).getInt("max_it", thresholds.MAX_INTERIOR_STEPS)
+        self._may_be_infeasible = problem.state_bounds is not None
+
+    @cached_property
+    def system(self) -> NewtonSystem:
+        return self._system_for(self.problem)
+
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        """The optimum, or the best iterate with a `failure`.
+
+        Raises:
+            Infeasible: If no control keeps the state's bounds.
+        """
+        scales = Scales.of(self.problem, weight)
+        path = CentralPath(self.problem, weight, scales, self.system)
+        first_mu = path.mu
+        counts: list[int] = []
+        checked: list[Candidate] = []
+        candidate = Candidate(self.problem, weight, scales, path.point, first_mu)
+        failure = f"it has not converged after {self._max_steps} steps"
+        while len(counts) < self._max_steps:
+            try:
+                path.step()
+            except ConvergenceError as error:
+                failure = str(error)
+                break
+            PETSc.garbage_cleanup(self.problem.load.comm)
+            if not math.isfinite(path.mu + path.length):
+                failure = "a step has no finite length"
+                break
+            counts.append(self.system.iterations)
+            candidate = Candidate(self.problem, weight, scales, path.point, path.mu)
+            log.debug("interior point: step %d, gap %.2g", len(counts), candidate.gap)
+            import os
+
+            if os.environ.get("IP"):
+                print(
+                    len(counts),
+                    f"len {path.length:.3f} mu {path.mu / scales.cost:.1e} gap {candidate.gap:.1e} unmet {path.unmet:.1e} stat {candidate.stationarity:.1e} viol {candidate.violation:.1e} dist {candidate._distance:.2g} its {counts[-1]}",
+                    flush=True,
+                )
+            if _is_held_back(path, len(counts), first_mu):
+                self._require_feasible(scales, tolerance)
+            if candidate.gap <= max(tolerance, thresholds.STALLED_OPTIMALITY):
+                checked.append(candidate)
+                is_sharp = candidate.gap <= thresholds.GAP_SHARE * tolerance
+                if is_sharp and candidate.optimality <= tolerance:
+                    return self._optimum(candidate, counts, None)
+                if _has_stalled(checked):
+                    failure = "rounding has stopped its progress"
+                    break
+        best = min(checked, key=lambda each: each.optimality, default=candidate)
+        if best.optimality <= max(tolerance, thresholds.STALLED_OPTIMALITY):
+            return self._optimum(best, counts, None)
+        if not best.violation <= tolerance:
+            self._require_feasible(scales, tolerance)
+        return self._optimum(best, counts, f"{failure}, at an optimality of {best.optimality:.2g}")
+
+    def _require_feasible(self, scales: Scales, tolerance: float) -> None:
+        """The answer is the same for every weight, so it is sought once."""
+        if not self._may_be_infeasible:
+            return
+        self._may_be_infeasible = False
+        log.debug("checking whether any control keeps the bounds")
+        problem = without_cost(self.problem)
+        try:
+            miss = least_violation(
+                problem, scales, self._system_for(problem), tolerance * scales.state
+            )
+        except ConvergenceError:
+            return
+        if miss is not None:
+            raise Infeasible(miss)
+
+    def _optimum(self, found: Candidate, counts: list[int], failure: str | None) -> Optimum:
+        fields = found.control, found.state, found.adjoint
+        return Optimum(
+            *fields,
+            self.system.name,
+            len(counts),
+            counts,
+            failure,
+            found.multiplier,
+            found.optimality,
+        )
+
+
+def _is_held_back(path: CentralPath, steps: int, first_mu: float) -> bool:
+    """Infeasible bounds keep the violation from falling, and make the multipliers grow."""
+    is_slow = steps >= thresholds.TRIAL_STEPS and path.length < thresholds.SHORT_STEP
+    has_grown = path.mu > thresholds.GROWN_MU * first_mu
+    return (is_slow or has_grown) and path.unmet > thresholds.STALLED_OPTIMALITY
+
+
+def _has_stalled(checked: list[Candidate]) -> bool:
+    """Whether the latest candidates are no better than an earlier one."""
+    recent = thresholds.STALLED_STEPS
+    if len(checked) <= recent:
+        return False
+    values = [candidate.optimality for candidate in checked]
+    return min(values[-recent:]) > thresholds.STALLED * min(values[:-recent])
