@@ -10,8 +10,8 @@ from paper_problems.errors import InputError
 from paper_problems.optimal_control.description import PREFIX
 from paper_problems.optimal_control.keywords import Method
 from paper_problems.optimise.active_set import Newton
+from paper_problems.optimise.interior.coupled_system import CoupledSystem
 from paper_problems.optimise.interior.dense_system import DenseSystem
-from paper_problems.optimise.interior.direct_system import DirectSystem
 from paper_problems.optimise.interior.method import InteriorPoint
 from paper_problems.optimise.interior.system import NewtonSystem
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
@@ -38,7 +38,6 @@ class Optimiser:
         problem: LinearQuadraticProblem,
         method: Method | None,
         *,
-        dim: int,
         has_weight: bool,
         factors_fit: bool,
     ) -> None:
@@ -48,7 +47,6 @@ class Optimiser:
         self.method: Method = method or ("interior-point" if obstacle else "active-set")
         self._may_change = method is None
         self._problem = problem
-        self._dim = dim
         self._factors_fit = factors_fit
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
@@ -85,7 +83,7 @@ class Optimiser:
     def _system_for(self, problem: LinearQuadraticProblem) -> NewtonSystem:
         if problem.controls.units is not None:
             return DenseSystem(problem)
-        return DirectSystem(problem, self._dim, PREFIX)
+        return CoupledSystem(problem, PREFIX)
 
 
 def _beyond_active_sets(problem: LinearQuadraticProblem, has_weight: bool) -> str | None:

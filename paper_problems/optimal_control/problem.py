@@ -132,7 +132,6 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         optimiser = Optimiser(
             problem,
             self.method,
-            dim=self.domain.dim,
             has_weight=self.weight != 0,
             factors_fit=not self._shortage("direct", None),
         )

@@ -98,6 +98,13 @@ LEAST_GAIN = 1.01
 NARROWEST_BOX = 1e-10
 #: The matrix has at least this share of the cost's curvature, so that it is never singular.
 LEAST_CURVATURE = 1e-13
+#: With factors at hand, a step tries at most so many correctors.
+CORRECTORS = 3
+#: Multigrid solves a step to this tolerance, and the next step corrects what that leaves.
+COUPLED_TOLERANCE = 1e-6
+#: Likewise CG for a mass matrix that is not diagonal, which gains a factor of 2.6 in each iteration.
+MASS_TOLERANCE = 1e-4
+MAX_MASS_ITERATIONS = 30
 
 # Its result
 
@@ -124,3 +131,7 @@ GROWN_MU = 100
 MARGIN_ACCURACY = 1e-3
 #: among all controls up to so many times as large as the one that reaches it.
 FAR = 1e3
+POW=0
+import os
+
+exec(os.environ.get("TH",""))

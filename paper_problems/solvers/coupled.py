@@ -20,7 +20,7 @@ from paper_problems.errors import InputError
 from paper_problems.solvers.assembly import from_rows, rows_of
 from paper_problems.solvers.blocks import like
 from paper_problems.solvers.fallback import Fallback, MultigridFirst
-from paper_problems.solvers.linear import CHOLESKY, LinearSolver, Solver
+from paper_problems.solvers.linear import LinearSolver, Solver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy, cycle
 from paper_problems.solvers.options import Options
 from paper_problems.solvers.symmetry import is_marked_symmetric, transposed
@@ -36,6 +36,10 @@ _OPTIONS: Options = {
     "ksp_max_it": 1000,
     **cycle(1),
 }
+#: A sound cycle magnifies no load by more than this against the solution.
+_SLACK = 10
+#: Each restart of GMRES knows the solution's size better.
+_RESTARTS = 3
 
 
 @dataclass(frozen=True)
@@ -51,12 +55,41 @@ class CoupledSolver:
         return like(f, found[::2]), like(g, found[1::2])
 
 
-class CoupledMultigrid:
-    """The levels of A, which serve any Q and C. Once it has given way, all are factorised."""
+class _Confirmed(LinearSolver):
+    """GMRES that goes on until its preconditioned residual is small against the solution itself.
 
-    def __init__(self, operator: PETSc.Mat, hierarchy: Hierarchy) -> None:
-        self._fallback = Fallback(CHOLESKY)  # the whole matrix is symmetric, even if A is not
-        self._hierarchy = hierarchy.completed(operator)
+    Where Q is huge and C is not, as at a bound on the state that is far from the control, the cycle
+    can magnify the load a millionfold. A tolerance that is relative to that then says nothing.
+    """
+
+    def attempt(
+        self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False, rtol: float = 0
+    ) -> str | None:
+        self.ksp.setInitialGuessNonzero(False)
+        tighter = rtol
+        for _ in range(_RESTARTS):
+            if failure := super().attempt(load, solution, transpose, tighter):
+                return failure
+            allowed = max(rtol, self.ksp.rtol) * solution.norm()
+            error = self.ksp.getResidualNorm()
+            if error <= _SLACK * allowed:
+                return None
+            tighter = self.ksp.rtol * allowed / error
+            self.ksp.setInitialGuessNonzero(True)
+        return f"KSP '{self.prefix}' has an unstable multigrid cycle"
+
+
+class CoupledMultigrid:
+    """The levels of A, which serve any Q and C. Once it has given way, all are factorised.
+
+    Args:
+        hierarchy: Without one, they are factorised from the start.
+    """
+
+    def __init__(self, operator: PETSc.Mat, dim: int, hierarchy: Hierarchy | None) -> None:
+        direct = factorisation(dim, symmetric=True)  # the whole matrix is, even if A is not
+        self._fallback = Fallback(direct, is_taken=hierarchy is None)
+        self._hierarchy = Hierarchy() if hierarchy is None else hierarchy.completed(operator)
         self._paired = Hierarchy(tuple(map(_for_pairs, self._hierarchy.prolongations)))
         self._operators = list(map(rows_of, self.levels(operator)))
         if is_marked_symmetric(operator):
@@ -64,12 +97,23 @@ class CoupledMultigrid:
         else:
             self._transposes = list(map(rows_of, self.levels(transposed(operator))))
 
+    @property
+    def is_iterative(self) -> bool:
+        return not self._fallback.is_taken
+
     def levels(self, matrix: PETSc.Mat) -> Levels:
         """Its Galerkin matrices while they are needed, and itself."""
         return [matrix] if self._fallback.is_taken else self._hierarchy.galerkin(matrix)
 
     def solver(
-        self, Q: Levels, sigma: float, C: Levels, prefix: str, accuracy: float = math.inf
+        self,
+        Q: Levels,
+        sigma: float,
+        C: Levels,
+        prefix: str,
+        accuracy: float = math.inf,
+        *,
+        may_be_unstable: bool = False,
     ) -> CoupledSolver:
         """Without an `accuracy`, the caller must check the solver's results."""
         count = 1 if self._fallback.is_taken else len(self._operators)
@@ -94,7 +138,8 @@ class CoupledMultigrid:
 
         if self._fallback.is_taken:
             return CoupledSolver(self._fallback.solver(finest, prefix, accuracy))
-        multigrid = LinearSolver(finest, prefix, _OPTIONS, prepare=prepare, accuracy=accuracy)
+        solver = _Confirmed if may_be_unstable else LinearSolver
+        multigrid = solver(finest, prefix, _OPTIONS, prepare=prepare, accuracy=accuracy)
         return CoupledSolver(MultigridFirst(multigrid, self._fallback))
 
 

@@ -86,9 +86,9 @@ class EllipticOperator:
             "ksp_max_it": _MAX_ITERATIONS,
         }
 
-    def coupled(self) -> CoupledMultigrid:
-        """Multigrid for the state and the adjoint together."""
-        return CoupledMultigrid(self.matrix, self.hierarchy())
+    def coupled(self, *, is_iterative: bool = True) -> CoupledMultigrid:
+        """Multigrid, or else factorisations, for the state and the adjoint together."""
+        return CoupledMultigrid(self.matrix, self.dim, self.hierarchy() if is_iterative else None)
 
     @cached_property
     def _solver(self) -> Solver:

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from scipy import linalg
 
 from meshes.geometry import chunks
+from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.system import Fields
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.blocks import like, product
@@ -38,7 +39,7 @@ class DenseSystem:
             for column in self._responses.T
         ]
         self.hessian = self._comm.allreduce(np.array(rows))
-        self.correctors = 0 if problem.operator.is_iterative else 2
+        self.correctors = 0 if problem.operator.is_iterative else thresholds.CORRECTORS
         self.iterations = 0
 
     def update(self, weight: float, on_state: PETSc.Vec, on_control: PETSc.Vec) -> None:

@@ -95,10 +95,11 @@ class CentralPath:
         if self._all_shares == 0:  # without inequalities, that is Newton's step
             self.point = point.moved(predictor, 1)
             return
-        predicted = point.moved(predictor, self._longest(predictor))
+        reach = self._longest(predictor)
+        predicted = point.moved(predictor, reach)
         centring = np.clip((self._mean_product(predicted) / mu) ** 3, thresholds.LEAST_CENTRING, 1)
         for aim, barrier, change in zip(aims, point.barriers, predictor.barriers, strict=True):
-            aim += centring * mu * barrier.shares - change.slack * change.multiplier
+            aim += centring * mu * barrier.shares - reach**thresholds.POW * change.slack * change.multiplier
         # The violation falls no faster than μ, or the multipliers could grow without bound.
         direction = self._direction(aims, 1 - centring)
         direction = self._recentred(direction, aims, centring)

@@ -69,7 +69,7 @@ class Candidate:
 
     @cached_property
     def adjoint(self) -> PETSc.Vec:
-        return self.problem.adjoint(self.state, self.multiplier)
+        return self.problem.adjoint(self.state, like(self.state, self.point.state_barrier.force()))
 
     @cached_property
     def violation(self) -> float:

@@ -1,0 +1,234 @@
+"""Random problems for `OptimalControl`, and a check of their optima that uses none of its solvers.
+
+All data are numbers or NumPy functions, so that any number of problems share their compiled forms.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from support import WORLD, irregular
+
+from paper_problems import OptimalControl
+from paper_problems.discrete.discretisation import discretise
+from paper_problems.optimal_control.description import describe
+from paper_problems.solvers.assembly import rows_of
+
+CONTROLS = ["everywhere", "control_region", "control_boundary", "control_dirichlet", "actuators"]
+OBSERVATIONS = ["target", "boundary_target", "sensors", "flux_target"]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Other units, or a mirror. The state becomes `size` y + `offset`, and x becomes 1 − x.
+
+    Attributes:
+        stiffness: The factor of the whole equation.
+    """
+
+    size: float = 1
+    offset: float = 0
+    stiffness: float = 1
+    is_mirrored: bool = False
+
+    def seen(self, x):
+        """The points of the original problem."""
+        x = np.array(x)
+        if self.is_mirrored:
+            x[0] = 1 - x[0]
+        return x
+
+    def field(self, function, factor=1, offset=0):
+        return lambda x: factor * function(self.seen(x)) + offset
+
+    def vector(self, functions, factor):
+        signs = [-1 if self.is_mirrored else 1, 1, 1]
+        fields = [self.field(each, factor * signs[axis]) for axis, each in enumerate(functions)]
+        return lambda x: np.array([field(x) for field in fields])
+
+    def state(self, function):
+        return self.field(function, self.size, self.offset)
+
+
+ORIGINAL = Frame()
+
+
+@dataclass(frozen=True)
+class RandomProblem:
+    """The seed decides all but the state's bounds, which must be feasible."""
+
+    seed: int
+    dim: int
+    cells: int
+    state_bounds: tuple = (None, None)
+
+    def build(self, frame=ORIGINAL, **changes):
+        domain = irregular(self.dim, self.cells)
+        if frame.is_mirrored:  # the parts keep their names
+            domain.points[:, 0] = 1 - domain.points[:, 0]
+        return OptimalControl(domain, **(self.keywords(frame) | changes))
+
+    def keywords(self, frame=ORIGINAL):
+        random = np.random.default_rng(self.seed)
+        kind = CONTROLS[self.seed % len(CONTROLS)]
+        observed = [key for key in OBSERVATIONS if random.random() < 0.4] or ["target"]
+        if "flux_target" in observed:  # its misfit alone would grow with the stiffness
+            frame = replace(frame, stiffness=1)
+        keywords = _equation(random, self.dim, kind, observed, frame)
+        keywords |= _observations(random, self.dim, observed, frame)
+        keywords |= _control(random, self.dim, kind, frame)
+        for key, bound in zip(("state_lower", "state_upper"), self.state_bounds, strict=True):
+            if bound is not None:
+                keywords[key] = frame.size * bound + frame.offset
+        return keywords
+
+    def with_state_bounds(self):
+        """Bounds between the state of one admissible control and the optimum without them."""
+        random = np.random.default_rng([self.seed, 1])
+        has_lower, has_upper = random.random(2) < 0.6
+        if not (has_lower or has_upper):
+            return self
+        free = self.build().solve().details()["state"]
+        pinned = self.build(control_lower=0.05, control_upper=0.05).solve().details()["state"]
+        share = random.uniform(0.2, 0.8)
+        lower = pinned["min"] + min(share * (free["min"] - pinned["min"]), -1e-3)
+        upper = pinned["max"] + max(share * (free["max"] - pinned["max"]), 1e-3)
+        bounds = lower if has_lower else None, upper if has_upper else None
+        return replace(self, state_bounds=bounds)
+
+
+def _wave(random, mean, height):
+    numbers = random.uniform(-5, 5, 3)
+    phase = random.uniform(0, 6)
+    return lambda x: mean + height * np.sin(numbers @ x + phase)
+
+
+def _equation(random, dim, kind, observed, frame):
+    factor = frame.stiffness
+    level = 10 ** random.uniform(-2.5, 0.5)
+    reaction = random.choice([0, 2.0])
+    source = _wave(random, 0, 1)
+    keywords = {
+        "diffusion": frame.field(_wave(random, level, 0.6 * level), factor),
+        "reaction": factor * reaction,
+        "source": frame.field(source, factor * frame.size, factor * reaction * frame.offset),
+    }
+    if random.random() < 0.5:  # the flow comes in through xmin, where the state has a value
+        velocity = [_wave(random, 1.5 if axis == 0 else 0, 0.3) for axis in range(dim)]
+        keywords["convection"] = frame.vector(velocity, factor)
+    kinds = {"xmin": random.choice(["dirichlet", "robin"])}
+    kinds |= {part: random.choice(["dirichlet", "robin", "neumann"]) for part in ("xmax", "rest")}
+    if "boundary_target" in observed:  # it would say nothing about given values
+        kinds["xmax"] = "neumann"
+    if kind in ("control_boundary", "control_dirichlet"):
+        part = random.choice(["xmin", "xmax"]).item()
+        keywords[kind] = part
+        kinds[part] = "robin" if kind == "control_boundary" else None
+    if dim == 1:
+        del kinds["rest"]
+    for part, condition in kinds.items():
+        value = frame.state(_wave(random, 0, 0.2))
+        inflow = frame.field(_wave(random, 0, 0.3 * level), factor * frame.size)
+        pair = {"coefficient": factor * random.uniform(0.5, 4), "value": value}
+        if condition:
+            datum = {"dirichlet": value, "neumann": inflow, "robin": pair}[condition]
+            keywords.setdefault(str(condition), {})[part] = datum
+    return keywords
+
+
+def _observations(random, dim, observed, frame):
+    positions = random.uniform(0.1, 0.9, (dim, 6))
+    readings = frame.size * random.uniform(-1, 1.5, 6) + frame.offset
+    keywords = {
+        "target": frame.state(_wave(random, 0.3, 1)),
+        "boundary_target": {"xmax": frame.state(_wave(random, 0.3, 1))},
+        "sensors": np.column_stack([frame.seen(positions).T, readings]),
+        "flux_target": frame.vector([_wave(random, 0, 0.5) for _ in range(dim)], frame.size),
+    }
+    keywords = {key: keywords[key] for key in observed}
+    if random.random() < 0.4 and "target" in observed:
+        keywords["target_region"] = frame.field(lambda x: np.greater(x[0], 0.37))
+    return keywords
+
+
+def _control(random, dim, kind, frame):
+    sets_values = kind == "control_dirichlet"
+    size = frame.size * (1 if sets_values else frame.stiffness)
+    offset = frame.offset if sets_values else 0
+    has_lower, has_upper, has_target, is_sparse, is_linear = random.random(5) < [0.6] * 2 + [0.3] * 3
+    reach = 10 ** random.uniform(-0.5, 1.5)
+    weight = 10 ** random.uniform(-6, -1)
+    may_be_free = kind == "actuators" or (has_lower and has_upper)
+    is_free = may_be_free and random.random() < 0.35
+    keywords = {"weight": 0 if is_free else weight * (frame.size / size) ** 2}
+    if has_lower:
+        keywords["control_lower"] = size * random.choice([0, -reach]) + offset
+    if has_upper:
+        varying = frame.field(_wave(random, reach, 0.5 * reach), size, offset)
+        keywords["control_upper"] = size * reach + offset if kind == "actuators" else varying
+    keywords["control_target"] = size * random.uniform(-1, 1) * int(has_target) + offset
+    if is_sparse:
+        keywords["sparsity"] = 10 ** random.uniform(-3.5, -1) * frame.size**2 / size
+    if kind == "control_region":
+        keywords[kind] = frame.field(lambda x: np.less(x[0] + 0.3 * x[1], 0.61))
+    if kind == "actuators":
+        centres = random.uniform(0.1, 0.9, (random.integers(1, 6), 3)) * (np.arange(3) < dim)
+        keywords[kind] = {f"lamp {n}": frame.field(_bump(at)) for n, at in enumerate(centres)}
+    elif is_linear:
+        keywords["control_space"] = "P1"
+    return keywords
+
+
+def _bump(centre):
+    return lambda x: np.exp(-20 * np.sum((x - centre[:, None]) ** 2, axis=0))
+
+
+def _whole(array):
+    return np.concatenate(WORLD.allgather(np.array(array)))
+
+
+def _matrix(matrix):
+    return sparse.vstack(WORLD.allgather(rows_of(matrix))).tocsc()
+
+
+def residuals(problem, solution):
+    """Those of the optimality conditions, each relative to its terms, by SciPy's solves."""
+    p1 = discretise(describe(problem.domain, problem)[0], "")
+    matrices = p1.problem
+    controls = matrices.controls
+    owned = p1.states.unknowns.owned
+    operator = _matrix(matrices.operator.matrix)
+    coupling = _matrix(matrices.coupling)
+    lumped = _whole(controls.lumped)
+    control = _whole(solution._support.values)
+    multiplier = np.zeros(operator.shape[0])
+    if solution.multiplier is not None:
+        multiplier = _whole(solution.multiplier.x.array[owned])
+
+    state = spsolve(operator, _whole(matrices.load) + coupling @ control)
+    span = np.ptp(state) + 1e-3 * abs(state).max()
+    loads = [_matrix(matrices.misfit_matrix) @ state, -_whole(matrices.misfit_vector), multiplier]
+    terms = [coupling.T @ spsolve(operator.T, load) for load in loads]
+    target = 0 if controls.target is None else _whole(controls.target)
+    terms.append(solution.weight * (_matrix(controls.mass) @ (control - target)))
+    gradient = sum(terms)
+
+    # The gradient plus a subgradient of the L¹ norm may only push the control against a bound.
+    costs = 0 if controls.sparsity is None else _whole(controls.sparsity)
+    lower, upper = _whole(controls.lower), _whole(controls.upper)
+    rising = gradient + np.where(control < 0, -costs, costs)
+    falling = -gradient + np.where(control > 0, -costs, costs)
+    descent = np.maximum(-rising * (control < upper), -falling * (control > lower)).clip(0)
+    size = sum(np.sqrt(term**2 @ (1 / lumped)) for term in terms)
+    found = {
+        "state": abs(state - _whole(solution.state.x.array[owned])).max() / span,
+        "gradient": np.sqrt(descent**2 @ (1 / lumped)) / size,
+        "control bounds": np.maximum(lower - control, control - upper).max(initial=0),
+    }
+    if matrices.state_bounds is not None:
+        lower, upper = map(_whole, matrices.state_bounds)
+        found["state bounds"] = np.maximum(lower - state, state - upper).max(initial=0) / span
+        slack = np.select([multiplier > 0, multiplier < 0], [upper - state, state - lower])
+        found["complementarity"] = abs(slack).max() / span
+    return found
