@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -19,6 +20,22 @@ from ufl.core.expr import Expr
 _OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 #: The signatures of the forms that this process has loaded.
 _loaded: set[str] = set()
+#: Seconds between a waiting rank's looks at the compiler. A load from the cache takes less.
+_NAP = 5e-3
+
+
+class _Patient(MPI.Intracomm):
+    """DOLFINx's other ranks wait in `bcast` while the first compiles.
+
+    MPI would let them spin, which takes time from the compiler if cores are few. Here they sleep.
+    """
+
+    def bcast(self, obj: Any, root: int = 0) -> Any:
+        arrival, start = self.Ibarrier(), time.monotonic()
+        while not arrival.Test():
+            if time.monotonic() - start > 2 * _NAP:
+                time.sleep(_NAP)
+        return super().bcast(obj, root)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -30,7 +47,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
         jit_options = _OPTIONS | {"cache_dir": folder}
         return fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
     with _exclusive_cache(comm, folder) as jit_options:
-        compiled = fem.form(form, jit_options=jit_options)
+        compiled = fem.form(form, jit_options=jit_options, jit_comm=_Patient(comm))
     _loaded.add(signature)
     return compiled
 
@@ -40,7 +57,7 @@ def compile_expression(expression: Expr, points: NDArray, comm: MPI.Comm) -> fem
     with _exclusive_cache(comm, _folder("expressions")) as jit_options:
         # FFCx fails if a Constant drops out when it takes the derivatives itself.
         expression = ufl.algorithms.expand_derivatives(expression)
-        return fem.Expression(expression, points, comm=comm, jit_options=jit_options)
+        return fem.Expression(expression, points, comm=_Patient(comm), jit_options=jit_options)
 
 
 def _folder(name: str) -> Path:
