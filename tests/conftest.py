@@ -2,6 +2,7 @@ import os
 import sys
 from contextlib import nullcontext
 
+import compiler
 import pytest
 from hypothesis import settings
 
@@ -33,6 +34,12 @@ def pytest_runtest_logreport(report):
             f"\nrank {WORLD.rank}: {report.nodeid}\n{report.longrepr}", file=sys.stderr, flush=True
         )
         WORLD.Abort(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quicker_compiler():
+    with compiler.shared_work():
+        yield
 
 
 @pytest.fixture
