@@ -135,18 +135,21 @@ def test_two_sources_are_told_apart_with_readings_missing(disc):
     assert found.fitted.shape == (40, 2) and list(found.band_states) == ["red", "green"]
 
 
-def test_the_dual_method_and_cg_find_one_optimum():
+@pytest.fixture(scope="module")
+def square():
+    """A mesh, its readings, and their sources without depth weights by the dual method and CG."""
     domain = irregular(2, 10)
-    table = simulate(
-        domain,
-        source=spot(0.6, 0.4),
-        detectors=0.5 + 0.5 * RING / np.abs(RING).max(axis=1, keepdims=True),
-        **OPTICS,
-    )
+    pixels = 0.5 + 0.5 * RING / np.abs(RING).max(axis=1, keepdims=True)
+    table = simulate(domain, source=spot(0.6, 0.4), detectors=pixels, **OPTICS)
     dual, cg = (
         recover(domain, table, weight=1e-3, depth_weighting=False, method=m)
         for m in ("dual", "fieldsplit")
     )
+    return domain, table, dual, cg
+
+
+def test_the_dual_method_and_cg_find_one_optimum(square):
+    domain, table, dual, cg = square
     assert norm(dual.control - cg.control, domain) < 1e-6 * norm(cg.control, domain)
     assert dual.sources[0].power_error == pytest.approx(cg.sources[0].power_error, rel=1e-2)
     dual, cg = (recover(domain, table, weight=1e-3, method=m) for m in ("dual", "fieldsplit"))
@@ -154,15 +157,10 @@ def test_the_dual_method_and_cg_find_one_optimum():
     assert cg.sources[0].centre == pytest.approx(dual.sources[0].centre, abs=0.01)
 
 
-def test_a_sketch_of_many_readings_saves_iterations_and_changes_nothing(monkeypatch):
-    domain = irregular(2, 10)
-    pixels = 0.5 + 0.5 * RING / np.abs(RING).max(axis=1, keepdims=True)
-    table = simulate(domain, source=spot(0.6, 0.4), detectors=pixels, **OPTICS)
+def test_a_sketch_of_many_readings_saves_iterations_and_changes_nothing(square, monkeypatch):
+    domain, table, dual, plain = square
     monkeypatch.setattr("paper_problems.gong2008.sensitivity._MOST_READINGS", 10)
-    dual, plain, sketched = (
-        recover(domain, table, weight=1e-3, depth_weighting=False, method=m)
-        for m in ("dual", "fieldsplit", None)
-    )
+    sketched = recover(domain, table, weight=1e-3, depth_weighting=False)
     assert norm(dual.control - sketched.control, domain) < 1e-6 * norm(dual.control, domain)
     assert sketched.method == "fieldsplit"
     assert sum(sketched.inner_iterations) < sum(plain.inner_iterations) / 2
