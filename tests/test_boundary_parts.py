@@ -264,7 +264,7 @@ ON_THE_SHEET = {
 }
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.serial), 3])
 @pytest.mark.parametrize(
     ("cls", "key"),
     [(cls, key) for cls in STEERING for key in ON_THE_SHEET if key in cls.declared()],

@@ -27,6 +27,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::paper_problems.errors.AccuracyW
 
 GONG = ROOT / "tests/fixtures/gong2008-reference.toml"
 
+#: The smallest takes the same steps as the others, only many more of them.
+WEIGHTS = [1, 1e-4, pytest.param(1e-8, marks=pytest.mark.serial)]
+
 
 def tissue(domain, **changes):
     """Nonsymmetric, varying diffusion."""
@@ -76,20 +79,20 @@ def assert_complementary(solution, weight, lower, upper):
     assert solution.optimality < 1e-7
 
 
-@pytest.mark.parametrize("weight", [1, 1e-4, 1e-8])
+@pytest.mark.parametrize("weight", WEIGHTS)
 @pytest.mark.parametrize("space", ["P0", "P1"])
 def test_source_is_complementary(space, weight):
     solution = tissue(irregular(2, 12), weight=weight, control_space=space).solve()
     assert_complementary(solution, weight, 0, np.inf)
 
 
-@pytest.mark.parametrize("weight", [1, 1e-4, 1e-8])
+@pytest.mark.parametrize("weight", WEIGHTS)
 def test_heater_is_complementary(weight):
     solution = heater(irregular(2, 8), weight=weight, lower=-30, upper=20).solve()
     assert_complementary(solution, weight, -30, 20)
 
 
-@pytest.mark.parametrize("weight", [1, 1e-4, pytest.param(1e-8, marks=pytest.mark.serial)])
+@pytest.mark.parametrize("weight", WEIGHTS)
 def test_clipped_scheme_reaches_its_fixed_point(weight):
     domain = irregular(2, 8)
     solution = heater(domain, weight=weight, lower=-30, upper=20, scheme="clipped").solve()
@@ -192,6 +195,7 @@ def test_gong_steps_do_not_grow(space):
     assert_mesh_independent([example.problem.solve() for example in examples])
 
 
+@pytest.mark.serial  # test_command_line.py runs these studies on two ranks
 @pytest.mark.parametrize("name", ["table-5.1", "table-5.2", "table-5.3"])
 def test_gongs_tables_agree_with_an_independent_implementation(name):
     sheet = Sheet("standard", Printed(published("gong2008"), name))

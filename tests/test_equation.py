@@ -32,7 +32,7 @@ def line(domain):
     return 1 + 2 * ufl.SpatialCoordinate(domain.mesh)[0]
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.serial), 3])
 @pytest.mark.parametrize("cls", STEERING)
 def test_a_state_that_needs_no_control_is_found(cls, dim):
     domain = irregular(dim, 4)
@@ -169,7 +169,9 @@ def test_the_result_says_which_discretisation_ran_and_why(cls, dim, keywords, na
     assert found["discretisation"] == name and why in found["reason"]
 
 
-@pytest.mark.parametrize(("dim", "most"), [(2, 12_000), (3, 8000)])
+@pytest.mark.parametrize(
+    ("dim", "most"), [pytest.param(2, 12_000, marks=pytest.mark.serial), (3, 8000)]
+)
 def test_tracking_under_a_bound_keeps_its_rate(dim, most):
     """The target passes a bound at both ends of the box, and the state cannot."""
     box = " and ".join(f"abs({axis} - 0.5) < 0.25" for axis in "xyz"[:dim])

@@ -160,7 +160,15 @@ def test_on_small_meshes(cls, dim, cells, is_plain):
         assert_same(cls, dim, cells, view, is_plain)
 
 
-@pytest.mark.parametrize(("dim", "cells"), [(2, "round"), (3, "round"), (2, "slanted"), (2, 9)])
+@pytest.mark.parametrize(
+    ("dim", "cells"),
+    [
+        pytest.param(2, "round", marks=pytest.mark.serial),  # the ball runs in parallel
+        (3, "round"),
+        (2, "slanted"),
+        pytest.param(2, 9, marks=pytest.mark.serial),  # and so does this box, in the test above
+    ],
+)
 @pytest.mark.parametrize("cls", CLASSES)
 def test_on_curved_and_slanted_walls_with_the_equation_multiplied(cls, dim, cells):
     factors = 10 ** np.random.default_rng(dim).uniform(-6, 6, 3)

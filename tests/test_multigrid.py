@@ -39,7 +39,16 @@ def mesh(request):
     return irregular(2, 32)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    ("mesh", "name"),
+    [
+        *(("hierarchy", name) for name in PROBLEMS),
+        *(("algebraic", name) for name in PROBLEMS if name != "source"),
+        # "control" has the same cycle, and test_laws.py runs this class with GAMG in parallel.
+        pytest.param("algebraic", "source", marks=pytest.mark.serial),
+    ],
+    indirect=["mesh"],
+)
 def test_multigrid_holds_under_a_contrast_and_a_small_weight(mesh, name, monkeypatch):
     problem = PROBLEMS[name](mesh, diffusion=CONTRAST, weight=1e-8)
     factorised = problem.solve()

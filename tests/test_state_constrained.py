@@ -25,7 +25,12 @@ def owned(function):
 
 
 @pytest.mark.parametrize(
-    ("number", "objective", "active"), [(1, 81.715333, 751), (2, 0.186805, 351), (3, 0.807461, 437)]
+    ("number", "objective", "active"),
+    [
+        pytest.param(1, 81.715333, 751, marks=pytest.mark.serial),
+        pytest.param(2, 0.186805, 351, marks=pytest.mark.serial),
+        (3, 0.807461, 437),
+    ],
 )
 def test_examples_agree_with_an_independent_implementation(number, objective, active):
     solution = example(number, criss_cross(32)).solve()

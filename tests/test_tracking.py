@@ -91,6 +91,7 @@ def test_iterations_stay_bounded(method, most):
     assert 1.0 < solution.error * solution.dofs**0.25 < 1.08  # the paper has 1.03 to 1.05
 
 
+@pytest.mark.serial  # the tests above run these methods in parallel, and test_red_green.py the rule
 @pytest.mark.parametrize(
     ("method", "printed"),
     [("schur-plain", 52), ("schur-lumped", 23), ("gmres", 40), ("bramble-pasciak", 34)],
@@ -138,7 +139,10 @@ def test_every_kind_of_target_follows_the_refinement(kind):
     assert solution.error == pytest.approx(reference.error, rel=1e-9)
 
 
-@pytest.mark.parametrize(("dim", "radius"), [(2, 0.3), (2, 0.01), (3, 0.03)])
+@pytest.mark.parametrize(
+    ("dim", "radius"),
+    [*(pytest.param(2, r, marks=pytest.mark.serial) for r in (0.3, 0.01)), (3, 0.03)],
+)
 def test_converges_for_a_ball_that_the_mesh_does_not_follow(dim, radius):
     centre = np.array([0.31, 0.43, 0.57])[:dim, None]
     problem = Tracking(
