@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from paper_problems import PAPERS, PROBLEMS
+from paper_problems import CLASSES, PAPERS, PROBLEMS
 from paper_problems.cases.casefile import declared_sections
 from paper_problems.core.keywords import Keyword, keywords_of
 from paper_problems.output.paper_files import about
@@ -38,17 +38,17 @@ def keywords() -> str:
     for name in ("mesh", "adapt", "exact"):
         parts += [f"`[{name}]`", table(shared[name])]
     parts += ["`[solver]`", table({"petsc": shared["solver"]["petsc"]})]
-    for problem, paper in PROBLEMS.items():
-        parts += problem_section(problem, paper)
+    for problem, package in PROBLEMS.items():
+        parts += problem_section(problem, package)
     return page(parts)
 
 
-def problem_section(problem: str, paper: str) -> list[str]:
+def problem_section(problem: str, package: str) -> list[str]:
     """The paragraphs and tables of one problem's keywords."""
-    declared = keywords_of(paper).declared
+    declared = keywords_of(package).declared
     python_only = {key: keyword for key, keyword in declared().items() if keyword.section is None}
     return [
-        f"## {PAPERS[paper]}",
+        f"## {CLASSES[package]}",
         f'`problem = "{problem}"`, and in `[data]`:',
         table(declared("data")),
         "`[solver]`",

@@ -156,7 +156,9 @@ def _control(random, dim, kind, frame):
     sets_values = kind == "control_dirichlet"
     size = frame.size * (1 if sets_values else frame.stiffness)
     offset = frame.offset if sets_values else 0
-    has_lower, has_upper, has_target, is_sparse, is_linear = random.random(5) < [0.6] * 2 + [0.3] * 3
+    has_lower, has_upper, has_target, is_sparse, is_linear = (
+        random.random(5) < [0.6] * 2 + [0.3] * 3
+    )
     reach = 10 ** random.uniform(-0.5, 1.5)
     weight = 10 ** random.uniform(-6, -1)
     may_be_free = kind == "actuators" or (has_lower and has_upper)

@@ -1,7 +1,7 @@
 """What flows in through each part of the boundary, and the balance with all that happens inside.
 
-Where the state's values are prescribed, the inflow is the residual of the discrete equation at those
-vertices. That is far more accurate than the gradient of a P1 state, and it closes the balance.
+Where the state's values are prescribed, the inflow is the residual of the discrete equation there.
+That is far more accurate than the gradient of a P1 state, and it closes the balance.
 """
 
 from dataclasses import dataclass
@@ -11,14 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from meshes import Domain
 from meshes.parallel import multiplicity
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.boundary import Dirichlet, Part, Steered
-from paper_problems.model.cell_functions import cell_integrals, cell_means, linear_in_cells
+from paper_problems.model.cell_functions import cell_integrals, cell_means
 from paper_problems.model.equation import Equation
 from paper_problems.model.places import is_outer
 from paper_problems.model.upwinding import upwind_test
@@ -65,11 +64,11 @@ def flows_of(states: StateEquation, state: fem.Function, control: Supply | None)
 
     carried = {}
     if equation.convection is not None:
-        by_facet = _carried(domain, equation.convection, state, equation.dx)
+        by_facet = _on_facets(Part(domain, domain.facets_in(None)), equation.inward_speed() * state)
         carried = _by_part(domain, by_facet, is_outer(domain))
     totals = {"boundary": inflow, **in_cells}
     balance = {name: domain.comm.allreduce(float(part.sum())) for name, part in totals.items()}
-    has_condition = _is_among(domain, np.vstack([each.facets for each in equation.conditions]))
+    has_condition = Part(domain, equation.facets_with(Part)).is_among
     return Flows(_by_part(domain, inflow, has_condition | (inflow != 0)), carried, balance)
 
 
@@ -83,8 +82,11 @@ def _residual(
     if control is not None:
         upwinding = equation.upwinding if control.facets is None else None
         loads.append(control.values * upwind_test(space, upwinding) * control.measure)
-    residual = sum(assemble_array(ufl.action(form, state)) for form in equation.bilinear(space))
-    residual -= sum(map(assemble_array, loads))
+    residual = np.zeros_like(state.x.array)
+    for form in equation.bilinear(space):
+        residual += assemble_array(ufl.action(form, state))
+    for form in loads:
+        residual -= assemble_array(form)
     if equation.upwinding is not None:
         residual -= _faded(equation, space, equation.upwinding.scale, gains)
     return residual[: space.dofmap.index_map.size_local]
@@ -116,7 +118,7 @@ def _held_inflow(equation: Equation, state: fem.Function, residual: NDArray) -> 
     space = state.function_space
     test = ufl.TestFunction(space)
     held = Part(domain, equation.facets_with(Dirichlet, Steered))
-    outer = Part(domain, domain.part_facets[_is_among(domain, held.facets) & is_outer(domain)])
+    outer = held.outer()
     own_flux = -ufl.dot(_flux_means(equation, state), ufl.FacetNormal(domain.mesh))
     owned = slice(len(residual))
     remainder = residual - assemble_array(own_flux * test * outer.ds)[owned]
@@ -130,14 +132,6 @@ def _held_inflow(equation: Equation, state: fem.Function, residual: NDArray) -> 
 def _flux_means(equation: Equation, state: fem.Function) -> fem.Function:
     """A coefficient that was sampled in the cells has no values on their facets."""
     return cell_means(equation.domain, (equation.flux(state), equation.dx))
-
-
-def _carried(domain: Domain, velocity: Expr, state: fem.Function, dx: ufl.Measure) -> NDArray:
-    """What the flow brings in through each facet of the boundary."""
-    if any(each.ufl_element().is_quadrature for each in extract_coefficients(velocity)):
-        velocity = linear_in_cells(domain, velocity, dx)  # samples have no values on the facets
-    inward_speed = -ufl.dot(velocity, ufl.FacetNormal(domain.mesh))
-    return _on_facets(Part(domain, domain.facets_in(None)), inward_speed * state)
 
 
 def _given_inflow(equation: Equation, state: fem.Function, control: Supply | None) -> NDArray:
@@ -163,14 +157,6 @@ def _on_facets(part: Part, integrand: Expr) -> NDArray:
         by_side[:, side] = cell_integrals(domain, (integrand, measure))
     cells, sides = domain.part_facets.T
     return by_side[cells, sides]
-
-
-def _is_among(domain: Domain, facets: NDArray) -> NDArray:
-    """For each of `Domain.part_facets`, whether it is one of these pairs."""
-    is_listed = np.zeros(domain.cell_nodes.shape, bool)
-    is_listed[facets[:, 0], facets[:, 1]] = True
-    cells, sides = domain.part_facets.T
-    return is_listed[cells, sides]
 
 
 def _by_part(domain: Domain, by_facet: NDArray, counts: NDArray) -> dict[str, float]:

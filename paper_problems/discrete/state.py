@@ -24,8 +24,8 @@ class StateEquation:
     """`matrix` y = `load` + the control's term, for the values y at the `unknowns`.
 
     The vertices of the Dirichlet parts are no unknowns. Their values are `unknowns.lift`. Those
-    of a `Steered` part stay unknowns, and their rows say that y is the control. Nothing is assembled
-    before it is asked for.
+    of a `Steered` part stay unknowns, and their rows say that y is the control. Nothing is
+    assembled before it is asked for.
 
     Args:
         prefix: That of the options of its solver.

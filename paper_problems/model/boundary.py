@@ -47,6 +47,18 @@ class Part:
     def where(self, is_kept: NDArray) -> Self:
         return replace(self, facets=self.facets[is_kept])
 
+    def outer(self) -> Self:
+        """Without the facets inside the mesh."""
+        return replace(self, facets=self.domain.part_facets[self.is_among & is_outer(self.domain)])
+
+    @property
+    def is_among(self) -> NDArray:
+        """For each of `Domain.part_facets`, whether it lies in this part."""
+        is_listed = np.zeros(self.domain.cell_nodes.shape, bool)
+        is_listed[self.facets[:, 0], self.facets[:, 1]] = True
+        cells, sides = self.domain.part_facets.T
+        return is_listed[cells, sides]
+
 
 @dataclass(frozen=True)
 class Dirichlet(Part):

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from forms import common as forms
@@ -19,11 +20,12 @@ from paper_problems.model.boundary import (
     Condition,
     Dirichlet,
     Flux,
+    Part,
     Steered,
     boundary_conditions,
     some_point,
 )
-from paper_problems.model.cell_functions import mean_values
+from paper_problems.model.cell_functions import linear_in_cells, mean_values
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import is_number
 from paper_problems.model.terms import TERMS, Convection, Diffusion, Reaction, Source, Term
@@ -114,7 +116,7 @@ class Equation:
     def fluxes(self) -> list[Flux]:
         return [condition for condition in self.conditions if isinstance(condition, Flux)]
 
-    def facets_with(self, *kinds: type[Condition]) -> NDArray:
+    def facets_with(self, *kinds: type[Part]) -> NDArray:
         """The (cell, local facet) pairs of all conditions of these kinds."""
         found = [each.facets for each in self.conditions if isinstance(each, kinds)]
         return np.vstack([np.empty((0, 2), int), *found])
@@ -133,6 +135,14 @@ class Equation:
 
     def flux(self, state: Expr) -> Expr:
         return -self.diffusion * ufl.grad(state)
+
+    def inward_speed(self) -> Expr:
+        """−convection·n, on the boundary."""
+        velocity = self.convection
+        if any(each.ufl_element().is_quadrature for each in extract_coefficients(velocity)):
+            # What was sampled in the cells has no values on their facets.
+            velocity = linear_in_cells(self.domain, velocity, self.dx)
+        return -ufl.dot(velocity, ufl.FacetNormal(self.domain.mesh))
 
     def with_diffusion(self, matrix: Expr) -> Self:
         diffusion, *others = self.terms

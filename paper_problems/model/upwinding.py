@@ -21,7 +21,7 @@ from ufl.core.expr import Expr
 
 from meshes import Domain
 from meshes.geometry import chunks, facet_nodes, hat_gradients
-from meshes.parallel import multiplicity
+from meshes.parallel import extrema, multiplicity
 from paper_problems.model.cell_functions import cellwise
 
 #: Below this Péclet number, coth(Pe) − 1/Pe cancels, and Pe/3 is right to seven digits.
@@ -30,10 +30,15 @@ _SMALL_PECLET = 1e-3
 
 @dataclass(frozen=True)
 class Upwinding:
-    """The test function `scale` v + `shift`·∇v. Both are constant on each cell."""
+    """The test function `scale` v + `shift`·∇v. Both are constant on each cell.
+
+    Attributes:
+        peclet: The largest of the cells' Péclet numbers. Above 1, a layer fits into a cell.
+    """
 
     scale: fem.Function
     shift: fem.Function
+    peclet: float
 
     @classmethod
     def of(
@@ -45,15 +50,19 @@ class Upwinding:
             held: The (cell, local facet) pairs on which the state's values are prescribed.
         """
         is_held = multiplicity(domain.mesh.geometry.index_map(), facet_nodes(domain, held)) > 0
+        peclet = np.empty(domain.num_owned_cells)
         delay = np.empty(domain.num_owned_cells)
         fading = np.empty(domain.num_owned_cells)
         for part in chunks(domain.num_owned_cells):
             nodes = domain.cell_nodes[part]
             gradients = hat_gradients(domain.points[nodes])
-            delay[part] = _delay(gradients, velocity[part], diffusion[part], reaction[part])
+            peclet[part], delay[part] = _delay(gradients, velocity[part], diffusion[part])
             fading[part] = _fading(gradients, is_held[nodes], velocity[part], diffusion[part])
+        # Beyond 1/reaction, the shifted reaction would take more stability than the shift gives.
+        delay /= np.maximum(1, delay * reaction)
         shift = ((1 - fading) * delay)[:, None] * velocity
-        return cls(cellwise(domain, 1 - fading**2), cellwise(domain, shift))
+        _, largest = extrema(domain.comm, peclet)
+        return cls(cellwise(domain, 1 - fading**2), cellwise(domain, shift), largest)
 
 
 def upwind_test(space: fem.FunctionSpace, upwinding: Upwinding | None) -> Expr:
@@ -64,14 +73,12 @@ def upwind_test(space: fem.FunctionSpace, upwinding: Upwinding | None) -> Expr:
     return upwinding.scale * test + ufl.dot(upwinding.shift, ufl.grad(test))
 
 
-def _delay(gradients: NDArray, velocity: NDArray, diffusion: NDArray, reaction: NDArray) -> NDArray:
-    """τ: the upwind share of half the time in which the flow crosses the cell."""
+def _delay(gradients: NDArray, velocity: NDArray, diffusion: NDArray) -> tuple[NDArray, NDArray]:
+    """The Péclet number, and τ: the upwind share of half the time in which the flow crosses."""
     rate = np.abs(np.einsum("ca,cai->ci", velocity, gradients)).sum(axis=1)
     squared_speed = np.einsum("ca,ca->c", velocity, velocity)
     peclet = _ratio(squared_speed**2, rate * _along(velocity, diffusion))
-    delay = _ratio(_upwind_share(peclet), rate)
-    # Beyond 1/reaction, the shifted reaction would take more stability than the shift gives.
-    return delay / np.maximum(1, delay * reaction)
+    return peclet, _ratio(_upwind_share(peclet), rate)
 
 
 def _fading(gradients: NDArray, is_held: NDArray, velocity: NDArray, diffusion: NDArray) -> NDArray:

@@ -135,6 +135,19 @@ class Arguments(
         self._check_automatic_weight()
         for field in ("control", "state"):
             shared.require_ordered(self, f"{field}_lower", f"{field}_upper")
+        if self.method == "active-set" and (beyond := self._beyond_active_sets()):
+            raise InputError(f"method: 'active-set' does not take {beyond}; use 'interior-point'")
+
+    @property
+    def _first_method(self) -> Method:
+        return self.method or ("interior-point" if self._beyond_active_sets() else "active-set")
+
+    def _beyond_active_sets(self) -> str | None:
+        """What the problem has that only the interior-point method takes."""
+        if self.weight == 0:
+            return "a weight of 0"
+        keys = ("state_lower", "state_upper", "sparsity", "actuators")
+        return next((key for key in keys if key in changed(self)), None)
 
     def _check_control_space(self) -> None:
         if self.control_space and self.actuators is not None:

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from paper_problems.errors import InputError
 from paper_problems.optimal_control.description import PREFIX
 from paper_problems.optimal_control.keywords import Method
 from paper_problems.optimise.active_set import Newton
@@ -25,38 +24,40 @@ class Optimiser:
     """Minimises a problem at one weight after another.
 
     Args:
-        method: The user's choice, if any.
-        has_weight: Whether the weights will be positive.
-        factors_fit: Whether there is memory to factorise the whole optimality system.
+        is_fixed: Whether the `method` stays even if it fails.
+        factors_fit: Whether there is memory to factorise the active-set method's whole system.
 
     Attributes:
         method: The one that ran last.
     """
 
     def __init__(
-        self,
-        problem: LinearQuadraticProblem,
-        method: Method | None,
-        *,
-        has_weight: bool,
-        factors_fit: bool,
+        self, problem: LinearQuadraticProblem, method: Method, *, is_fixed: bool, factors_fit: bool
     ) -> None:
-        obstacle = _beyond_active_sets(problem, has_weight)
-        if obstacle and method == "active-set":
-            raise InputError(f"method: 'active-set' does not take {obstacle}; use 'interior-point'")
-        self.method: Method = method or ("interior-point" if obstacle else "active-set")
-        self._may_change = method is None
+        self.method = method
+        self._is_fixed = is_fixed
         self._problem = problem
         self._factors_fit = factors_fit
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
         if self.method == "active-set":
             optimum = self._by_active_sets(weight, tolerance)
-            if not (optimum.failure and self._may_change):
+            if self._is_fixed or not optimum.failure:
                 return optimum
             log.info("active sets: %s; going on by interior points", optimum.failure)
             self.method = "interior-point"
         return self._interior_point.solve(weight, tolerance)
+
+    def is_ambiguous(self, optimum: Optimum, weight: float) -> bool:
+        """Whether other amplitudes would be as good. A positive weight rules that out."""
+        if weight or not isinstance(system := self._interior_point.system, DenseSystem):
+            return False
+        assert optimum.multiplier is not None
+        controls = self._problem.controls
+        is_free = controls.sides(optimum.control).array_r == 0
+        if controls.sparsity is not None:
+            is_free &= optimum.control.array_r != 0
+        return not system.determines(is_free, optimum.multiplier.array_r != 0)
 
     def _by_active_sets(self, weight: float, tolerance: float) -> Optimum:
         newton = self._newton
@@ -84,17 +85,6 @@ class Optimiser:
         if problem.controls.units is not None:
             return DenseSystem(problem)
         return CoupledSystem(problem, PREFIX)
-
-
-def _beyond_active_sets(problem: LinearQuadraticProblem, has_weight: bool) -> str | None:
-    """What the problem has that only the interior-point method takes."""
-    has = {
-        "bounds on the state": problem.state_bounds is not None,
-        "sparsity": problem.controls.sparsity is not None,
-        "actuators": problem.controls.units is not None,
-        "a weight of 0": not has_weight,
-    }
-    return next((name for name in has if has[name]), None)
 
 
 def _centred(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:

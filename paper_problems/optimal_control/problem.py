@@ -13,6 +13,7 @@ from paper_problems.core.problem import Problem
 from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.bounds import nodal_values
 from paper_problems.discrete.discretisation import discretise
+from paper_problems.discrete.inlets import check_inlets
 from paper_problems.errors import AccuracyWarning, InputError
 from paper_problems.model.description import Description
 from paper_problems.model.observation import point_table
@@ -25,8 +26,10 @@ from paper_problems.optimal_control.result import solution_of
 from paper_problems.optimal_control.solution import OptimalSolution
 from paper_problems.optimal_control.statement import statement
 from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.optimise.step_choice import p1_bytes_per_cell
 from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
+from paper_problems.solvers import memory, policy
 from paper_problems.solvers.options import petsc_options
 
 log = logging.getLogger(__name__)
@@ -34,6 +37,12 @@ log = logging.getLogger(__name__)
 #: The tolerance for a trial weight.
 _ROUGH = 1e-3
 _DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
+_AMBIGUOUS = (
+    "with 0, other amplitudes are as good as these, since the misfit cannot tell the actuators "
+    "apart. A small positive weight chooses the least"
+)
+#: The peak memory for one actuator at one vertex: its entries of B and of the response.
+_ACTUATOR_BYTES = 50
 
 
 class OptimalControl(Arguments, Problem[OptimalSolution]):
@@ -119,22 +128,14 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     def _discretised(self) -> tuple[Description[Any], Cost]:
         PETSc.garbage_cleanup(self.domain.comm)
         description, keys = describe(self.domain, self)
-        return description, Cost(discretise(description, PREFIX), keys, self.sparsity)
+        p1 = discretise(description, PREFIX)
+        check_inlets(p1.states)
+        return description, Cost(p1, keys, self.sparsity)
 
     def _solve(self) -> OptimalSolution:
+        self._require_room()
         description, cost = self._discretised()
-        problem = cost.p1.problem
-        if self.weight == 0 and self.actuators is None and not problem.controls.is_boxed:
-            raise InputError(
-                "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
-                "ever stronger control may come ever closer, and no optimum need exist"
-            )
-        optimiser = Optimiser(
-            problem,
-            self.method,
-            has_weight=self.weight != 0,
-            factors_fit=not self._shortage("direct", None),
-        )
+        optimiser = self._optimiser(cost.p1.problem)
         try:
             choice = self._choose_weight(cost, optimiser)
             optimum = optimiser.solve(choice.weight, self.tolerance)
@@ -144,11 +145,40 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
                 f"{keys}: infeasible: no admissible control keeps the state within its bounds. "
                 f"The best one misses them by {error.miss:.3g}"
             ) from None
+        remarks = list(choice.remarks)
+        if not optimum.failure and optimiser.is_ambiguous(optimum, choice.weight):
+            remarks.append(_AMBIGUOUS)
         if self.domain.comm.rank == 0:
-            for remark in choice.remarks:
+            for remark in remarks:
                 warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)
         lines = statement(self, description, choice.weight)
         return solution_of(cost, optimum, optimiser.method, choice, lines)
+
+    def _optimiser(self, problem: LinearQuadraticProblem) -> Optimiser:
+        if self.weight == 0 and self.actuators is None and not problem.controls.is_boxed:
+            raise InputError(
+                "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
+                "ever stronger control may come ever closer, and no optimum need exist"
+            )
+        domain = self.domain
+        for_factors = domain.num_cells * p1_bytes_per_cell(domain.dim, domain.num_cells, "direct")
+        factors_fit = not memory.shortage(domain.comm, domain.num_cells, for_factors)
+        return Optimiser(
+            problem, self._first_method, is_fixed=self.method is not None, factors_fit=factors_fit
+        )
+
+    def _require_room(self) -> None:
+        """A case file's mesh was checked before it was made, but only for the leanest problem."""
+        domain = self.domain
+        key = "mesh"
+        needed = self.estimate_memory(domain.dim, domain.num_cells, method=self._first_method)
+        if self.actuators is not None:
+            key = "actuators"
+            count = len(self.actuators)
+            needed = self.estimate_memory(domain.dim, domain.num_cells)
+            needed += _ACTUATOR_BYTES * count * (domain.num_vertices + count * domain.comm.size)
+        if reason := memory.shortage(domain.comm, domain.num_cells, needed):
+            raise InputError(f"{key}: the problem is too large: {reason}")
 
     def _choose_weight(self, cost: Cost, optimiser: Optimiser) -> WeightChoice:
         if self.weight != "auto":
@@ -175,4 +205,9 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
-        return p1_bytes_per_cell(dim, cells, method)
+        for_active_sets = p1_bytes_per_cell(dim, cells, None)
+        if method != "interior-point":
+            return for_active_sets
+        if policy.factorises("coupled", cells / math.factorial(dim), dim):
+            return for_active_sets + memory.factorised(dim, cells, plane=100, space=80)
+        return for_active_sets + 600

@@ -24,6 +24,7 @@ def solution_of(
     p1 = cost.p1
     states = p1.states
     state = states.function(optimum.state)
+    supply: Supply | None
     if isinstance(p1.controls, ActuatorSpace):
         supply, of_control = _of_actuators(p1.controls, optimum)
     else:
@@ -60,8 +61,10 @@ def solution_of(
 
 
 def _reason(p1: Discretisation[Any]) -> str:
-    is_upwinded = p1.states.equation.upwinding is not None
-    return "the state is P1, with streamline upwinding" if is_upwinded else "the state is P1"
+    upwinding = p1.states.equation.upwinding
+    if upwinding is None:
+        return "the state is P1"
+    return f"the state is P1, upwinded for cell Péclet numbers up to {upwinding.peclet:.2g}"
 
 
 def _of_field(space: ControlSpace, optimum: Optimum) -> tuple[Supply | None, dict[str, Any]]:

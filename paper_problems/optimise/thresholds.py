@@ -102,13 +102,13 @@ LEAST_CURVATURE = 1e-13
 CORRECTORS = 3
 #: Multigrid solves a step to this tolerance, and the next step corrects what that leaves.
 COUPLED_TOLERANCE = 1e-6
-#: Likewise CG for a mass matrix that is not diagonal, which gains a factor of 2.6 in each iteration.
+#: Likewise CG for a mass matrix that is not diagonal, which gains a factor of 2.6 each time.
 MASS_TOLERANCE = 1e-4
 MAX_MASS_ITERATIONS = 30
 
 # Its result
 
-#: The control's error goes with a root of the gap, which must so fall to this share of the tolerance.
+#: The control's error goes with a root of the gap, so that falls to this share of the tolerance.
 GAP_SHARE = 1e-3
 #: Within so many roots of the gap, a value counts as on its bound.
 NEARNESS = 1
@@ -131,7 +131,6 @@ GROWN_MU = 100
 MARGIN_ACCURACY = 1e-3
 #: among all controls up to so many times as large as the one that reaches it.
 FAR = 1e3
-POW=0
-import os
-
-exec(os.environ.get("TH",""))
+#: The search ends after so many steps, or once μ has fallen to this share of the state's scale.
+MAX_MARGIN_STEPS = 60
+LEAST_MU = 1e-13

@@ -8,7 +8,7 @@ import numpy as np
 
 #: Morozov's safety factor: the noise of one data set is only about its stated level.
 _SAFETY = 1.1
-#: The first trial weight is so many times the misfit's Hessian, and so leaves the control near zero.
+#: The first trial weight is so many times the misfit's Hessian, which leaves the control near zero.
 _LARGEST_WEIGHT = 10
 #: The trial weights fall by a factor of √10 at a time, since each one costs a solve.
 _STEPS_PER_DECADE = 2

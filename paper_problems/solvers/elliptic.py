@@ -18,7 +18,7 @@ from paper_problems.solvers.linear import LinearSolver, Solver, factorisation
 from paper_problems.solvers.multigrid import Hierarchy
 from paper_problems.solvers.options import Options
 from paper_problems.solvers.rounding import SUM_ROUNDING
-from paper_problems.solvers.symmetry import is_marked_symmetric, symmetric_part
+from paper_problems.solvers.symmetry import is_marked_symmetric
 
 #: An optimiser solves the state or the adjoint equation at least about so often.
 _SOLVES = 10
@@ -79,9 +79,10 @@ class EllipticOperator:
         """Those of a solver for A, or for a matrix much like it. Multigrid then needs `attach`."""
         if not self.is_iterative:
             return self._direct
+        is_symmetric = is_marked_symmetric(self.matrix)
         return {
-            **self.hierarchy().options(self.matrix.size[0]),
-            "ksp_type": "cg" if is_marked_symmetric(self.matrix) else "gmres",
+            **self.hierarchy().options(self.matrix.size[0], is_symmetric),
+            "ksp_type": "cg" if is_symmetric else "gmres",
             "ksp_rtol": rtol,
             "ksp_max_it": _MAX_ITERATIONS,
         }
@@ -99,10 +100,7 @@ class EllipticOperator:
         if not self.is_iterative or self.has_fallen_back:
             return LinearSolver(matrix, self.prefix, self._direct)
         options = self.options(_TOLERANCE)
-        symmetric = symmetric_part(matrix)  # one cycle for it serves the transpose too
-        multigrid = LinearSolver(
-            matrix, self.prefix, options, preconditioner=symmetric, prepare=self.hierarchy().attach
-        )
+        multigrid = LinearSolver(matrix, self.prefix, options, prepare=self.hierarchy().attach)
         return MultigridFirst(multigrid, self._fallback)
 
 

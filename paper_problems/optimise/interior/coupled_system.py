@@ -57,7 +57,9 @@ class CoupledSystem:
         self._sigma = self._latest_ratio or _root_of_traces(misfit, cost)
         levels = self._coupled.levels
         costs = levels(scaled(self._sigma**2, cost))
-        self._solve = self._coupled.solver(levels(misfit), self._sigma, costs, self._prefix, may_be_unstable=True)
+        self._solve = self._coupled.solver(
+            levels(misfit), self._sigma, costs, self._prefix, may_be_unstable=True
+        )
         self.iterations = 0
 
     def __call__(self, loads: Fields) -> Fields:

@@ -14,14 +14,12 @@ from paper_problems.solvers.rounding import SUM_ROUNDING
 
 #: So many rows of S are scaled at once, which bounds the memory of their copy.
 _ROWS_AT_ONCE = 4096
+#: A combination of responses with a smaller squared size is too near zero to be told from it.
+_INDEPENDENT = 1e-11
 
 
 class DenseSystem:
-    """Eliminates dy and dp, which leaves the matrix ν + D + Sᵀ(Q + D)S on every rank.
-
-    Attributes:
-        hessian: SᵀQ S.
-    """
+    """Eliminates dy and dp, which leaves the matrix ν + D + Sᵀ(Q + D)S on every rank."""
 
     name = "dense"
 
@@ -38,18 +36,14 @@ class DenseSystem:
             product(problem.misfit_matrix, like(problem.load, column)).array_r @ self._responses
             for column in self._responses.T
         ]
-        self.hessian = self._comm.allreduce(np.array(rows))
+        self._hessian = self._comm.allreduce(np.array(rows))
         self.correctors = 0 if problem.operator.is_iterative else thresholds.CORRECTORS
         self.iterations = 0
 
     def update(self, weight: float, on_state: PETSc.Vec, on_control: PETSc.Vec) -> None:
         self._on_state = on_state
-        added = np.diag(self._spread(weight + on_control.array_r))
-        bounded = np.flatnonzero(on_state.array_r)
-        for part in chunks(len(bounded), _ROWS_AT_ONCE):
-            rows = self._responses[bounded[part]]
-            added += rows.T @ (on_state.array_r[bounded[part], None] * rows)
-        matrix = self.hessian + self._comm.allreduce(added)
+        on_amplitudes = self._comm.allreduce(self._spread(weight + on_control.array_r))
+        matrix = self._hessian + self._through_states(on_state.array_r) + np.diag(on_amplitudes)
         # Its entries span many orders of magnitude. With a unit diagonal, only rounding is left
         # to make an eigenvalue negative.
         self._scales = matrix.diagonal() ** -0.5
@@ -69,12 +63,32 @@ class DenseSystem:
         self.iterations += 1
         return Fields(state, like(loads.control, amplitudes[self._own]), adjoint)
 
+    def determines(self, is_free: NDArray, is_in_contact: NDArray) -> bool:
+        """Whether the misfit and the contact alone fix these amplitudes, of those of this rank."""
+        free = np.flatnonzero(self._comm.allreduce(self._spread(is_free)))
+        matrix = np.zeros((len(free), len(free)))
+        for whole in (self._hessian, self._through_states(is_in_contact)):
+            matrix += whole[np.ix_(free, free)] / (np.trace(whole) or 1)
+        sizes = np.sqrt(matrix.diagonal())
+        if not sizes.all():
+            return False
+        return bool((linalg.eigvalsh(matrix / np.outer(sizes, sizes)) > _INDEPENDENT).all())
+
+    def _through_states(self, diagonal: NDArray) -> NDArray:
+        """SᵀD S."""
+        matrix = np.zeros_like(self._hessian)
+        nonzero = np.flatnonzero(diagonal)
+        for part in chunks(len(nonzero), _ROWS_AT_ONCE):
+            rows = self._responses[nonzero[part]]
+            matrix += rows.T @ (diagonal[nonzero[part], None] * rows)
+        return self._comm.allreduce(matrix)
+
     def _curved(self, state: PETSc.Vec) -> PETSc.Vec:
         """(Q + D) times a state."""
         return product(self._problem.misfit_matrix, state) + self._on_state * state
 
     def _spread(self, own: NDArray) -> NDArray:
         """This rank's entries among zeros, for a sum over the ranks."""
-        whole = np.zeros(len(self.hessian))
+        whole = np.zeros(len(self._hessian))
         whole[self._own] = own
         return whole

@@ -4,11 +4,14 @@ That is a linear program: minimise the margin t by which the bounds must be wide
 central path as the problem itself, with no other cost and one more unknown.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
+from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.barriers import Change
 from paper_problems.optimise.interior.path import CentralPath, Direction, Point
@@ -29,42 +32,51 @@ def without_cost(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:
 def least_violation(
     problem: LinearQuadraticProblem, scales: Scales, system: NewtonSystem, allowed: float
 ) -> float | None:
-    """The least t, if it is shown to be more than is `allowed`.
+    """The violation of the best control, if the multipliers prove that it is more than `allowed`.
 
     Args:
         problem, system: As `without_cost` leaves the problem.
     """
     path = _MarginPath(problem, 0, replace(scales, slope=scales.state, curvature=0), system)
-    for _ in range(thresholds.MAX_INTERIOR_STEPS):
-        path.step()
-        margin = path.point.margin
-        if margin <= allowed:
-            return None
-        # The gap bounds the margin's error, once the multipliers solve their equations.
-        if path.gap <= thresholds.MARGIN_ACCURACY * margin and path.is_stationary():
-            control = problem.controls.clip(path.point.fields.control.copy())
-            violation = largest_violation(problem, problem.state(control))
-            return violation if violation > allowed else None
-    return None
+    proven = -math.inf
+    attained = math.inf
+    for _ in range(thresholds.MAX_MARGIN_STEPS):
+        try:
+            path.step()
+            low, high = path.bracket()
+        except ConvergenceError:
+            break
+        PETSc.garbage_cleanup(problem.load.comm)
+        proven = low
+        attained = min(attained, high)
+        is_settled = attained - proven <= thresholds.MARGIN_ACCURACY * attained
+        if attained <= allowed or is_settled or not path.mu > thresholds.LEAST_MU * scales.state:
+            break
+    return attained if min(proven, attained) > allowed else None
 
 
 class _MarginPath(CentralPath):
     """The cost t adds one equation: the multipliers of the state's bounds add up to 1."""
 
-    @property
-    def gap(self) -> float:
-        return self.mu * self._all_shares
+    def bracket(self) -> tuple[float, float]:
+        """A violation that no control gets below, and that of the iterate's control.
 
-    def is_stationary(self) -> bool:
-        """Whether a move of the control by many times its scale could not lower t any more."""
-        point = self.point
-        state, control, _ = point.fields
-        adjoint = self._problem.adjoint(state, like(state, point.state_barrier.force()))
-        gradient = self._problem.on_control(adjoint).array_r + point.control_barriers[0].force()
-        controls = self._problem.controls
-        sizes = thresholds.FAR * (self._scales.control + np.abs(control.array_r))
-        moves = np.minimum(sizes, controls.upper - controls.lower)
-        return self._sum([np.abs(gradient) * moves]) <= thresholds.MARGIN_ACCURACY * point.margin
+        The first is the least that any control can make of the mean violation, with the multipliers
+        as weights. Where the control has no bound, it is sought among very large ones.
+        """
+        problem = self._problem
+        controls = problem.controls
+        barrier = self.point.state_barrier
+        control = controls.clip(self.point.fields.control.copy())
+        state = problem.state(control)
+        total = self._sum([barrier.multiplier])
+        mean = self._sum([barrier.multiplier * barrier.violation(state.array_r)]) / total
+        adjoint = problem.adjoint(state, like(state, barrier.force() / total))
+        gradient = problem.on_control(adjoint).array_r
+        far = thresholds.FAR * (self._scales.control + np.abs(control.array_r))
+        room = np.abs(np.where(gradient > 0, controls.lower, controls.upper) - control.array_r)
+        gain = np.abs(gradient) * np.where(np.isfinite(room), room, far)
+        return mean - self._sum([gain]), largest_violation(problem, state)
 
     def _start(self) -> Point:
         point = super()._start()

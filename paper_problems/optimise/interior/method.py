@@ -75,14 +75,6 @@ class InteriorPoint:
             counts.append(self.system.iterations)
             candidate = Candidate(self.problem, weight, scales, path.point, path.mu)
             log.debug("interior point: step %d, gap %.2g", len(counts), candidate.gap)
-            import os
-
-            if os.environ.get("IP"):
-                print(
-                    len(counts),
-                    f"len {path.length:.3f} mu {path.mu / scales.cost:.1e} gap {candidate.gap:.1e} unmet {path.unmet:.1e} stat {candidate.stationarity:.1e} viol {candidate.violation:.1e} dist {candidate._distance:.2g} its {counts[-1]}",
-                    flush=True,
-                )
             if _is_held_back(path, len(counts), first_mu):
                 self._require_feasible(scales, tolerance)
             if candidate.gap <= max(tolerance, thresholds.STALLED_OPTIMALITY):
@@ -107,12 +99,7 @@ class InteriorPoint:
         self._may_be_infeasible = False
         log.debug("checking whether any control keeps the bounds")
         problem = without_cost(self.problem)
-        try:
-            miss = least_violation(
-                problem, scales, self._system_for(problem), tolerance * scales.state
-            )
-        except ConvergenceError:
-            return
+        miss = least_violation(problem, scales, self._system_for(problem), tolerance * scales.state)
         if miss is not None:
             raise Infeasible(miss)
 

@@ -95,11 +95,10 @@ class CentralPath:
         if self._all_shares == 0:  # without inequalities, that is Newton's step
             self.point = point.moved(predictor, 1)
             return
-        reach = self._longest(predictor)
-        predicted = point.moved(predictor, reach)
+        predicted = point.moved(predictor, self._longest(predictor))
         centring = np.clip((self._mean_product(predicted) / mu) ** 3, thresholds.LEAST_CENTRING, 1)
         for aim, barrier, change in zip(aims, point.barriers, predictor.barriers, strict=True):
-            aim += centring * mu * barrier.shares - reach**thresholds.POW * change.slack * change.multiplier
+            aim += centring * mu * barrier.shares - change.slack * change.multiplier
         # The violation falls no faster than μ, or the multipliers could grow without bound.
         direction = self._direction(aims, 1 - centring)
         direction = self._recentred(direction, aims, centring)
@@ -152,9 +151,9 @@ class CentralPath:
 
         state = problem.state(control)
         unbounded = np.full(state.local_size, np.inf)
-        bounds = problem.state_bounds or (-unbounded, unbounded)
+        lower, upper = problem.state_bounds or (-unbounded, unbounded)
         shares = np.full(state.local_size, 1 / max(state.size, 1))
-        on_state = BoundBarrier.centred(state.array_r, *bounds, shares, mu, scales.state)
+        on_state = BoundBarrier.centred(state.array_r, lower, upper, shares, mu, scales.state)
         return Point(Fields(state, control, problem.adjoint(state)), on_state, tuple(barriers))
 
     def _linearise(self) -> None:
