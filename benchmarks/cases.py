@@ -41,15 +41,20 @@ def case(problem, dim, cells, *, from_file=False, more="", **changes):
 
     `changes` are keys of [data], and `more` is the text of further tables.
     """
+    z = "0" if dim == 2 else "z"
+    data = {key: value.replace("Z", z) for key, value in DATA[problem].items()} | changes
+    keys = "\n".join(f"{key} = {value}" for key, value in data.items())
+    return on_box(problem, dim, cells, keys, from_file=from_file, more=more)
+
+
+def on_box(problem, dim, cells, data, *, from_file=False, more=""):
+    """Likewise, with this text for [data]."""
     if from_file:
         mesh = f'file = "{irregular_cube(cells)}"'
     else:
         shape = "square" if dim == 2 else "cube"
         mesh = f'shape = "{shape}"\ncells = {cells}'
-    z = "0" if dim == 2 else "z"
-    data = {key: value.replace("Z", z) for key, value in DATA[problem].items()} | changes
-    keys = "\n".join(f"{key} = {value}" for key, value in data.items())
-    return f'problem = "{problem}"\n[mesh]\n{mesh}\n[data]\n{keys}\n{more}\n'
+    return f'problem = "{problem}"\n[mesh]\n{mesh}\n[data]\n{data}\n{more}\n'
 
 
 def solver(**keys):

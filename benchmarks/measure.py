@@ -124,6 +124,15 @@ def judge(label, value, *, most=math.inf, least=-math.inf):
     print(f"    {label:<40}{value:7.2f}   {', '.join(limits)}: {verdict}", flush=True)
 
 
+def judge_estimate(run):
+    """The memory guard's estimate, over what the run used beyond its libraries."""
+    used = run["peak"] - run["libraries"]
+    per_cell = 2**30 * used / run["summary"]["cells"]
+    judge(
+        f"estimate over {per_cell:.0f} bytes a cell", run["estimate"] / used, least=0.67, most=1.5
+    )
+
+
 def judge_against_release(run, old):
     show("the last release", old)
     judge("time over the last release's", run["seconds"] / old["seconds"], most=1)

@@ -3,6 +3,7 @@
 import argparse
 
 import comparisons
+import general
 import measure
 import sizes
 
@@ -16,6 +17,9 @@ PARTS = {
         comparisons.release,
         comparisons.rules,
         comparisons.methods,
+        general.steps,
+        general.optimisers,
+        general.general,
         sizes.million,
         sizes.contrast,
         sizes.growth,

@@ -15,6 +15,7 @@ from measure import (
     beside_release,
     judge,
     judge_against_release,
+    judge_estimate,
     ours,
     require_same_objective,
     show,
@@ -61,7 +62,7 @@ def million():
         judge("GiB", large["peak"], most=6)
         judge("writing and drawing over solving", large["saving"] / large["solving"], most=0.25)
         _judge_growth(small, large)
-        _judge_estimate(large)
+        judge_estimate(large)
         judge_against_release(large, old)
 
 
@@ -95,15 +96,6 @@ def growth():
         _judge_growth(small, large)
 
 
-def _judge_estimate(run):
-    """The memory guard's estimate, over what the run used beyond its libraries."""
-    used = run["peak"] - run["libraries"]
-    per_cell = 2**30 * used / run["summary"]["cells"]
-    judge(
-        f"estimate over {per_cell:.0f} bytes a cell", run["estimate"] / used, least=0.67, most=1.5
-    )
-
-
 def memory():
     """The memory guard's estimates for the methods that `million` does not run, one run each"""
     direct = solver(discretisation="lagrange", method="direct")
@@ -126,7 +118,7 @@ def memory():
         run = solved(case(problem, dim, cells, **keys), "--no-pictures", once=True)
         summary = run["summary"]
         show(f"{problem}, {dim}D, {summary['discretisation']}, {summary['method']}", run)
-        _judge_estimate(run)
+        judge_estimate(run)
 
 
 def light():

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
 from support import WORLD, irregular
 
@@ -156,9 +157,13 @@ def _control(random, dim, kind, frame):
     sets_values = kind == "control_dirichlet"
     size = frame.size * (1 if sets_values else frame.stiffness)
     offset = frame.offset if sets_values else 0
-    has_lower, has_upper, has_target, is_sparse, is_linear = (
-        random.random(5) < [0.6] * 2 + [0.3] * 3
-    )
+    has_lower, has_upper, has_target, is_sparse, is_linear = random.random(5) < [
+        0.6,
+        0.6,
+        0.3,
+        0.5,
+        0.3,
+    ]
     reach = 10 ** random.uniform(-0.5, 1.5)
     weight = 10 ** random.uniform(-6, -1)
     may_be_free = kind == "actuators" or (has_lower and has_upper)
@@ -192,6 +197,21 @@ def _whole(array):
 
 def _matrix(matrix):
     return sparse.vstack(WORLD.allgather(rows_of(matrix))).tocsc()
+
+
+def least_violation(problem):
+    """The least t by which the state's bounds must be widened, by SciPy's linear programming."""
+    matrices = discretise(describe(problem.domain, problem)[0], "").problem
+    operator = _matrix(matrices.operator.matrix)
+    responses = np.linalg.solve(operator.toarray(), _matrix(matrices.coupling).toarray())
+    uncontrolled = spsolve(operator, _whole(matrices.load))
+    lower, upper = map(_whole, matrices.state_bounds)
+    room = np.concatenate([upper - uncontrolled, uncontrolled - lower])
+    rows = np.column_stack([np.vstack([responses, -responses]), -np.ones(len(room))])
+    box = zip(_whole(matrices.controls.lower), _whole(matrices.controls.upper), strict=True)
+    is_bound = np.isfinite(room)
+    costs = np.eye(rows.shape[1])[-1]
+    return linprog(costs, rows[is_bound], room[is_bound], bounds=[*box, (None, None)]).fun
 
 
 def residuals(problem, solution):

@@ -14,7 +14,7 @@ from support import ROOT, WORLD, solve_file, solve_text
 import meshes
 import paper_problems
 from meshes.parallel import on_root
-from paper_problems import PAPERS, PROBLEMS, ConvergenceError, InputError
+from paper_problems import CLASSES, PROBLEMS, ConvergenceError, InputError
 from paper_problems.cases.building import with_files
 from paper_problems.cases.casefile import declared_sections, read_case, template
 from paper_problems.cases.checkpoint import Checkpoint
@@ -39,7 +39,7 @@ def test_templates_solve(folder, problem):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_one_declaration_gives_argument_help_key_and_template(problem):
-    cls, sections = getattr(paper_problems, PAPERS[PROBLEMS[problem]]), declared_sections(problem)
+    cls, sections = getattr(paper_problems, CLASSES[PROBLEMS[problem]]), declared_sections(problem)
     keywords = inspect.signature(cls).parameters.keys()
     in_files = {*sections["data"], *sections["solver"]} - {"petsc"}
     assert in_files == keywords - {"mesh", "petsc_options", "warm_start"}

@@ -10,7 +10,7 @@ from forms import jit
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("name", paper_problems.PAPERS.values())
+@pytest.mark.parametrize("name", paper_problems.CLASSES.values())
 def test_no_form_is_compiled_for_another_level_weight_or_mesh(name):
     more = {"Tracking": {"regularization": "energy"}, "SourceRecovery": {"absorption": 1}}
 

@@ -1,4 +1,4 @@
-"""The shared core with a nonsymmetric operator. The convection term here is all that it takes."""
+"""The shared core with a nonsymmetric operator. A term of five lines is all that it takes."""
 
 from dataclasses import replace
 from functools import cache
@@ -51,6 +51,8 @@ KEYWORDS = {
 
 
 class Convection(Term):
+    """Without upwinding, so that plain forms can serve as the reference."""
+
     keyword = "convection"
 
     def bilinear(self, space, factor=1):
@@ -228,8 +230,6 @@ def test_what_needs_a_mass_matrix_or_one_target_refuses_others():
         solve_by_projected_gradient(discretise(description, "").problem, WEIGHT, 1e-8, "")
     with pytest.raises(InputError, match="'morley' takes one target"):
         MorleyMethod(replace(description, equation=Equation.of(domain, {}, 2)), WEIGHT, None)
-    with pytest.raises(ValueError, match="at least one observation"):
-        replace(description, observations=())
 
 
 def test_the_flux_observation_has_the_forms_of_its_misfit():

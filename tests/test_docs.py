@@ -13,7 +13,7 @@ from support import ROOT, solve_text
 
 import meshes
 import paper_problems
-from paper_problems import PAPERS
+from paper_problems import CLASSES, PAPERS
 from paper_problems.output.paper_files import about
 
 pytestmark = pytest.mark.serial
@@ -75,7 +75,7 @@ def test_the_table_of_who_takes_what_is_true():
     section = (ROOT / "docs/problems.md").read_text().split("## Which problem takes what")[1]
     head, _, *rows = (line.split("|")[1:-1] for line in section.split("\n\n")[1].splitlines())
     classes = [getattr(paper_problems, name.strip(" `")) for name in head[1:]]
-    assert len(classes) == len(PAPERS) and len(rows) > 10
+    assert len(classes) == len(CLASSES) and len(rows) > 10
     for keys, *marks in rows:
         for key in re.findall(r"\w+", keys):
             takes = [key in cls.declared() or hasattr(cls, key) for cls in classes]
@@ -88,7 +88,7 @@ def test_the_manual_lists_the_tested_mesh_formats():
         assert f"| {found.title.replace(' or', ',')} |" in text
 
 
-@pytest.mark.parametrize("name", PAPERS.values())
+@pytest.mark.parametrize("name", CLASSES.values())
 def test_help_has_all_keywords_and_attributes_and_an_example_that_runs(name):
     cls, solutions = getattr(paper_problems, name), []
     assert all(f"\n    {key}: " in cls.__doc__ for key in cls.declared())

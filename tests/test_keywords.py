@@ -18,6 +18,7 @@ from paper_problems import (
     ConvergenceError,
     FluxControl,
     InputError,
+    OptimalControl,
     SourceRecovery,
     StateConstrained,
     Tracking,
@@ -36,6 +37,7 @@ SOLVER_KEYWORDS = {"method", "tolerance", "petsc_options", "algorithm", "stoppin
 #: A simple problem of each class. Here `mesh` is the number of cells along a side of the square.
 #: It is large enough for the paper's discretisation to be the default.
 BASES = {
+    OptimalControl: {"mesh": 6, "target": 1, "weight": 1e-2},
     Tracking: {"mesh": 6, "target": 1},
     SourceRecovery: {"mesh": 6, "outgoing": 1, "absorption": 1, "weight": 1e-2},
     ControlConstrained: {"mesh": 12, "target": 1, "weight": 1e-2},
@@ -106,6 +108,34 @@ CONDITIONS = VALUES_AND_FLUXES | {"robin": [Change({"xmax": {"coefficient": 3, "
 
 #: For each class and each of its keywords, the changes to try.
 CHANGES = {}
+SENSORS = [(0.3, 0.4, 1), (0.7, 0.6, 2)]
+CHANGES[OptimalControl] = {
+    **COEFFICIENTS,
+    **CONDITIONS,
+    "mesh": [Change(4)],
+    "convection": [Change([3, 1])],
+    "target": [Change(2)],
+    "target_region": [Change("x < 0.5")],
+    "boundary_target": [Change({"xmax": 2}, neumann={"xmax": 0})],
+    "flux_target": [Change([1, 0])],
+    "sensors": [Change(SENSORS)],
+    "weight": [Change(0.1), Change(0, actuators={"all": 1})],
+    "noise": [Change(0.4, weight="auto", target=None, sensors=SENSORS, noise=0.1)],
+    "control_region": [Change("x < 0.5")],
+    "control_boundary": [Change("xmax")],
+    "control_dirichlet": [Change("xmax")],
+    "actuators": [Change({"all": 1})],
+    "control_space": [Change("P1")],
+    "control_target": [Change(2)],
+    "sparsity": [Change(1e-2)],
+    "control_lower": [Change(3)],
+    "control_upper": [Change(3)],
+    "state_lower": [Change(-0.2, target=-1)],
+    "state_upper": [Change(0.2)],
+    "method": [Change("interior-point")],
+    "tolerance": [Change(0.1, control_upper=3), Change(0.1, state_upper=0.2)],
+    "petsc_options": [Change({"optimal_control_max_it": 1}, state_upper=0.2)],
+}
 CHANGES[Tracking] = {
     **CONDITIONS,
     "mesh": [Change(4)],

@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 from support import ROOT
 
-from paper_problems import PAPERS
+from paper_problems import CLASSES
 
 pytestmark = pytest.mark.serial
 
@@ -19,7 +19,7 @@ LAYERS = [
     ("optimise", "model"),
     ("discrete", "output"),
     ("core", "report"),
-    (*PAPERS, "cases"),
+    (*CLASSES, "cases"),
     ("cli",),
     ("__main__",),
 ]

@@ -7,6 +7,7 @@ import meshes
 from paper_problems import (
     ControlConstrained,
     FluxControl,
+    OptimalControl,
     SourceRecovery,
     StateConstrained,
     Tracking,
@@ -29,6 +30,8 @@ STEPS = [
 ]
 #: The class, its keywords, and the options that it must read after the class's own prefix.
 CASES = [
+    (OptimalControl, {"weight": 1e-3}, [SNES, "state_" + KSP, "fieldsplit_control_" + KSP]),
+    (OptimalControl, {"weight": 1e-3, "state_upper": 0.2}, ["max_it", "coupled_" + KSP]),
     (Tracking, {"source": 1}, [KSP, "state_" + KSP, "control_" + KSP]),
     (Tracking, {"upper": 0.2}, [SNES, KSP]),
     (Tracking, {"method": "minres"}, ["fieldsplit_adjoint_" + KSP, "fieldsplit_state_" + KSP]),
@@ -51,6 +54,7 @@ CASES = [
 ]
 VALUES = {"delta": 0.5, "it": 50_000, "omega": 1.5, "rho": 0.9, "converged": False}
 PREFIXES = {
+    OptimalControl: "optimal_control_",
     Tracking: "tracking_",
     SourceRecovery: "source_recovery_",
     ControlConstrained: "control_constrained_",

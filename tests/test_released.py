@@ -40,7 +40,7 @@ def leaves(value, path=()):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize("problem", [name for name in PROBLEMS if PROBLEMS[name] in PAPERS])
 @pytest.mark.parametrize("cases", ["cases", "version-0.2.0/cases"])
 def test_case_files_give_the_summaries_that_they_gave(tmp_path, cases, problem):
     stored = files.read_json(STORED / cases / f"{problem}.json")

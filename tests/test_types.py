@@ -18,12 +18,14 @@ pytestmark = pytest.mark.serial
 SCRIPT = """
 import meshes
 from paper_problems import ControlConstrained, FluxControl, SourceRecovery, StateConstrained
-from paper_problems import Tracking, simulate
+from paper_problems import OptimalControl, Tracking, simulate
 from paper_problems import Trackng  # wrong
 
 mesh = meshes.square(4)
 Tracking(mesh, "x", method="minres", regularization="energy").adapt(max_dofs=3, rule="red-green")
 StateConstrained(mesh, 1, weight=1, method="morley").solve().contact_vertices + 1
+OptimalControl(mesh, 1, weight=0, actuators={"a": 1}).solve().amplitudes["a"] + 1
+OptimalControl(mesh, 1, weight=1, upper=1)  # wrong
 simulate(mesh, source=1, detectors=[[0, 0]], reading="fluence")
 Tracking(mesh, 1, method="nonsense")  # wrong
 SourceRecovery(mesh, 1, weight="auto", method="nonsense")  # wrong

@@ -76,14 +76,13 @@ class Arguments(
     )
     control_dirichlet: Place | None = keyword(
         kinds.PARTS,
-        "Instead, the state equals the control on these parts, and it costs its L² norm there.",
+        "The control is the state's value on these parts, and costs its L² norm there.",
         default=None,
     )
     actuators: Mapping[str, Datum] | None = keyword(
         Kind(kinds.SHAPES.name, _shapes),
-        "Instead, the control is a sum of amplitude × shape. This gives each a name and a shape, "
-        "which is a datum or a region's name. The amplitudes take the bounds, and their plain sums "
-        "the place of the norms.",
+        "The control is a sum of amplitude × shape. This table has each one's name and shape: a "
+        "datum, or a region's name. The control's bounds and costs are then the amplitudes'.",
         default=None,
     )
     control_space: shared.ControlElement | None = keyword(
@@ -107,12 +106,14 @@ class Arguments(
         default=None,
     )
     control_upper: Datum | None = keyword(
-        kinds.CONTROL_DATUM, "Likewise an upper bound.", default=None
+        kinds.CONTROL_DATUM, "Likewise an upper bound for the control.", default=None
     )
     state_lower: Datum | None = keyword(
         kinds.BOUND, "A lower bound for the state, at all vertices.", default=None
     )
-    state_upper: Datum | None = keyword(kinds.BOUND, "Likewise an upper bound.", default=None)
+    state_upper: Datum | None = keyword(
+        kinds.BOUND, "Likewise an upper bound for it.", default=None
+    )
     method: Method | None = shared.method(
         get_args(Method),
         "`interior-point` takes every problem. `active-set` is faster, and the default where it "

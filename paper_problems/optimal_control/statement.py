@@ -1,25 +1,32 @@
 """The problem that was solved, in words and LaTeX, with only the terms that were given."""
 
+import math
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 from paper_problems.core.keywords import changed
-from paper_problems.model.boundary import KINDS, Dirichlet
+from paper_problems.model.boundary import KINDS, Dirichlet, Flux
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.description import Description
 from paper_problems.optimal_control.keywords import Arguments
 
-#: Each keyword's term of the cost, and its symbol.
+#: Each observation's term of the cost.
 _MISFITS = {
-    "target": (r"\frac12 \lVert y - y_d \rVert^2", "y_d"),
-    "flux_target": (r"\frac12 \lVert -D \nabla y - q_d \rVert^2", "q_d"),
-    "boundary_target": (r"\frac12 \lVert y - y_b \rVert_\Gamma^2", "y_b"),
-    "sensors": (r"\frac{1}{2m} \sum_{i=1}^m (y(x_i) - r_i)^2", "r_i"),
+    "target": r"\frac12 \lVert y - y_d \rVert^2",
+    "flux_target": r"\frac12 \lVert -D \nabla y - q_d \rVert^2",
+    "boundary_target": r"\frac12 \lVert y - y_b \rVert_\Gamma^2",
+    "sensors": r"\frac{1}{2m} \sum_{i=1}^m (y(x_i) - r_i)^2",
 }
-#: The symbols of the other keywords.
 _SYMBOLS = {
+    "target": "y_d",
+    "flux_target": "q_d",
+    "boundary_target": "y_b",
+    "sensors": "(x_i, r_i)",
+    "weight": r"\nu",
     "control_target": "u_d",
     "sparsity": r"\beta",
+    "diffusion": "D",
     "convection": "b",
     "reaction": "c",
     "source": "f",
@@ -27,11 +34,6 @@ _SYMBOLS = {
     "control_upper": r"u_{\max}",
     "state_lower": r"y_{\min}",
     "state_upper": r"y_{\max}",
-}
-_CONDITIONS = {
-    "dirichlet": "$y = g$",
-    "neumann": r"$(D \nabla y) \cdot n = g$",
-    "robin": r"$(D \nabla y) \cdot n = k (g - y)$",
 }
 
 
@@ -46,7 +48,7 @@ def statement(data: Arguments, description: Description[Any], weight: float) -> 
 
 
 def _cost(given: Mapping[str, Any], weight: float) -> list[str]:
-    terms = [term for key, (term, _) in _MISFITS.items() if key in given]
+    terms = [term for key, term in _MISFITS.items() if key in given]
     has_amplitudes = "actuators" in given
     if weight and has_amplitudes:
         deviation = "(u_j - u_{d,j})" if "control_target" in given else "u_j"
@@ -70,28 +72,49 @@ def _equation(given: Mapping[str, Any]) -> str:
         right.append(r"\sum_j u_j s_j")
     elif given.keys().isdisjoint({"control_boundary", "control_dirichlet"}):
         right.append("u")
-    where = ", with u = 0 outside the control_region" if "control_region" in given else ""
+    where = ", with $u = 0$ outside the control_region" if "control_region" in given else ""
     return f"${' + '.join(left)} = {' + '.join(right) or 0}${where}"
 
 
 def _conditions(given: Mapping[str, Any], description: Description[Any]) -> list[str]:
     """The rest is named only if it has a facet, which the equation's conditions tell."""
-    named = [(key, parts) for key in KINDS for parts in given.get(key, ()) if parts is not None]
-    lines = [f"{_CONDITIONS[key]} on {_listed(parts)}" for key, parts in named]
+    stated = [(key, *item) for key in KINDS for item in given.get(key, {}).items()]
+    lines = [
+        f"{_condition(key, datum)} on {_listed(parts)}" for key, parts, datum in stated if parts
+    ]
     if "control_dirichlet" in given:
         lines.append(f"$y = u$ on {_listed(given['control_dirichlet'])}")
-    equation = description.equation
-    rest = equation.conditions[len(lines) :]
-    others = "all other parts" if lines or "control_boundary" in given else "the boundary"
-    on_rest = next((key for key in KINDS if None in given.get(key, ())), None)
-    if any(isinstance(condition, Dirichlet) for condition in rest):
-        lines.append(f"{_CONDITIONS['dirichlet'] if on_rest else '$y = 0$'} on {others}")
-    elif rest and on_rest in ("neumann", "robin"):
-        lines.append(f"{_CONDITIONS[on_rest]} on {others}")
+    on_rest = [(key, datum) for key, parts, datum in stated if parts is None]
+    key, datum = on_rest[0] if on_rest else ("dirichlet", 0)
+    kind = Dirichlet if key == "dirichlet" else Flux
+    if any(isinstance(each, kind) for each in description.equation.conditions[len(lines) :]):
+        are_others = lines or (kind is Dirichlet and "control_boundary" in given)
+        lines.append(f"{_condition(key, datum)} on {'the rest' if are_others else 'the boundary'}")
     if "control_boundary" in given:
         parts = _listed(given["control_boundary"])
-        lines.append(rf"u adds to $(D \nabla y) \cdot n$ on {parts}")
+        lines.append(rf"$u$ adds to $(D \nabla y) \cdot n$ on {parts}")
     return lines
+
+
+def _condition(key: str, datum: Any) -> str:
+    """With its numbers. Other data are called g and k, as in the manual."""
+    if key == "dirichlet":
+        return f"$y = {_number(datum) or 'g'}$"
+    inflow = _number(datum) or "g"
+    if key == "robin":
+        inflow = f"{_number(datum['coefficient']) or 'k'} ({_number(datum['value']) or 'g'} - y)"
+    return rf"$(D \nabla y) \cdot n = {inflow}$"
+
+
+def _number(datum: Any) -> str | None:
+    """In LaTeX, if the datum is a finite number."""
+    if not isinstance(datum, Real) or not math.isfinite(datum):
+        return None
+    digits, _, exponent = f"{float(datum):.6g}".partition("e")
+    if not exponent:
+        return digits
+    power = f"10^{{{int(exponent)}}}"
+    return power if digits == "1" else rf"{digits} \cdot {power}"
 
 
 def _bounds(field: str, given: Mapping[str, Any]) -> str | None:
@@ -105,13 +128,18 @@ def _bounds(field: str, given: Mapping[str, Any]) -> str | None:
 
 
 def _legend(given: Mapping[str, Any], weight: float) -> str:
-    symbols = {key: symbol for key, (_, symbol) in _MISFITS.items()} | _SYMBOLS
-    meanings = ["y is the state", "u the control", "$D$ the diffusion"]
+    meanings = ["$y$ is the state", "$u$ the control"]
     if "actuators" in given:
         meanings[1] = "$u_j$ the amplitudes of the actuators, $s_j$ their shapes"
-    if weight:
-        meanings.append(rf"$\nu$ the weight ({weight:.3g})")
-    meanings += [f"${symbol}$ the {key}" for key, symbol in symbols.items() if key in given]
+    values = {"diffusion": 1, **given, "weight": weight}
+    if not weight:
+        del values["weight"]
+    for key, symbol in _SYMBOLS.items():
+        if key in values:
+            number = _number(values[key])
+            meanings.append(
+                f"${symbol} = {number}$ the {key}" if number else f"${symbol}$ the {key}"
+            )
     where = " The misfit counts in the target_region only." if "target_region" in given else ""
     return f"Here {', '.join(meanings)}.{where}"
 

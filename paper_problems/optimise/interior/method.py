@@ -58,39 +58,45 @@ class InteriorPoint:
         scales = Scales.of(self.problem, weight)
         path = CentralPath(self.problem, weight, scales, self.system)
         first_mu = path.mu
+        acceptable = max(tolerance, thresholds.STALLED_OPTIMALITY)
+        best = Candidate(self.problem, weight, scales, path.point, first_mu)
         counts: list[int] = []
-        checked: list[Candidate] = []
-        candidate = Candidate(self.problem, weight, scales, path.point, first_mu)
-        failure = f"it has not converged after {self._max_steps} steps"
-        while len(counts) < self._max_steps:
-            try:
-                path.step()
-            except ConvergenceError as error:
-                failure = str(error)
-                break
-            PETSc.garbage_cleanup(self.problem.load.comm)
-            if not math.isfinite(path.mu + path.length):
-                failure = "a step has no finite length"
-                break
-            counts.append(self.system.iterations)
+        history: list[float] = []
+        while not (failure := self._advance(path, counts)):
             candidate = Candidate(self.problem, weight, scales, path.point, path.mu)
             log.debug("interior point: step %d, gap %.2g", len(counts), candidate.gap)
             if _is_held_back(path, len(counts), first_mu):
                 self._require_feasible(scales, tolerance)
-            if candidate.gap <= max(tolerance, thresholds.STALLED_OPTIMALITY):
-                checked.append(candidate)
-                is_sharp = candidate.gap <= thresholds.GAP_SHARE * tolerance
-                if is_sharp and candidate.optimality <= tolerance:
-                    return self._optimum(candidate, counts, None)
-                if _has_stalled(checked):
-                    failure = "rounding has stopped its progress"
-                    break
-        best = min(checked, key=lambda each: each.optimality, default=candidate)
-        if best.optimality <= max(tolerance, thresholds.STALLED_OPTIMALITY):
+            if not history or candidate.optimality < best.optimality:
+                best = candidate
+            if candidate.gap > acceptable:  # it is not yet worth the solves of a check
+                continue
+            history.append(candidate.optimality)
+            is_sharp = candidate.gap <= thresholds.GAP_SHARE * tolerance
+            if is_sharp and candidate.optimality <= tolerance:
+                return self._optimum(candidate, counts, None)
+            if _has_stalled(history):
+                failure = "rounding has stopped its progress"
+                break
+        if best.optimality <= acceptable:
             return self._optimum(best, counts, None)
         if not best.violation <= tolerance:
             self._require_feasible(scales, tolerance)
         return self._optimum(best, counts, f"{failure}, at an optimality of {best.optimality:.2g}")
+
+    def _advance(self, path: CentralPath, counts: list[int]) -> str | None:
+        """Take a step and count its iterations, or say why there is none."""
+        if len(counts) >= self._max_steps:
+            return f"it has not converged after {len(counts)} steps"
+        try:
+            path.step()
+        except ConvergenceError as error:
+            return str(error)
+        PETSc.garbage_cleanup(self.problem.load.comm)
+        if not math.isfinite(path.mu + path.length):
+            return "a step has no finite length"
+        counts.append(self.system.iterations)
+        return None
 
     def _require_feasible(self, scales: Scales, tolerance: float) -> None:
         """The answer is the same for every weight, so it is sought once."""
@@ -123,10 +129,9 @@ def _is_held_back(path: CentralPath, steps: int, first_mu: float) -> bool:
     return (is_slow or has_grown) and path.unmet > thresholds.STALLED_OPTIMALITY
 
 
-def _has_stalled(checked: list[Candidate]) -> bool:
-    """Whether the latest candidates are no better than an earlier one."""
+def _has_stalled(history: list[float]) -> bool:
+    """Whether the latest values of the optimality are hardly better than an earlier one."""
     recent = thresholds.STALLED_STEPS
-    if len(checked) <= recent:
+    if len(history) <= recent:
         return False
-    values = [candidate.optimality for candidate in checked]
-    return min(values[-recent:]) > thresholds.STALLED * min(values[:-recent])
+    return min(history[-recent:]) > thresholds.STALLED * min(history[:-recent])

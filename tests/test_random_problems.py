@@ -1,0 +1,164 @@
+"""Random combinations of all keywords of `OptimalControl`, on irregular meshes."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from random_problems import (
+    CONTROLS,
+    Frame,
+    RandomProblem,
+    least_violation,
+    residuals,
+)
+from support import as_if_large, solvers_that_run
+
+from paper_problems import InputError, OptimalControl
+from paper_problems.solvers.assembly import integrate
+
+pytestmark = pytest.mark.filterwarnings("ignore:weight. with 0, other amplitudes")
+
+CELLS = {1: 40, 2: 9, 3: 4}
+
+
+def seeds(dim, first, count, parallel=0):
+    """The kinds of control take turns. Only the first few seeds run on several ranks too."""
+    return [
+        pytest.param(dim, seed, marks=[] if seed < first + parallel else [pytest.mark.serial])
+        for seed in range(first, first + count)
+    ]
+
+
+SMALL = [*seeds(2, 0, 30, parallel=5), *seeds(1, 30, 15, parallel=1), *seeds(3, 46, 10, parallel=1)]
+
+
+@cache
+def drawn(dim, seed):
+    return RandomProblem(seed, dim, CELLS[dim]).with_state_bounds()
+
+
+def assert_optimal(problem, solution):
+    found = residuals(problem, solution)
+    assert found["control bounds"] == 0
+    assert found["state"] < 1e-9
+    assert found["gradient"] < 1e-6
+    assert found.get("state bounds", 0) < 1e-8
+    assert found.get("complementarity", 0) < 1e-5
+    assert solution.optimality < 1e-8
+    terms = [*solution.balance.values(), *solution.inflow.values()]
+    assert abs(solution.balance["sum"]) < 1e-8 * max(map(abs, terms))
+
+
+@pytest.mark.serial
+def test_the_draws_have_each_keyword_with_each_kind_of_control():
+    keywords = [drawn(*case.values).keywords() for case in SMALL]
+    not_drawn = {"mesh", "method", "tolerance", "petsc_options", "noise"}
+    others = set(OptimalControl.declared()) - not_drawn - set(CONTROLS)
+    assert set().union(*keywords) == others | set(CONTROLS[1:])
+    for kind in CONTROLS[1:]:
+        with_kind = set().union(*(each for each in keywords if kind in each))
+        assert others - with_kind <= {"control_space", "target_region"}, kind
+    assert sum(each["weight"] == 0 for each in keywords) >= 5
+
+
+@pytest.mark.parametrize(("dim", "seed"), SMALL)
+def test_the_optimality_conditions_hold(dim, seed):
+    problem = drawn(dim, seed).build()
+    solution = problem.solve()
+    assert_optimal(problem, solution)
+    own = solution.amplitudes or solution.control
+    assert problem.objective(own) == pytest.approx(solution.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 0, 10, 1), *seeds(1, 30, 5), *seeds(3, 46, 5)])
+def test_the_gradient_is_the_difference_of_the_objective(dim, seed):
+    """Away from zero the cost is quadratic, so a central difference is exact."""
+    problem = drawn(dim, seed).build()
+    solution = problem.solve()
+    random = np.random.default_rng(seed)
+    if solution.actuators:
+        control, direction = random.uniform(
+            [[1], [-0.5]], [[2], [0.5]], (2, len(solution.actuators))
+        )
+        control[0] *= -1
+        derivative = problem.gradient(control) @ direction
+        ends = control + direction, control - direction
+    else:
+        is_constant = solution.control.ufl_element().degree == 0
+        element = ("DG", 0) if is_constant else ("Lagrange", 1)
+        space = fem.functionspace(problem.domain.mesh, element)
+        control, direction, *ends = (fem.Function(space) for _ in range(4))
+        control.interpolate(lambda x: np.where(np.sin(9 * x[0] + 1) > 0, 1 + x[1], -2))
+        direction.interpolate(lambda x: np.cos(7 * x[0] - 5 * x[1]) / 2)
+        for end, sign in zip(ends, (1, -1), strict=True):
+            end.x.array[:] = control.x.array + sign * direction.x.array
+        gradient = problem.gradient(control)
+        if problem.control_dirichlet:  # a vertex with a given value cannot move
+            direction.x.array[gradient.x.array == 0] = 0
+        derivative = integrate(ufl.inner(gradient, direction) * solution.control_measure)
+    difference = (problem.objective(ends[0]) - problem.objective(ends[1])) / 2
+    assert derivative == pytest.approx(difference, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [Frame(is_mirrored=True), Frame(size=1e-6, stiffness=3e7), Frame(20, 300, 400)],
+    ids=["mirrored", "tiny and stiff", "kelvin"],
+)
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 10, 10), *seeds(1, 35, 5), *seeds(3, 51, 2)])
+def test_mirroring_and_units_change_nothing(dim, seed, frame):
+    original = drawn(dim, seed)
+    if {"sparsity", "control_dirichlet"} <= original.keywords().keys():
+        frame = replace(frame, offset=0)  # |u| has no law for an offset
+    before = original.build().solve()
+    after = original.build(frame).solve()
+    assert after.objective == pytest.approx(frame.size**2 * before.objective, rel=1e-7)
+    if before.weight:  # without one, the state is not unique where nothing observes it
+        state = (after.state.x.array - frame.offset) / frame.size
+        assert abs(state - before.state.x.array).max() < 1e-5 * np.ptp(before.state.x.array)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 60, 10, parallel=2), *seeds(3, 70, 5)])
+def test_the_iterative_solvers_find_the_same_optimum(dim, seed, monkeypatch):
+    problem = RandomProblem(seed, dim, {2: 18, 3: 7}[dim]).with_state_bounds().build()
+    problem.method = "interior-point"
+    by_factors = problem.solve()
+    as_if_large(monkeypatch, may_factorise=True)
+    with solvers_that_run() as solvers:
+        solution = problem.solve()
+    assert "gamg" in solvers
+    assert_optimal(problem, solution)
+    assert solution.objective == pytest.approx(by_factors.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 80, 4, parallel=1), *seeds(2, 85, 4)])
+def test_both_methods_agree(dim, seed):
+    problem = RandomProblem(seed, dim, CELLS[dim]).build(sparsity=0, weight=1e-4)
+    by_active_sets = problem.solve()
+    problem.method = "interior-point"
+    solution = problem.solve()
+    assert (by_active_sets.method, solution.method) == ("active-set", "interior-point")
+    assert solution.objective == pytest.approx(by_active_sets.objective, rel=1e-9)
+    difference = abs(solution.control.x.array - by_active_sets.control.x.array)
+    assert difference.max(initial=0) < 1e-6 * max(map(abs, solution.details()["control"].values()))
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 90, 10, parallel=2), *seeds(1, 100, 5)])
+def test_infeasible_bounds_are_missed_by_what_a_linear_program_finds(dim, seed):
+    def inside(value, outside):
+        return lambda x: np.where(np.abs(x[:dim] - 0.5).max(axis=0) < 0.4, value, outside)
+
+    limits = {"control_lower": -0.01, "control_upper": 0.02}
+    cap = inside(-3, np.inf) if seed % 2 else inside(3.2, np.inf)
+    floor = None if seed % 2 else inside(3, -np.inf)
+    problem = RandomProblem(seed, dim, CELLS[dim]).build(
+        **limits, state_lower=floor, state_upper=cap
+    )
+    with pytest.raises(InputError, match="state_upper: infeasible") as caught:
+        problem.solve()
+    miss = float(re.search(r"misses them by (\S+)", str(caught.value))[1])
+    assert miss == pytest.approx(least_violation(problem), rel=6e-3)
