@@ -224,7 +224,7 @@ def tracking(data="target = 1", more="", **mesh):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[data]", "problem: is missing; choose one of tracking"),
+        ("[data]", "problem: is missing; choose one of optimal-control, tracking"),
         ("a = " + "[" * 5000, "nested too deeply"),
         ("a = 1\na = 2\n", r"not valid TOML.*line 2.*'a = 2'\.$"),
         ("#" * 1_000_001, "larger than the limit of 1 MB"),

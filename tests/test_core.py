@@ -127,8 +127,9 @@ def domain(mesh_and_solver, monkeypatch):
         as_if_large(monkeypatch)
     with solvers_that_run() as solvers:
         yield domain
-    assert ("gamg" in solvers) == (solver == "algebraic")
-    assert "lu" in solvers if solver == "factors" else "smoother" in solvers
+    # Without symmetry, only the cycle for state and adjoint together uses the coarser meshes.
+    assert ("gamg" in solvers) == (solver != "factors")
+    assert "lu" in solvers or solver != "factors"
 
 
 def test_symmetry_is_measured():

@@ -287,6 +287,13 @@ def test_amplitudes_that_are_not_unique_get_a_warning():
 
 
 @pytest.mark.serial
+def test_a_weight_that_is_lost_beside_the_misfit_gets_a_warning():
+    problem = OptimalControl(irregular(2, 8), sensors=SENSORS, weight=1e-18, state_upper=9)
+    with pytest.warns(AccuracyWarning, match="weight: is so small .* that it acts like 0"):
+        assert problem.solve().misfit < 1e-7
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("more", [{"control_lower": 0}, {"sparsity": 1e-7, "state_upper": 5}])
 def test_the_automatic_weight_is_the_largest_that_fits_the_noise(more):
     random = np.random.default_rng(1)
@@ -416,7 +423,7 @@ def test_the_velocity_may_be_an_array_of_the_mesh_file(tmp_path, no_pictures):
         ({"control_dirichlet": BOX, "source": 1}, ["= f$", "$y = u$ on xmin"], ["rest", "y = 0"]),
         (
             {"control_boundary": "xmax", "neumann": 0, "reaction": 1, "state_lower": -1},
-            ["c y = 0$", "n = 0$ on", "u adds", "y_{\\min} \\le y$"],
+            ["c y = 0$", "n = 0$ on", "$u$ adds", "y_{\\min} \\le y$"],
             ["$y = 0$", "u_{"],
         ),
     ],

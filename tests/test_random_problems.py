@@ -20,7 +20,7 @@ from support import as_if_large, solvers_that_run
 from paper_problems import InputError, OptimalControl
 from paper_problems.solvers.assembly import integrate
 
-pytestmark = pytest.mark.filterwarnings("ignore:weight. with 0, other amplitudes")
+pytestmark = pytest.mark.filterwarnings("ignore:weight. other amplitudes")
 
 CELLS = {1: 40, 2: 9, 3: 4}
 

@@ -230,7 +230,7 @@ def test_adapt_stops_where_cells_would_be_rounding(monkeypatch):
 
 
 def test_the_largest_weight_is_taken_if_it_fits_already():
-    choice = choose_weight(lambda weight: Trial(weight, 0.01, 1), 5, 0.02)
+    choice = choose_weight(lambda weight: Trial(weight, 0.01, 1), 0.5, 0.02, "")
     assert (choice.weight, choice.rule, len(choice.trials)) == (5, "discrepancy", 1)
 
 

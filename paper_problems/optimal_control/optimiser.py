@@ -8,6 +8,7 @@ import numpy as np
 
 from paper_problems.optimal_control.description import PREFIX
 from paper_problems.optimal_control.keywords import Method
+from paper_problems.optimise import thresholds
 from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.interior.coupled_system import CoupledSystem
 from paper_problems.optimise.interior.dense_system import DenseSystem
@@ -18,6 +19,15 @@ from paper_problems.optimise.step_choice import StepChoice
 from paper_problems.solvers.blocks import product
 
 log = logging.getLogger(__name__)
+
+_NEGLIGIBLE = (
+    "is so small beside the misfit that it acts like 0. Where the control has little effect, it "
+    "may be far from the least one"
+)
+_AMBIGUOUS = (
+    "other amplitudes are as good as these, since the misfit cannot tell the actuators apart. A "
+    "larger weight chooses the least"
+)
 
 
 class Optimiser:
@@ -48,16 +58,21 @@ class Optimiser:
             self.method = "interior-point"
         return self._interior_point.solve(weight, tolerance)
 
-    def is_ambiguous(self, optimum: Optimum, weight: float) -> bool:
-        """Whether other amplitudes would be as good. A positive weight rules that out."""
-        if weight or not isinstance(system := self._interior_point.system, DenseSystem):
-            return False
+    def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
+        """A warning if the weight does not single out one of the best controls."""
+        if self.method == "active-set" or optimum.failure:
+            return None
+        if weight > thresholds.NEGLIGIBLE_WEIGHT * self._problem.hessian_size:
+            return None
+        system = self._interior_point.system
+        if not isinstance(system, DenseSystem):
+            return _NEGLIGIBLE if weight else None
         assert optimum.multiplier is not None
         controls = self._problem.controls
         is_free = controls.sides(optimum.control).array_r == 0
         if controls.sparsity is not None:
             is_free &= optimum.control.array_r != 0
-        return not system.determines(is_free, optimum.multiplier.array_r != 0)
+        return None if system.determines(is_free, optimum.multiplier.array_r != 0) else _AMBIGUOUS
 
     def _by_active_sets(self, weight: float, tolerance: float) -> Optimum:
         newton = self._newton

@@ -37,10 +37,6 @@ log = logging.getLogger(__name__)
 #: The tolerance for a trial weight.
 _ROUGH = 1e-3
 _DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
-_AMBIGUOUS = (
-    "with 0, other amplitudes are as good as these, since the misfit cannot tell the actuators "
-    "apart. A small positive weight chooses the least"
-)
 #: The peak memory for one actuator at one vertex: its entries of B and of the response.
 _ACTUATOR_BYTES = 50
 
@@ -146,8 +142,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
                 f"The best one misses them by {error.miss:.3g}"
             ) from None
         remarks = list(choice.remarks)
-        if not optimum.failure and optimiser.is_ambiguous(optimum, choice.weight):
-            remarks.append(_AMBIGUOUS)
+        if ambiguity := optimiser.ambiguity(optimum, choice.weight):
+            remarks.append(ambiguity)
         if self.domain.comm.rank == 0:
             for remark in remarks:
                 warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)

@@ -109,9 +109,9 @@ MAX_MASS_ITERATIONS = 30
 # Its result
 
 #: The control's error goes with a root of the gap, so that falls to this share of the tolerance.
-GAP_SHARE = 1e-3
-#: Within so many roots of the gap, a value counts as on its bound.
-NEARNESS = 1
+GAP_SHARE = 1e-4
+#: Below this share of ‖H‖, a weight is lost beside that, and acts like none.
+NEGLIGIBLE_WEIGHT = 1e-12
 #: A control or a state that vanishes is measured against this share of its scale,
 LEAST_SIZE = 1e-3
 #: and a cost that vanishes against this share of its own.

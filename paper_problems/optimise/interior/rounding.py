@@ -104,7 +104,7 @@ class Candidate:
     @property
     def _nearness(self) -> float:
         """With s λ ≈ μ, either the slack or the multiplier is below the root of the gap."""
-        return thresholds.NEARNESS * math.sqrt(self.gap)
+        return math.sqrt(self.gap)
 
     @cached_property
     def _distance(self) -> float:
