@@ -140,6 +140,28 @@ def bracket() -> None:
         name_sides(2, "base", axis=2, coordinate=0)
 
 
+def board() -> None:
+    """In m, from the side: four chips on a circuit board, in a channel of air."""
+
+    def cell_size(_dim: int, _tag: int, _x: float, y: float, _z: float, _size: float) -> float:
+        """The thermal layer starts at the chips' tops."""
+        return 0.00032 + 0.23 * abs(y - 0.0023)
+
+    with meshing(DATA / "board.msh", 2, 0.0015):
+        box = gmsh.model.occ.addRectangle
+        strips = [("board", -0.0016, 0.0016), ("air", 0, 0.002), ("air", 0.002, 0.008)]
+        shapes = [(name, box(0, y, 0, 0.1, height)) for name, y, height in strips]
+        starts = {"memory1": 0.01, "processor": 0.032, "memory2": 0.054, "memory3": 0.076}
+        shapes += [(name, box(x, 0, 0, 0.015, 0.002)) for name, x in starts.items()]
+        name_parts(2, shapes)
+        # The inlet is the stream's alone: it must not hold the board's edge cold.
+        inlet = gmsh.model.getEntitiesInBoundingBox(-1e-5, 0.0019, -1, 1e-5, 1, 1, dim=1)
+        gmsh.model.addPhysicalGroup(1, [tag for _, tag in inlet], name="inlet")
+        name_sides(1, "outlet", axis=0, coordinate=0.1)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.model.mesh.setSizeCallback(cell_size)
+
+
 def organs() -> list[tuple[str, int]]:
     """Build the phantom's shapes, and return their names and tags."""
     occ = gmsh.model.occ
@@ -284,6 +306,7 @@ if __name__ == "__main__":
     wall()
     rock()
     bracket()
+    board()
     body(DATA / "body.msh", 1.1)
     save_readings("spectra.csv", "580,600,620,640", spectra([SOURCE.centre])[0])
     body_with_ball(DATA / "phantom.msh", 1.3, SUSPECT, size_in_ball=0.8)

@@ -48,7 +48,7 @@ def test_one_declaration_gives_argument_help_key_and_template(problem):
     assert template(problem).isascii()
 
 
-@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock", "bracket"])
+@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock", "bracket", "board"])
 def test_examples(folder, name):
     summary = solve_file(ROOT / f"examples/{name}.toml", folder)
     holds = {
@@ -57,6 +57,7 @@ def test_examples(folder, name):
         "heater": lambda: (summary["control"]["min"], summary["control"]["max"]) == (0, 250),
         "rock": lambda: summary["region_flux"].keys() >= {"shale", "sandstone"},
         "bracket": lambda: summary["control"]["integral"] == pytest.approx(-20, rel=0.1),
+        "board": lambda: summary["control"]["integral"] == pytest.approx(-124, rel=0.01),
     }
     assert summary["converged"] and holds[name]()
 
