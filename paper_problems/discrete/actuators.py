@@ -1,6 +1,7 @@
 """Actuators as matrices. The unknowns are their amplitudes, all of which rank 0 owns."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -25,6 +26,15 @@ from paper_problems.solvers.blocks import diagonal_matrix, like
 _DEGREE = 6
 
 
+class _Assembled(NamedTuple):
+    """B, and for each shape its integral and that of its absolute value."""
+
+    coupling: PETSc.Mat
+    integrals: NDArray
+    strengths: NDArray
+    cells: NDArray
+
+
 class ActuatorSpace:
     """The amplitudes of `Actuators`, for a state equation. All methods are collective.
 
@@ -32,16 +42,13 @@ class ActuatorSpace:
     its projection onto those stands in for it, and one compiled form serves all shapes.
 
     Attributes:
-        measure, cells: The whole mesh, since that is where a shape may act.
+        measure: The whole mesh's, since a shape may act anywhere.
     """
-
-    facets = None
 
     def __init__(self, actuators: Actuators, states: StateEquation) -> None:
         self.domain = domain = states.equation.domain
         self.names = list(actuators.shapes)
         self.measure = ufl.dx(domain.mesh)
-        self.cells = domain.cells_in(None)
         self._actuators = actuators
         self._states = states
         self._owned = slice(None if domain.comm.rank == 0 else 0)
@@ -49,12 +56,17 @@ class ActuatorSpace:
     @property
     def coupling(self) -> PETSc.Mat:
         """B, with a column for each shape."""
-        return self._assembled[0]
+        return self._assembled.coupling
 
     @property
     def integrals(self) -> NDArray:
         """That of each shape, on all ranks."""
-        return self._assembled[1]
+        return self._assembled.integrals
+
+    @property
+    def cells(self) -> NDArray:
+        """The owned cells in which some shape is not zero."""
+        return self._assembled.cells
 
     @cached_property
     def admissible(self) -> ControlSet:
@@ -62,7 +74,7 @@ class ActuatorSpace:
         actuators = self._actuators
         owned = self._owned
         ones = self.vector(np.ones(len(self.names)))
-        strengths = self._assembled[2]
+        strengths = self._assembled.strengths
         return ControlSet(
             diagonal_matrix(ones),
             actuators.lower[owned],
@@ -104,8 +116,7 @@ class ActuatorSpace:
         return cellwise(self.domain, by_corner.mean(axis=1))
 
     @cached_property
-    def _assembled(self) -> tuple[PETSc.Mat, NDArray, NDArray]:
-        """B, each shape's integral, and the integral of its absolute value."""
+    def _assembled(self) -> _Assembled:
         domain = self.domain
         states = self._states
         shape = domain.function(np.zeros(domain.cell_nodes.shape))
@@ -113,9 +124,11 @@ class ActuatorSpace:
         cell_volumes = volumes(domain)
         columns = []
         integrals = []
+        is_reached = np.zeros(domain.num_owned_cells, bool)
         for name in self.names:
             values = self._projected(name)
-            fill_cells(shape, self.cells, values)
+            is_reached |= values.any(axis=1)
+            fill_cells(shape, slice(len(values)), values)
             columns.append(sparse.csc_array(states.unknowns.vector(load).array_r[:, None]))
             integrals.append([cell_volumes @ each.mean(axis=1) for each in (values, abs(values))])
         signed, absolute = domain.comm.allreduce(np.array(integrals)).T
@@ -125,7 +138,8 @@ class ActuatorSpace:
                 f"actuators: '{name}' is zero on this mesh, or far smaller than a cell"
             )
         sizes = len(self.names[self._owned]), len(self.names)
-        return from_rows(domain.comm, sparse.hstack(columns).tocsr(), sizes), signed, absolute
+        coupling = from_rows(domain.comm, sparse.hstack(columns).tocsr(), sizes)
+        return _Assembled(coupling, signed, absolute, np.flatnonzero(is_reached))
 
     def _projected(self, name: str) -> NDArray:
         """A shape's L² projection onto the linear functions of each cell, as (cell, corner)."""
@@ -136,11 +150,12 @@ class ActuatorSpace:
         weighted = weights[:, None] * hats
         projection = weighted @ np.linalg.inv(hats.T @ weighted)
         sample = sampler(key, self._actuators.shapes[name], domain, points)
+        cells = domain.cells_in(None)
         values = np.empty(domain.cell_nodes.shape)
         with np.errstate(invalid="ignore"):
             # The empty part lets a rank without cells find a faulty datum too.
             for part in (slice(0), *chunks(len(values))):
-                values[part] = sample(self.cells[part]) @ projection
+                values[part] = sample(cells[part]) @ projection
         if domain.comm.allreduce(int((~np.isfinite(values)).sum())):
             raise InputError(f"{key}: is NaN or infinite somewhere")
         return values

@@ -4,13 +4,13 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from paper_problems.core.bounded_solution import BoundedSolution
 from paper_problems.core.contact_solution import count_contact
 from paper_problems.optimise.weight import Trial
 from paper_problems.output import wording
-from paper_problems.output.fields import View
-from paper_problems.output.figures import Figure, Panel, l_curve
+from paper_problems.output.figures import Figure, l_curve
 
 
 @dataclass(frozen=True)
@@ -115,10 +115,5 @@ class OptimalSolution(BoundedSolution):
     def _contact(self) -> fem.Function | None:
         return self.contact
 
-    def _control_values(self) -> Any:
+    def _control_values(self) -> NDArray:
         return self.control.x.array if self.actuators else super()._control_values()
-
-    def _control_panel(self, view: View) -> Panel:
-        return (
-            view.panel("Control", self.control) if self.actuators else super()._control_panel(view)
-        )
