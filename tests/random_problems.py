@@ -18,6 +18,8 @@ from paper_problems.solvers.assembly import rows_of
 
 CONTROLS = ["everywhere", "control_region", "control_boundary", "control_dirichlet", "actuators"]
 OBSERVATIONS = ["target", "boundary_target", "sensors", "flux_target"]
+#: A control that all bounds admit.
+FIXED = 0.05
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class RandomProblem:
         if not (has_lower or has_upper):
             return self
         free = self.build().solve().details()["state"]
-        pinned = self.build(control_lower=0.05, control_upper=0.05).solve().details()["state"]
+        pinned = self.build(control_lower=FIXED, control_upper=FIXED).solve().details()["state"]
         share = random.uniform(0.2, 0.8)
         lower = pinned["min"] + min(share * (free["min"] - pinned["min"]), -1e-3)
         upper = pinned["max"] + max(share * (free["max"] - pinned["max"]), 1e-3)
@@ -108,10 +110,14 @@ def _wave(random, mean, height):
 def _equation(random, dim, kind, observed, frame):
     factor = frame.stiffness
     level = 10 ** random.uniform(-2.5, 0.5)
+    smooth = _wave(random, level, 0.6 * level)
+    contrast = random.choice([0, 0, 1e4]) if "flux_target" not in observed else 0
     reaction = random.choice([0, 2.0])
     source = _wave(random, 0, 1)
     keywords = {
-        "diffusion": frame.field(_wave(random, level, 0.6 * level), factor),
+        "diffusion": frame.field(
+            lambda x: smooth(x) * (1 + contrast * np.greater(x[0], 0.7)), factor
+        ),
         "reaction": factor * reaction,
         "source": frame.field(source, factor * frame.size, factor * reaction * frame.offset),
     }
@@ -174,6 +180,9 @@ def _control(random, dim, kind, frame):
     if has_upper:
         varying = frame.field(_wave(random, reach, 0.5 * reach), size, offset)
         keywords["control_upper"] = size * reach + offset if kind == "actuators" else varying
+    if has_lower and has_upper and kind != "actuators" and random.random() < 0.4:
+        for key in ("control_lower", "control_upper"):
+            keywords[key] = _partly_fixed(keywords[key], size * FIXED + offset, frame)
     keywords["control_target"] = size * random.uniform(-1, 1) * int(has_target) + offset
     if is_sparse:
         keywords["sparsity"] = 10 ** random.uniform(-3.5, -1) * frame.size**2 / size
@@ -181,10 +190,17 @@ def _control(random, dim, kind, frame):
         keywords[kind] = frame.field(lambda x: np.less(x[0] + 0.3 * x[1], 0.61))
     if kind == "actuators":
         centres = random.uniform(0.1, 0.9, (random.integers(1, 6), 3)) * (np.arange(3) < dim)
-        keywords[kind] = {f"lamp {n}": frame.field(_bump(at)) for n, at in enumerate(centres)}
+        strengths = random.choice([1, 1, 1e-7], len(centres))
+        shapes = [frame.field(_bump(at), each) for at, each in zip(centres, strengths, strict=True)]
+        keywords[kind] = {f"lamp {number}": shape for number, shape in enumerate(shapes)}
     elif is_linear:
         keywords["control_space"] = "P1"
     return keywords
+
+
+def _partly_fixed(bound, value, frame):
+    elsewhere = bound if callable(bound) else lambda x: bound
+    return lambda x: np.where(np.abs(frame.seen(x)[0] + x[1] - 0.5) < 0.16, value, elsewhere(x))
 
 
 def _bump(centre):

@@ -182,6 +182,101 @@ def test_bounds_without_an_interior_are_kept():
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("width", [0, 1e-9, 1e-6])
+def test_a_fixed_amplitude_is_a_source(width):
+    domain = irregular(2, 8)
+    shared = {"target": 1, "weight": 1e-3, "control_upper": 100, "control_lower": 0}
+    given = OptimalControl(domain, source=3, actuators={"b": bump(0.6, 0.5)}, **shared).solve()
+    shared |= {"control_lower": {"a": 3, "b": 0}, "control_upper": {"a": 3 + width, "b": 100}}
+    solution = OptimalControl(domain, actuators={"a": 1, "b": bump(0.6, 0.5)}, **shared).solve()
+    assert solution.amplitudes == pytest.approx({"a": 3, **given.amplitudes}, rel=1e-6)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("more", [{"actuators": {"a": 1}}, {"state_upper": 300}, {}])
+def test_a_body_that_is_at_its_target_in_kelvin_is_left_alone(more):
+    keywords = {"dirichlet": 300, "weight": 1e-3, "control_lower": 0}
+    solution = OptimalControl(irregular(2, 8), 300, **keywords, **more).solve()
+    assert abs(solution.control.x.array).max() < 1e-9
+
+
+@pytest.mark.serial
+def test_rounding_in_kelvin_makes_no_bound_infeasible():
+    keywords = {"dirichlet": 300, "weight": 1e-3, "control_lower": 0, "state_upper": 300}
+    assert OptimalControl(irregular(2, 8), 310, **keywords).solve().objective == pytest.approx(50)
+
+
+@pytest.mark.serial
+def test_an_offset_in_a_dirichlet_control_changes_nothing():
+    def solve(offset):
+        return OptimalControl(
+            irregular(2, 8),
+            lambda x: offset + 1e-4 * np.asarray(x[1]),
+            control_dirichlet="xmin",
+            neumann=0,
+            control_target=offset,
+            weight=1e-3,
+            control_lower=offset - 1,
+            control_upper=offset + 1.2e-4,
+            method="interior-point",
+        ).solve()
+
+    assert solve(300).state.x.array - 300 == pytest.approx(solve(0).state.x.array, abs=1e-8)
+
+
+@pytest.mark.serial
+def test_a_heater_in_a_very_good_conductor_is_found_and_is_not_infeasible():
+    problem = OptimalControl(
+        meshes.square(12),
+        hill,
+        weight=0,
+        diffusion=lambda x: 1 + 1e8 * np.greater(x[0], 0.5),
+        actuators={"left": "x < 0.25", "right": "x > 0.75"},
+    )
+    solution = problem.solve()
+    amplitudes = np.array(list(solution.amplitudes.values()))
+    assert abs(problem.gradient(amplitudes) * amplitudes).max() < 1e-9 and amplitudes[1] > 1e9
+    problem.target = None
+    problem.weight = 1
+    problem.control_lower = 0
+    problem.state_lower = "0.1 * (hypot(x - 0.75, y - 0.5) < 0.1)"
+    problem.state_upper = 1
+    assert problem.solve().amplitudes["right"] > 1e8
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("method", ["active-set", "interior-point"])
+def test_an_unstable_multigrid_cycle_gives_no_wrong_answer(method, monkeypatch):
+    """The control lies upstream of the target, and the cycle magnifies loads by many orders."""
+    problem = OptimalControl(
+        meshes.cube(10),
+        320,
+        weight=1e-7,
+        diffusion=1e-3,
+        convection=[1, 0, 0],
+        dirichlet={"xmin": 300},
+        neumann=0,
+        control_region="0.2 < x < 0.4",
+        target_region="x > 0.5",
+        method=method,
+    )
+    by_factors = problem.solve()
+    as_if_large(monkeypatch, may_factorise=True)
+    assert problem.solve().objective == pytest.approx(by_factors.objective, rel=1e-7)
+
+
+@pytest.mark.serial
+def test_no_weight_with_a_control_that_the_cost_hardly_determines():
+    keywords = {"target_region": "x > 0.5", "control_lower": -1e3, "control_upper": 1e3}
+    problem = OptimalControl(irregular(2, 24), wave, weight=0, **keywords)
+    without_weight = problem.solve().objective
+    problem.weight = 1e-13
+    solution = problem.solve()
+    assert without_weight < solution.costs["target"]
+    assert solution.objective < without_weight + 1e-13 * 1e3**2 / 2
+
+
+@pytest.mark.serial
 def test_sparsity_is_soft_thresholding_of_the_adjoint():
     domain = irregular(2, 16)
     problem = OptimalControl(domain, lambda x: wave(x) - 1.2, weight=1e-4, sparsity=2e-3)
@@ -397,6 +492,26 @@ def test_a_case_with_actuators_by_region(folder, capsys, no_pictures):
 
 
 @pytest.mark.serial
+def test_a_numbered_region_as_a_shape_is_written_as_a_list():
+    domain = meshes.read(ROOT / "examples/data/wall.msh")
+    names = domain.region_names
+    number = next(name for name in names if name.isdigit() and names[name] == names["copper"])
+    problem = OptimalControl(domain, 1, weight=0, actuators={"a": "copper"})
+    expected = problem.solve().amplitudes
+    problem.actuators = {"a": [int(number)]}
+    assert problem.solve().amplitudes == expected
+    problem.actuators = {"a": number}
+    with pytest.raises(InputError, match=rf"'a': write \[{number}\] for that region"):
+        problem.solve()
+
+
+@pytest.mark.serial
+def test_a_boundary_target_on_given_values_gets_a_warning(square):
+    with pytest.warns(AccuracyWarning, match="boundary_target: has no effect on 'xmax'"):
+        OptimalControl(square, boundary_target={"xmax": 1}, weight=1).solve()
+
+
+@pytest.mark.serial
 def test_the_velocity_may_be_an_array_of_the_mesh_file(tmp_path, no_pictures):
     square = meshes.square(8)
     x, y = square.points.T
@@ -458,6 +573,7 @@ HEATER = {"actuators": {"left": 1}}
         ({"state_lower": 2, "state_upper": 1}, "state_lower: 2 exceeds state_upper"),
         ({"control_lower": wave, "control_upper": 1}, "control_lower: exceeds control_upper at"),
         ({"state_upper": -0.25}, "state_upper: is below zero .* infeasible by 0.25"),
+        ({"neumann": 0}, "neumann: the equation has no unique solution"),
         ({"convection": 1}, "convection: must be a vector with 2 components"),
         ({"target": None, "sensors": SENSORS, "target_region": "x < 1"}, "target_region: needs"),
         ({"control_dirichlet": "xmin", **HEATER}, "actuators: does not go with control_dirichlet"),
@@ -466,7 +582,10 @@ HEATER = {"actuators": {"left": 1}}
         ({"control_dirichlet": "left"}, "control_dirichlet: the mesh has no boundary 'left'"),
         ({"control_dirichlet": "(x < 0.01) * (y < 0.3)"}, "all its vertices have given values"),
         ({"control_dirichlet": []}, "control_dirichlet: names no part"),
-        ({"boundary_target": {"xmin": 1, "x < 0.1": 2}}, "a facet takes one target"),
+        (
+            {"boundary_target": {"xmin": 1, "x < 0.1": 2}, "neumann": {"xmin": 0}},
+            "a facet takes one target",
+        ),
         ({"actuators": {}}, "actuators: must give each a name and a shape"),
         ({"actuators": {"far": "x > 2"}}, "actuators: 'far' is zero on this mesh"),
         ({"actuators": {"a": "log(x - 0.5)"}}, "actuators: 'a': is NaN or infinite"),

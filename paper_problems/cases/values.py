@@ -185,7 +185,7 @@ def _shapes(table: Any) -> Any:
 
 def _shape(value: Any) -> Any:
     """Only the mesh knows whether a text is a formula or the name of a region."""
-    return value if isinstance(value, str) else _datum(value)
+    return _selection(value) if isinstance(value, str | list) else _datum(value)
 
 
 def _by_name(read: Callable[[Any], Any], table: dict[str, Any]) -> dict[Any, Any]:

@@ -5,7 +5,6 @@ from typing import Any
 
 from dolfinx import fem
 
-from meshes import Domain
 from paper_problems.core.adaptivity import EstimatedSolution
 
 
@@ -23,7 +22,10 @@ class ContactSolution(EstimatedSolution):
     @property
     def contact_vertices(self) -> int:
         """How many vertices lie on a bound. Collective."""
-        return count_contact(self.domain, self.contact)
+        if self.contact is None:
+            return 0
+        contact = self.contact.x.array[: self.contact.x.index_map.size_local]
+        return self.domain.comm.allreduce(int((abs(contact) > 0.5).sum()))
 
     def _contact(self) -> fem.Function | None:
         return self.contact
@@ -31,10 +33,3 @@ class ContactSolution(EstimatedSolution):
     def details(self) -> dict[str, Any]:
         own = {} if self.contact is None else {"contact_vertices": self.contact_vertices}
         return super().details() | own
-
-
-def count_contact(domain: Domain, contact: fem.Function | None) -> int:
-    if contact is None:
-        return 0
-    owned = contact.x.array[: contact.x.index_map.size_local]
-    return domain.comm.allreduce(int((abs(owned) > 0.5).sum()))

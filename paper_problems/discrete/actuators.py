@@ -27,11 +27,8 @@ _DEGREE = 6
 
 
 class _Assembled(NamedTuple):
-    """B, and for each shape its integral and that of its absolute value."""
-
     coupling: PETSc.Mat
     integrals: NDArray
-    strengths: NDArray
     cells: NDArray
 
 
@@ -74,7 +71,6 @@ class ActuatorSpace:
         actuators = self._actuators
         owned = self._owned
         ones = self.vector(np.ones(len(self.names)))
-        strengths = self._assembled.strengths
         return ControlSet(
             diagonal_matrix(ones),
             actuators.lower[owned],
@@ -82,7 +78,7 @@ class ActuatorSpace:
             np.arange(ones.local_size)[:, None],
             target=self.vector(actuators.target) if actuators.target.any() else None,
             sparsity=actuators.sparsity * ones.array_r if actuators.sparsity else None,
-            units=(strengths.max() / strengths)[owned],
+            are_amplitudes=True,
         )
 
     def load(self, state_load: PETSc.Vec) -> PETSc.Vec:
@@ -139,7 +135,7 @@ class ActuatorSpace:
             )
         sizes = len(self.names[self._owned]), len(self.names)
         coupling = from_rows(domain.comm, sparse.hstack(columns).tocsr(), sizes)
-        return _Assembled(coupling, signed, absolute, np.flatnonzero(is_reached))
+        return _Assembled(coupling, signed, np.flatnonzero(is_reached))
 
     def _projected(self, name: str) -> NDArray:
         """A shape's L² projection onto the linear functions of each cell, as (cell, corner)."""

@@ -66,9 +66,10 @@ class Equation:
         equation = cls.with_conditions(domain, keywords, degree, conditions)
         equation.require_symmetric_diffusion()
         if piece := equation.floating_piece():
+            key = next((key for key in ("neumann", "robin") if key in keywords), "dirichlet")
             raise InputError(
-                f"the equation has no unique solution on {piece}: it has no Dirichlet part, and "
-                "neither a reaction nor a Robin coefficient that is positive"
+                f"{key}: the equation has no unique solution on {piece}: it has no Dirichlet part, "
+                "and neither a reaction nor a Robin coefficient that is positive"
             )
         return equation
 

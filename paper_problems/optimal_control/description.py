@@ -1,6 +1,7 @@
 """The keywords of `OptimalControl`, as a description."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meshes import Domain
-from paper_problems.errors import InputError, naming, suggestion
+from paper_problems.errors import AccuracyWarning, InputError, naming, suggestion
 from paper_problems.model import coefficients
-from paper_problems.model.boundary import Part, named_parts, require_free
+from paper_problems.model.boundary import Dirichlet, Part, named_parts, require_free
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.cell_functions import cellwise
 from paper_problems.model.control import Actuators, Control
@@ -124,20 +125,23 @@ def _actuators(domain: Domain, data: Arguments, shapes: Mapping[str, Datum]) -> 
     return Actuators(resolved, lower, upper, target, data.sparsity)
 
 
-def _shape(domain: Domain, name: str, shape: Datum) -> Datum:
-    """The name of a region stands for 1 in it and 0 elsewhere. Any other text is a formula."""
-    if not isinstance(shape, str):
-        return shape
-    regions = [region for region in domain.region_names if not region.isdigit()]
-    if shape.casefold() in map(str.casefold, regions):
-        is_inside = np.zeros(domain.num_owned_cells)
-        is_inside[domain.cells_in(shape)] = 1
-        return cellwise(domain, is_inside)
-    try:
-        return parse(shape)
-    except InputError as error:
-        hint = f" The mesh's regions are {', '.join(regions)}." if regions else ""
-        raise InputError(f"actuators: '{name}': {str(error).rstrip('.')}.{hint}") from None
+def _shape(domain: Domain, name: str, shape: Any) -> Datum:
+    """A region's name, or a list of regions, stands for 1 there and 0 elsewhere."""
+    regions = domain.region_names
+    is_name = isinstance(shape, str) and shape.casefold() in map(str.casefold, regions)
+    with naming(f"actuators: '{name}'"):
+        if is_name and shape.isdigit():
+            raise InputError(f"write [{shape}] for that region, or {shape} unquoted for a constant")
+        if is_name or isinstance(shape, list | tuple):
+            is_inside = np.zeros(domain.num_owned_cells)
+            is_inside[domain.cells_in(shape)] = 1
+            return cellwise(domain, is_inside)
+        try:
+            return parse(shape) if isinstance(shape, str) else shape
+        except InputError as error:
+            words = [region for region in regions if not region.isdigit()]
+            hint = f" The mesh's regions are {', '.join(words)}." if words else ""
+            raise InputError(f"{str(error).rstrip('.')}.{hint}") from None
 
 
 def _observations(equation: Equation, data: Arguments) -> Observations:
@@ -151,15 +155,17 @@ def _observations(equation: Equation, data: Arguments) -> Observations:
         dx = cell_measure(domain, cells)(degree=_DEGREE)
         observations.append(("flux_target", Target(flux, dx, seen=equation.flux)))
     if data.boundary_target is not None:
-        observations += _boundary_targets(domain, data.boundary_target)
+        observations += _boundary_targets(equation, data.boundary_target)
     if data.sensors is not None:
         observations.append(("sensors", Readings.of_sensors(domain, np.asarray(data.sensors))))
     return observations
 
 
-def _boundary_targets(domain: Domain, value: Any) -> Observations:
+def _boundary_targets(equation: Equation, value: Any) -> Observations:
     """Their comparisons are selected apart, so that they take no facet from a condition's."""
     key = "boundary_target"
+    domain = equation.domain
+    is_given = Part(domain, equation.facets_with(Dirichlet)).is_among
     table = data_by_part(value, domain)
     if not table:
         raise InputError(f"{key}: names no part")
@@ -173,6 +179,9 @@ def _boundary_targets(domain: Domain, value: Any) -> Observations:
         is_inside = is_in_parts(key, parts or [None], selected, named)
         require_free(whole, f"{key}: '{name}'", is_inside, taken, "target")
         taken[f"'{name}'"] = is_inside
+        if domain.comm.allreduce(int((is_inside & ~is_given).sum())) == 0 and domain.comm.rank == 0:
+            remark = f"{key}: has no effect on '{name}', where the state's values are given"
+            warnings.warn(remark, AccuracyWarning, stacklevel=2)
         part = whole.where(is_inside)
         targets.append((key, Target(part.field(key, datum), part.ds)))
     return targets

@@ -3,9 +3,11 @@
 import logging
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.optimal_control.description import PREFIX
 from paper_problems.optimal_control.keywords import Method
 from paper_problems.optimise import thresholds
@@ -25,8 +27,8 @@ _NEGLIGIBLE = (
     "may be far from the least one"
 )
 _AMBIGUOUS = (
-    "other amplitudes are as good as these, since the misfit cannot tell the actuators apart. A "
-    "larger weight chooses the least"
+    "other amplitudes are as good as these, or if huge a little better, since the misfit can "
+    "hardly tell the actuators apart. A larger weight chooses the least"
 )
 
 
@@ -42,11 +44,12 @@ class Optimiser:
     """
 
     def __init__(
-        self, problem: LinearQuadraticProblem, method: Method, *, is_fixed: bool, factors_fit: bool
+        self, p1: Discretisation[Any], method: Method, *, is_fixed: bool, factors_fit: bool
     ) -> None:
         self.method = method
         self._is_fixed = is_fixed
-        self._problem = problem
+        self._problem = p1.problem
+        self._squared_misfit = p1.squared_misfit
         self._factors_fit = factors_fit
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
@@ -77,7 +80,12 @@ class Optimiser:
     def _by_active_sets(self, weight: float, tolerance: float) -> Optimum:
         newton = self._newton
         optimum = newton.solve(weight, tolerance)
-        optimum = replace(optimum, optimality=newton.problem.optimality(optimum, weight))
+        optimality = newton.problem.optimality(optimum, weight)
+        optimum = replace(optimum, optimality=optimality)
+        if not (optimum.failure or optimality <= max(tolerance, thresholds.STALLED_OPTIMALITY)):
+            optimum = replace(
+                optimum, failure=f"it has stopped at an optimality of {optimality:.2g}"
+            )
         controls = self._problem.controls
         if controls.target is None:
             return optimum
@@ -94,12 +102,13 @@ class Optimiser:
 
     @cached_property
     def _interior_point(self) -> InteriorPoint:
-        return InteriorPoint(self._problem, self._system_for, PREFIX)
+        return InteriorPoint(self._problem, self._squared_misfit, _system_for, PREFIX)
 
-    def _system_for(self, problem: LinearQuadraticProblem) -> NewtonSystem:
-        if problem.controls.units is not None:
-            return DenseSystem(problem)
-        return CoupledSystem(problem, PREFIX)
+
+def _system_for(problem: LinearQuadraticProblem) -> NewtonSystem:
+    if problem.controls.are_amplitudes:
+        return DenseSystem(problem)
+    return CoupledSystem(problem, PREFIX)
 
 
 def _centred(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from paper_problems.core.problem import Problem
 from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.bounds import nodal_values
-from paper_problems.discrete.discretisation import discretise
+from paper_problems.discrete.discretisation import Discretisation, discretise
 from paper_problems.discrete.inlets import check_inlets
 from paper_problems.errors import AccuracyWarning, InputError
 from paper_problems.model.description import Description
@@ -26,7 +26,6 @@ from paper_problems.optimal_control.result import solution_of
 from paper_problems.optimal_control.solution import OptimalSolution
 from paper_problems.optimal_control.statement import statement
 from paper_problems.optimise.interior.method import Infeasible
-from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.optimise.step_choice import p1_bytes_per_cell
 from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
 from paper_problems.solvers import memory, policy
@@ -131,7 +130,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     def _solve(self) -> OptimalSolution:
         self._require_room()
         description, cost = self._discretised()
-        optimiser = self._optimiser(cost.p1.problem)
+        optimiser = self._optimiser(cost.p1)
         try:
             choice = self._choose_weight(cost, optimiser)
             optimum = optimiser.solve(choice.weight, self.tolerance)
@@ -150,8 +149,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         lines = statement(self, description, choice.weight)
         return solution_of(cost, optimum, optimiser.method, choice, lines)
 
-    def _optimiser(self, problem: LinearQuadraticProblem) -> Optimiser:
-        if self.weight == 0 and self.actuators is None and not problem.controls.is_boxed:
+    def _optimiser(self, p1: Discretisation[Any]) -> Optimiser:
+        if self.weight == 0 and self.actuators is None and not p1.problem.controls.is_boxed:
             raise InputError(
                 "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
                 "ever stronger control may come ever closer, and no optimum need exist"
@@ -160,7 +159,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         for_factors = domain.num_cells * p1_bytes_per_cell(domain.dim, domain.num_cells, "direct")
         factors_fit = not memory.shortage(domain.comm, domain.num_cells, for_factors)
         return Optimiser(
-            problem, self._first_method, is_fixed=self.method is not None, factors_fit=factors_fit
+            p1, self._first_method, is_fixed=self.method is not None, factors_fit=factors_fit
         )
 
     def _require_room(self) -> None:

@@ -96,9 +96,11 @@ def _of_actuators(space: ActuatorSpace, optimum: Optimum) -> tuple[Supply, dict[
 def _of_state_bounds(p1: Discretisation[Any], optimum: Optimum) -> dict[str, Any]:
     multiplier = optimum.multiplier
     if p1.problem.state_bounds is None or multiplier is None:
-        return {"contact": None, "multiplier": None}
+        return {"contact": None, "contact_vertices": 0, "multiplier": None}
     unknowns = p1.states.unknowns
+    sides = like(multiplier, np.sign(multiplier.array_r))
     return {
-        "contact": unknowns.function(like(multiplier, np.sign(multiplier.array_r)), "contact"),
+        "contact": unknowns.function(sides, "contact"),
+        "contact_vertices": round(abs(sides).sum()),
         "multiplier": unknowns.function(multiplier, "multiplier"),
     }

@@ -7,7 +7,6 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from paper_problems.core.bounded_solution import BoundedSolution
-from paper_problems.core.contact_solution import count_contact
 from paper_problems.optimise.weight import Trial
 from paper_problems.output import wording
 from paper_problems.output.figures import Figure, l_curve
@@ -39,6 +38,7 @@ class OptimalSolution(BoundedSolution):
         actuators: Each one's `name`, `amplitude`, `power` and `bound`.
         contact: P1; 1 at the vertices where the state rests on its upper bound, −1 on its lower
             one, and 0 elsewhere. Without bounds on the state it is None.
+        contact_vertices: How many of those vertices there are.
         multiplier: Likewise the mass of their multiplier at each vertex, with the same sign. Its
             sum is what the objective falls by, per unit by which the bounds rise.
         inflow: By boundary part, the integral of (diffusion ∇y)·n: the heat that it conducts in.
@@ -52,6 +52,7 @@ class OptimalSolution(BoundedSolution):
     costs: dict[str, float]
     actuators: list[Actuator]
     contact: fem.Function | None
+    contact_vertices: int
     multiplier: fem.Function | None
     inflow: dict[str, float]
     carried: dict[str, float]
@@ -71,11 +72,6 @@ class OptimalSolution(BoundedSolution):
     @property
     def solver(self) -> str:
         return f"{self.method} ({self._step_solver})"
-
-    @property
-    def contact_vertices(self) -> int:
-        """How many vertices lie on a bound of the state. Collective."""
-        return count_contact(self.domain, self.contact)
 
     def details(self) -> dict[str, Any]:
         details = super().details() | {"costs": self.costs, "weight": self.weight}

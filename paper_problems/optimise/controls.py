@@ -46,7 +46,7 @@ class ControlSet:
         is_l2: Whether M is a mass matrix, as `lumped`, `norm` and `project` need.
         target: The control that costs nothing, if that is not zero.
         sparsity: The cost of each dof's absolute value, if there is one.
-        units: Only for a few amplitudes: sizes at which they have about the same effect.
+        are_amplitudes: Whether they are a few numbers, each in units of its own, and no field.
     """
 
     mass: PETSc.Mat
@@ -57,7 +57,7 @@ class ControlSet:
     is_l2: bool = True
     target: PETSc.Vec | None = None
     sparsity: NDArray | None = None
-    units: NDArray | None = None
+    are_amplitudes: bool = False
 
     @cached_property
     def lumped(self) -> PETSc.Vec:

@@ -32,7 +32,9 @@ class MultigridStep:
         factor = problem.coupling.copy()
         factor.diagonalScale(R=like(inverse_cost, sigma * np.sqrt(inverse_cost.array_r)))
         costs = self._multigrid.levels(factor.matMult(transposed(factor)))
-        solve = self._multigrid.solver(self._observations, sigma, costs, self._prefix)
+        solve = self._multigrid.solver(
+            self._observations, sigma, costs, self._prefix, may_be_unstable=True
+        )
 
         load = sigma * product(
             problem.coupling, equation.active_part + inverse_cost * equation.load

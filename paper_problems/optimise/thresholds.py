@@ -86,51 +86,69 @@ SETTLED_TOLERANCE = 1e-7
 MAX_INTERIOR_STEPS = 150
 #: A step goes at most this share of the way to where a slack or a multiplier would vanish.
 TO_THE_BOUNDARY = 0.995
-#: μ falls by at most this factor in one step, since no step is exact.
+#: A step aims to lower μ by at most this factor, since no step is exact.
 LEAST_CENTRING = 1e-4
-#: A step shorter than this gets Gondzio's correctors. Each tries for one that is so much longer,
-LONG_STEP = 0.9
-STEP_GAIN = 0.3
-#: by moving the products s λ to within this factor of μ. It must lengthen the step by this factor.
-PRODUCT_SPREAD = 10
-LEAST_GAIN = 1.01
-#: Equal bounds are moved apart by this share of the control's scale, to leave an interior.
-NARROWEST_BOX = 1e-10
-#: The matrix has at least this share of the cost's curvature, so that it is never singular.
-LEAST_CURVATURE = 1e-13
-#: With factors at hand, a step tries at most so many correctors.
+#: With factors at hand, a step tries at most so many of Gondzio's correctors.
 CORRECTORS = 3
+#: A step of this length needs no corrector.
+LONG_STEP = 0.9
+#: A corrector aims at a step that is longer by this.
+STEP_GAIN = 0.3
+#: A corrector moves the products s λ to within this factor of μ.
+PRODUCT_SPREAD = 10
+#: A corrector is kept if it lengthens the step by this factor.
+LEAST_GAIN = 1.01
+#: No control is sought that moves the state by more than so many times its scale.
+FARTHEST = 1e6
+#: Equal bounds on the control are moved apart by this share of its size, to leave an interior.
+NARROWEST_BOX = 1e-11
+#: The state's bounds are widened by this share of its size, which is a few times its rounding.
+STATE_SLACK = 1e-13
 #: Multigrid solves a step to this tolerance, and the next step corrects what that leaves.
 COUPLED_TOLERANCE = 1e-6
-#: Likewise CG for a mass matrix that is not diagonal, which gains a factor of 2.6 each time.
+#: CG for a mass matrix that is not diagonal stops at this tolerance, for the same reason.
 MASS_TOLERANCE = 1e-4
+#: That CG gains a factor of 2.6 in each iteration, so more would only chase rounding.
 MAX_MASS_ITERATIONS = 30
 
 # Its result
 
-#: The control's error goes with a root of the gap, so that falls to this share of the tolerance.
-GAP_SHARE = 1e-4
-#: Below this share of ‖H‖, a weight is lost beside that, and acts like none.
+#: The control's error goes with a root of μ, so that must fall to this share of the tolerance.
+SHARPNESS = 1e-4
+#: A slack is compared with the one that it had when μ was larger by this factor.
+INDICATOR_SPAN = 100
+#: It vanishes if it has fallen like this power of μ. With a vanishing multiplier the power is 1/2.
+INDICATOR_POWER = 0.35
+#: An objective near zero is measured against this share of the cheapest control's.
+LEAST_OBJECTIVE = 1e-3
+#: μ is measured against at least this share of that, which rounding still allows.
+LEAST_DECIDED = 1e-8
+#: A change of the state below this share of its size is too near its rounding to set a scale.
+STATE_OFFSET = 1e-6
+#: The state's range counts as at least this share of its size.
+RANGE_OFFSET = 1e-3
+#: A better control is ruled out as far as it moves the state by so many times its range.
+FAR_STATE = 1e3
+#: A dof without any effect counts as having this share of the largest, to avoid dividing by zero.
+LEAST_EFFECT = 1e-30
+#: Below this share of ‖H‖, a weight is lost in the rounding of the misfit, and acts like none.
 NEGLIGIBLE_WEIGHT = 1e-12
-#: A control or a state that vanishes is measured against this share of its scale,
-LEAST_SIZE = 1e-3
-#: and a cost that vanishes against this share of its own.
-LEAST_COST = 1e-6
 #: After so many steps without progress, rounding has stopped the method.
 STALLED_STEPS = 5
-#: Its best iterate then counts as converged if it has reached this optimality.
+#: A method that has stopped so counts as converged if it has reached this optimality.
 STALLED_OPTIMALITY = 1e-6
 
 # Bounds that cannot hold
 
-#: They are suspected if, after so many steps, one is shorter than this, or if μ has grown so much.
+#: The first steps may be short for any problem.
 TRIAL_STEPS = 6
+#: A later step that is shorter than this is a sign of such bounds.
 SHORT_STEP = 0.1
+#: So is a μ that has grown by this factor.
 GROWN_MU = 100
-#: The least violation is found to this share of itself,
-MARGIN_ACCURACY = 1e-3
-#: among all controls up to so many times as large as the one that reaches it.
-FAR = 1e3
-#: The search ends after so many steps, or once μ has fallen to this share of the state's scale.
+#: The least violation is found to this share of itself, which gives three digits.
+MARGIN_ACCURACY = 1e-4
+#: The search ends after so many steps.
 MAX_MARGIN_STEPS = 60
+#: It also ends once μ has fallen to this share of the state's scale, which is rounding.
 LEAST_MU = 1e-13

@@ -58,13 +58,16 @@ class CoupledSolver:
 class _Confirmed(LinearSolver):
     """GMRES that goes on until its preconditioned residual is small against the solution itself.
 
-    Where Q is huge and C is not, as at a bound on the state that is far from the control, the cycle
-    can magnify the load a millionfold. A tolerance that is relative to that then says nothing.
+    Where Q and C are large in different places, as when the control is far from the target or from
+    an active bound, the cycle can magnify the load a millionfold. A tolerance that is relative to
+    that then says nothing.
     """
 
     def attempt(
         self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool = False, rtol: float = 0
     ) -> str | None:
+        if self.ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:  # the user's choice
+            return super().attempt(load, solution, transpose, rtol)
         self.ksp.setInitialGuessNonzero(False)
         tighter = rtol
         for _ in range(_RESTARTS):

@@ -119,4 +119,6 @@ class CoupledSystem:
 
 
 def _root_of_traces(misfit: PETSc.Mat, cost: PETSc.Mat) -> float:
-    return math.sqrt(misfit.getDiagonal().sum() / (cost.getDiagonal().sum() or math.inf)) or 1
+    """The σ that gives the two diagonal blocks one size, or 1 if either is zero."""
+    traces = misfit.getDiagonal().sum(), cost.getDiagonal().sum()
+    return math.sqrt(traces[0] / traces[1]) if min(traces) > 0 else 1

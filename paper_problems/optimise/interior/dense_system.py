@@ -46,7 +46,7 @@ class DenseSystem:
         matrix = self._hessian + self._through_states(on_state.array_r) + np.diag(on_amplitudes)
         # Its entries span many orders of magnitude. With a unit diagonal, only rounding is left
         # to make an eigenvalue negative.
-        self._scales = matrix.diagonal() ** -0.5
+        self._scales = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
         values, self._vectors = linalg.eigh(matrix * np.outer(self._scales, self._scales))
         self._values = np.maximum(values, SUM_ROUNDING)
         self.iterations = 0

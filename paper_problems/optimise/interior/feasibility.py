@@ -5,6 +5,7 @@ central path as the problem itself, with no other cost and one more unknown.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,43 +15,41 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.barriers import Change
+from paper_problems.optimise.interior.certificate import Baseline, largest_violation
 from paper_problems.optimise.interior.path import CentralPath, Direction, Point
-from paper_problems.optimise.interior.scales import Scales, largest_violation
+from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import Fields, NewtonSystem
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.blocks import diagonal_matrix, like
 
 
-def without_cost(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:
-    zeros = 0 * problem.load
-    controls = replace(problem.controls, sparsity=None)
-    return replace(
-        problem, misfit_matrix=diagonal_matrix(zeros), misfit_vector=zeros, controls=controls
-    )
-
-
 def least_violation(
-    problem: LinearQuadraticProblem, scales: Scales, system: NewtonSystem, allowed: float
+    baseline: Baseline, system_for: Callable[[LinearQuadraticProblem], NewtonSystem], allowed: float
 ) -> float | None:
-    """The violation of the best control, if the multipliers prove that it is more than `allowed`.
-
-    Args:
-        problem, system: As `without_cost` leaves the problem.
-    """
-    path = _MarginPath(problem, 0, replace(scales, slope=scales.state, curvature=0), system)
+    """The violation of the best control, if the multipliers prove it more than `allowed`."""
+    problem = baseline.problem
+    zeros = 0 * problem.load
+    problem = replace(
+        problem,
+        misfit_matrix=diagonal_matrix(zeros),
+        misfit_vector=zeros,
+        controls=replace(problem.controls, sparsity=None),
+    )
+    baseline = Baseline(problem, 0, lambda _: 0)
+    scales = Scales.of(baseline)
+    path = _MarginPath(baseline, replace(scales, cost=scales.state), system_for(problem))
     proven = -math.inf
     attained = math.inf
     for _ in range(thresholds.MAX_MARGIN_STEPS):
         try:
             path.step()
-            low, high = path.bracket()
+            proven, violation = path.bracket()
         except ConvergenceError:
             break
         PETSc.garbage_cleanup(problem.load.comm)
-        proven = low
-        attained = min(attained, high)
+        attained = min(attained, violation)
         is_settled = attained - proven <= thresholds.MARGIN_ACCURACY * attained
-        if attained <= allowed or is_settled or not path.mu > thresholds.LEAST_MU * scales.state:
+        if attained <= allowed or is_settled or path.mu < thresholds.LEAST_MU * scales.state:
             break
     return attained if min(proven, attained) > allowed else None
 
@@ -62,7 +61,7 @@ class _MarginPath(CentralPath):
         """A violation that no control gets below, and that of the iterate's control.
 
         The first is the least that any control can make of the mean violation, with the multipliers
-        as weights. Where the control has no bound, it is sought among very large ones.
+        as weights. Where the control has no bound, it may move the state as far as `FARTHEST`.
         """
         problem = self._problem
         controls = problem.controls
@@ -73,9 +72,8 @@ class _MarginPath(CentralPath):
         mean = self._sum([barrier.multiplier * barrier.violation(state.array_r)]) / total
         adjoint = problem.adjoint(state, like(state, barrier.force() / total))
         gradient = problem.on_control(adjoint).array_r
-        far = thresholds.FAR * (self._scales.control + np.abs(control.array_r))
         room = np.abs(np.where(gradient > 0, controls.lower, controls.upper) - control.array_r)
-        gain = np.abs(gradient) * np.where(np.isfinite(room), room, far)
+        gain = np.abs(gradient) * np.minimum(room, self._farthest)
         return mean - self._sum([gain]), largest_violation(problem, state)
 
     def _start(self) -> Point:
@@ -95,9 +93,10 @@ class _MarginPath(CentralPath):
         state, control, _ = point.fields
         barrier = point.state_barrier
         unchanged = np.zeros_like(barrier.slack)
-        load = like(state, -barrier.load(unchanged, unchanged - 1))
+        residual = np.full_like(barrier.slack, -1)
+        load = like(state, -barrier.load(unchanged, residual))
         fields = self._system(Fields(load, 0 * control, 0 * state))
-        changes = [barrier.change(unchanged, unchanged - 1, fields.state.array_r)]
+        changes = [barrier.change(unchanged, residual, fields.state.array_r)]
         for each in point.control_barriers:
             unchanged = np.zeros_like(each.slack)
             changes.append(each.change(unchanged, unchanged, fields.control.array_r))

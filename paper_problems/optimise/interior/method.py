@@ -3,20 +3,26 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError, InputError
 from paper_problems.optimise import thresholds
-from paper_problems.optimise.interior.feasibility import least_violation, without_cost
+from paper_problems.optimise.interior.certificate import Baseline, Certificate
+from paper_problems.optimise.interior.feasibility import least_violation
 from paper_problems.optimise.interior.path import CentralPath
-from paper_problems.optimise.interior.rounding import Candidate
+from paper_problems.optimise.interior.rounding import Rounding
 from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import NewtonSystem
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.solvers.blocks import like
 
 log = logging.getLogger(__name__)
+
+_STALLED = "rounding has stopped its progress"
 
 
 class Infeasible(InputError):
@@ -31,16 +37,19 @@ class InteriorPoint:
     """Minimises a problem at one weight after another. The weight may be zero.
 
     Args:
+        squared_misfit: That of a state.
         system_for: Makes the solver of a problem's steps.
     """
 
     def __init__(
         self,
         problem: LinearQuadraticProblem,
+        squared_misfit: Callable[[PETSc.Vec], float],
         system_for: Callable[[LinearQuadraticProblem], NewtonSystem],
         prefix: str,
     ) -> None:
         self.problem = problem
+        self._squared_misfit = squared_misfit
         self._system_for = system_for
         self._max_steps = PETSc.Options(prefix).getInt("max_it", thresholds.MAX_INTERIOR_STEPS)
         self._may_be_infeasible = problem.state_bounds is not None
@@ -55,34 +64,61 @@ class InteriorPoint:
         Raises:
             Infeasible: If no control keeps the state's bounds.
         """
-        scales = Scales.of(self.problem, weight)
-        path = CentralPath(self.problem, weight, scales, self.system)
-        first_mu = path.mu
-        acceptable = max(tolerance, thresholds.STALLED_OPTIMALITY)
-        best = Candidate(self.problem, weight, scales, path.point, first_mu)
+        baseline = Baseline(self.problem, weight, self._squared_misfit)
+        cheapest = Certificate(baseline, baseline.control)
+        if cheapest.violation <= tolerance and cheapest.error <= tolerance * baseline.noise:
+            return self._optimum(_Result(cheapest, 0 * baseline.state, 0), [], None)
+
         counts: list[int] = []
-        history: list[float] = []
-        while not (failure := self._advance(path, counts)):
-            candidate = Candidate(self.problem, weight, scales, path.point, path.mu)
-            log.debug("interior point: step %d, gap %.2g", len(counts), candidate.gap)
-            if _is_held_back(path, len(counts), first_mu):
-                self._require_feasible(scales, tolerance)
-            if not history or candidate.optimality < best.optimality:
-                best = candidate
-            if candidate.gap > acceptable:  # it is not yet worth the solves of a check
-                continue
-            history.append(candidate.optimality)
-            is_sharp = candidate.gap <= thresholds.GAP_SHARE * tolerance
-            if is_sharp and candidate.optimality <= tolerance:
-                return self._optimum(candidate, counts, None)
-            if _has_stalled(history):
-                failure = "rounding has stopped its progress"
-                break
-        if best.optimality <= acceptable:
+        best, failure = self._follow_path(baseline, tolerance, counts)
+        optimality = best.certificate.optimality
+        if optimality <= max(
+            tolerance, thresholds.STALLED_OPTIMALITY if failure == _STALLED else 0
+        ):
             return self._optimum(best, counts, None)
-        if not best.violation <= tolerance:
-            self._require_feasible(scales, tolerance)
-        return self._optimum(best, counts, f"{failure}, at an optimality of {best.optimality:.2g}")
+        if not best.certificate.violation <= tolerance:
+            self._require_feasible(baseline, tolerance)
+        return self._optimum(best, counts, f"{failure}, at an optimality of {optimality:.2g}")
+
+    def _follow_path(
+        self, baseline: Baseline, tolerance: float, counts: list[int]
+    ) -> tuple["_Result", str | None]:
+        """The best result, and why the steps ended if that was early. `counts` gets theirs."""
+        scales = Scales.of(baseline)
+        path = CentralPath(baseline, scales, self.system)
+        first_mu = path.mu
+        rounding = Rounding(path.point, first_mu)
+        best = None
+        blurs: list[float] = []
+
+        def result(blur: float, reach: NDArray | float) -> _Result:
+            barrier = path.point.state_barrier
+            on_lower = barrier.by_dof(barrier.multiplier * (barrier.sides < 0))
+            on_upper = barrier.by_dof(barrier.multiplier * (barrier.sides > 0))
+            control = rounding.control(self.problem.controls, reach)
+            certificate = Certificate(baseline, control, on_lower, on_upper, scales.state)
+            return _Result(certificate, like(baseline.state, rounding.multiplier()), blur)
+
+        while not (failure := self._advance(path, counts)):
+            rounding.follow(path.point, path.mu)
+            blur = _blur(baseline, path)
+            log.debug("interior point: step %d, μ %.2g", len(counts), blur)
+            if _is_held_back(path, len(counts), first_mu):
+                self._require_feasible(baseline, tolerance)
+            # A first step may be inexact, and a blurred one is not worth the solves of a check.
+            if len(counts) == 1 or blur > max(tolerance, thresholds.STALLED_OPTIMALITY):
+                continue
+            latest = result(blur, math.inf)
+            if latest.certificate.optimality > tolerance:
+                # A dof that the cost hardly determines may drift towards a bound, yet not reach it.
+                latest = result(blur, tolerance * scales.control)
+            elif blur <= thresholds.SHARPNESS * tolerance:
+                return latest, None
+            best = min(best or latest, latest, key=lambda each: each.rank(tolerance))
+            blurs.append(max(blur, thresholds.SHARPNESS * thresholds.SHARPNESS * tolerance))
+            if _has_stalled(blurs):
+                return best, _STALLED
+        return best or result(math.inf, 0), failure
 
     def _advance(self, path: CentralPath, counts: list[int]) -> str | None:
         """Take a step and count its iterations, or say why there is none."""
@@ -93,33 +129,60 @@ class InteriorPoint:
         except ConvergenceError as error:
             return str(error)
         PETSc.garbage_cleanup(self.problem.load.comm)
-        if not math.isfinite(path.mu + path.length):
-            return "a step has no finite length"
         counts.append(self.system.iterations)
         return None
 
-    def _require_feasible(self, scales: Scales, tolerance: float) -> None:
+    def _require_feasible(self, baseline: Baseline, tolerance: float) -> None:
         """The answer is the same for every weight, so it is sought once."""
         if not self._may_be_infeasible:
             return
         self._may_be_infeasible = False
         log.debug("checking whether any control keeps the bounds")
-        problem = without_cost(self.problem)
-        miss = least_violation(problem, scales, self._system_for(problem), tolerance * scales.state)
-        if miss is not None:
+        allowed = tolerance * (
+            Certificate(baseline, baseline.control).state_range + baseline.violation
+        )
+        if miss := least_violation(baseline, self._system_for, allowed):
             raise Infeasible(miss)
 
-    def _optimum(self, found: Candidate, counts: list[int], failure: str | None) -> Optimum:
-        fields = found.control, found.state, found.adjoint
+    def _optimum(self, result: "_Result", counts: list[int], failure: str | None) -> Optimum:
+        certificate = result.certificate
         return Optimum(
-            *fields,
-            self.system.name,
-            len(counts),
-            counts,
-            failure,
-            found.multiplier,
-            found.optimality,
+            control=certificate.control,
+            state=certificate.state,
+            adjoint=certificate.adjoint,
+            method=self.system.name,
+            iterations=len(counts),
+            inner_iterations=counts,
+            failure=failure,
+            multiplier=result.multiplier,
+            optimality=certificate.optimality,
         )
+
+
+@dataclass(frozen=True)
+class _Result:
+    """A rounded iterate. Its `multiplier` is zero where the state's bounds are not active."""
+
+    certificate: Certificate
+    multiplier: PETSc.Vec
+    blur: float
+
+    def rank(self, tolerance: float) -> tuple[float, float]:
+        """The lower the better. Among those that are optimal enough, the sharper wins."""
+        return max(self.certificate.optimality, tolerance), self.blur
+
+
+def _blur(baseline: Baseline, path: CentralPath) -> float:
+    """μ, relative to the part of the cost that the control decides.
+
+    That is at most the objective, and at most what the control has changed of it. The control is
+    off by about the root of this near the edge of an active set, and by far less elsewhere.
+    """
+    state, control, _ = path.point.fields
+    change = baseline.change_at(control, state)
+    decided = min(abs(change), max(baseline.objective + change, 0))
+    least = thresholds.LEAST_DECIDED * baseline.objective + baseline.noise
+    return path.mu / (decided + least or math.inf)
 
 
 def _is_held_back(path: CentralPath, steps: int, first_mu: float) -> bool:
@@ -130,7 +193,7 @@ def _is_held_back(path: CentralPath, steps: int, first_mu: float) -> bool:
 
 
 def _has_stalled(history: list[float]) -> bool:
-    """Whether the latest values of the optimality are hardly better than an earlier one."""
+    """Whether the latest values are hardly better than an earlier one."""
     recent = thresholds.STALLED_STEPS
     if len(history) <= recent:
         return False

@@ -10,6 +10,7 @@ and s λ = 0. A step solves their linearisation twice with one matrix: first for
 how far μ can fall, and then for that μ, with the products ds dλ of the first solve.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,11 +19,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.barriers import Barrier, BoundBarrier, Change, SparsityBarrier
-from paper_problems.optimise.interior.scales import Scales, cheapest_control
+from paper_problems.optimise.interior.certificate import Baseline
+from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import Fields, NewtonSystem
-from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.blocks import like, product, transposed_product
 
 
@@ -69,11 +71,9 @@ class CentralPath:
         unmet: The share that is left of the start's violation of the state's bounds.
     """
 
-    def __init__(
-        self, problem: LinearQuadraticProblem, weight: float, scales: Scales, system: NewtonSystem
-    ) -> None:
-        self._problem = problem
-        self._weight = weight
+    def __init__(self, baseline: Baseline, scales: Scales, system: NewtonSystem) -> None:
+        self._baseline = baseline
+        self._problem = problem = baseline.problem
         self._scales = scales
         self._system = system
         self._comm = problem.load.comm.tompi4py()
@@ -87,6 +87,7 @@ class CentralPath:
         return self._mean_product(self.point)
 
     def step(self) -> None:
+        """Raises `ConvergenceError` if there is none, and then keeps its point."""
         point = self.point
         mu = self.mu
         self._linearise()
@@ -104,7 +105,10 @@ class CentralPath:
         direction = self._recentred(direction, aims, centring)
         self.length = self._longest(direction, thresholds.TO_THE_BOUNDARY)
         self.unmet *= 1 - self.length * (1 - centring)
-        self.point = point.moved(direction, self.length)
+        moved = point.moved(direction, self.length)
+        if not math.isfinite(self._mean_product(moved)):
+            raise ConvergenceError("a step is not finite")
+        self.point = moved
 
     def _recentred(self, direction: Direction, aims: list[NDArray], centring: float) -> Direction:
         """Gondzio's correctors, which lengthen a step that a few small products hold back."""
@@ -135,40 +139,47 @@ class CentralPath:
         problem = self._problem
         controls = problem.controls
         scales = self._scales
+        shares = self._baseline.shares
         mu = scales.cost
         widening = np.maximum(scales.control - (controls.upper - controls.lower), 0) / 2
         lower, upper = controls.lower - widening, controls.upper + widening
-        control = cheapest_control(problem)
+        control = self._baseline.control.copy()
         inset = scales.control / 2
         control.array[:] = np.minimum(np.maximum(control.array_r, lower + inset), upper - inset)
-        barriers: list[Barrier] = [
-            BoundBarrier.centred(control.array_r, lower, upper, scales.shares, mu)
-        ]
+        barriers: list[Barrier] = [BoundBarrier.centred(control.array_r, lower, upper, shares, mu)]
         if controls.sparsity is not None:
-            barriers.append(
-                SparsityBarrier.centred(control.array_r, controls.sparsity, scales.shares, mu)
-            )
+            barriers.append(SparsityBarrier.centred(control.array_r, controls.sparsity, shares, mu))
 
         state = problem.state(control)
         unbounded = np.full(state.local_size, np.inf)
         lower, upper = problem.state_bounds or (-unbounded, unbounded)
-        shares = np.full(state.local_size, 1 / max(state.size, 1))
-        on_state = BoundBarrier.centred(state.array_r, lower, upper, shares, mu, scales.state)
+        # Bounds that only rounding keeps from holding would otherwise be infeasible.
+        slack = thresholds.STATE_SLACK * self._baseline.state.norm(PETSc.NormType.INFINITY)
+        alike = np.full(state.local_size, 1 / max(state.size, 1))
+        on_state = BoundBarrier.centred(
+            state.array_r, lower - slack, upper + slack, alike, mu, scales.state
+        )
         return Point(Fields(state, control, problem.adjoint(state)), on_state, tuple(barriers))
 
     def _linearise(self) -> None:
         point = self.point
-        scales = self._scales
         state, control, _ = point.fields
-        # Without a weight, the matrix would become singular where no bound is active.
-        least = thresholds.LEAST_CURVATURE * scales.cost * scales.shares / scales.control**2
+        weight = self._baseline.weight
         on_control = sum(barrier.curvature() for barrier in point.control_barriers)
-        missing = least - self._weight * self._problem.controls.lumped.array_r
-        self._system.update(
-            self._weight,
-            like(state, point.state_barrier.curvature()),
-            like(control, np.maximum(on_control, missing)),
-        )
+        controls = self._problem.controls
+        if not controls.are_amplitudes:
+            # A field is eliminated by its diagonal, which must not vanish. So it has at least the
+            # curvature of a bound that is very far away. That only damps steps, and moves no optimum.
+            least = self._scales.cost * self._baseline.shares / self._farthest**2
+            on_control = np.maximum(on_control, least - weight * controls.lumped.array_r)
+        on_state = like(state, point.state_barrier.curvature())
+        self._system.update(weight, on_state, like(control, on_control))
+
+    @property
+    def _farthest(self) -> NDArray:
+        """The control that would move the state by `FARTHEST` times its scale."""
+        baseline = self._baseline
+        return thresholds.FARTHEST * self._scales.state * baseline.shares / baseline.effects
 
     def _direction(self, aims: list[NDArray], share: float) -> Direction:
         """For these changes of the products, and to remove this share of the violation."""
@@ -191,14 +202,12 @@ class CentralPath:
     def _loads(self, on_state: PETSc.Vec, on_control: PETSc.Vec) -> Fields:
         """Minus the residuals of the three equations, with these forces."""
         problem = self._problem
-        controls = problem.controls
         operator = problem.operator.matrix
         state, control, adjoint = self.point.fields
         misfit = product(problem.misfit_matrix, state) - problem.misfit_vector
-        cost = self._weight * product(controls.mass, controls.deviation(control))
         return Fields(
             transposed_product(operator, adjoint) - misfit - on_state,
-            -(cost + problem.on_control(adjoint) + on_control),
+            -(self._baseline.gradient_at(control, adjoint) + on_control),
             product(operator, state) - problem.load - product(problem.coupling, control),
         )
 

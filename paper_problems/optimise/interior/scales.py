@@ -1,4 +1,7 @@
-"""The sizes of a problem's control, state and cost. They free the method of all units."""
+"""The sizes of a problem's control, state and cost, from which the method starts.
+
+They are rough, and so may cost steps. Whether a result is right is decided without them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from meshes.parallel import extrema
 from paper_problems.optimise import thresholds
-from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.solvers.blocks import like, product
+from paper_problems.optimise.interior.certificate import Baseline
+from paper_problems.solvers.blocks import like
 
 
 @dataclass(frozen=True)
@@ -19,75 +21,67 @@ class Scales:
     """About how far the control must move from its cheapest value, and what that changes.
 
     Attributes:
-        control: That distance, for each of this rank's dofs.
-        shares: The share of each dof in the control's domain. They add up to 1.
+        control: That distance, for each of this rank's dofs. It is at most the width of its box.
         state: The largest change of the state.
-        slope, curvature: The cost changes by about t `slope` + t² `curvature`, for t such moves.
+        cost: That of the cost.
     """
 
     control: NDArray
-    shares: NDArray
     state: float
-    slope: float
-    curvature: float
-
-    @property
-    def cost(self) -> float:
-        return self.slope + self.curvature
+    cost: float
 
     @classmethod
-    def of(cls, problem: LinearQuadraticProblem, weight: float) -> Self:
-        """From a step of steepest descent, and from how far the state passes its bounds."""
-        controls = problem.controls
-        comm = controls.mass.comm.tompi4py()
-        shares = controls.lumped.array_r / controls.lumped.sum()
-        units = controls.constant(1 if controls.units is None else controls.units)
-        cheapest = cheapest_control(problem)
-        state = problem.state(cheapest)
-        gradient = problem.on_control(problem.adjoint(state))
-        gradient += weight * product(controls.mass, controls.deviation(cheapest))
-        violation = largest_violation(problem, state)
-
-        def curvature(direction: PETSc.Vec) -> tuple[float, float]:
-            """The cost's second derivative, and the state's largest change."""
-            response = problem.response(direction, thresholds.SCALE_TOLERANCE)
-            second = weight * controls.square(direction) + problem.squared_observation(response)
-            return max(second, 0), response.norm(PETSc.NormType.INFINITY)
-
-        def size(control: PETSc.Vec) -> float:
-            return math.sqrt(comm.allreduce(float(shares @ (control / units).array_r ** 2)))
-
-        descent = gradient * units * units / controls.lumped
-        along_descent, _ = curvature(descent)
-        _, reach = curvature(units)
-        distances = [violation / reach if reach else 0]
-        if along_descent > 0:
-            distances.append(gradient.dot(descent) / along_descent * size(descent))
-        widths = controls.upper - controls.lower
-        box = size(like(units, np.where(np.isfinite(widths), widths, 0)))
-        distance = max(distances) or size(cheapest) or min(box, 1) or 1
-
-        # A box without width must still leave the iterate some room.
-        narrowest = thresholds.NARROWEST_BOX * distance * units.array_r
-        control = np.clip(widths, narrowest, distance * units.array_r)
-        second, reach = curvature(like(units, control))
-        costs = 0 if controls.sparsity is None else controls.sparsity
-        slope = comm.allreduce(float((np.abs(gradient.array_r) + costs) @ control))
-        return cls(control, shares, max(reach, violation) or 1, slope, second or not slope)
+    def of(cls, baseline: Baseline) -> Self:
+        controls = baseline.problem.controls
+        units = _units(baseline)
+        distance = _distance(baseline, units) * units
+        # Equal bounds must still leave the iterate some room, and more than rounding.
+        narrowest = thresholds.NARROWEST_BOX * (distance + np.abs(baseline.control.array_r))
+        control = np.maximum(np.minimum(distance, controls.upper - controls.lower), narrowest)
+        second_order, reach = _along(baseline, control)
+        sparsity = 0 if controls.sparsity is None else controls.sparsity
+        first_order = baseline.total((np.abs(baseline.gradient.array_r) + sparsity) @ control)
+        # Where either is zero, any size will do.
+        return cls(control, max(reach, baseline.violation) or 1, first_order + second_order or 1)
 
 
-def cheapest_control(problem: LinearQuadraticProblem) -> PETSc.Vec:
-    """The admissible control nearest to its target, dof by dof."""
-    controls = problem.controls
-    return controls.clip(
-        controls.constant(0) if controls.target is None else controls.target.copy()
-    )
+def _units(baseline: Baseline) -> NDArray:
+    """Relative sizes of the dofs. Amplitudes get those at which they change the cost alike."""
+    problem = baseline.problem
+    if not problem.controls.are_amplitudes:
+        return np.ones_like(baseline.effects)
+    equal_effects = baseline.shares / baseline.effects
+    response = problem.response(like(baseline.control, equal_effects), thresholds.SCALE_TOLERANCE)
+    misfit = max(problem.squared_observation(response), 0)
+    if misfit == 0 and baseline.weight == 0:
+        return equal_effects
+    return (misfit * baseline.shares / equal_effects**2 + baseline.weight) ** -0.5
 
 
-def largest_violation(problem: LinearQuadraticProblem, state: PETSc.Vec) -> float:
-    """How far a state passes its bounds, or 0. Collective."""
-    if problem.state_bounds is None:
-        return 0
-    lower, upper = problem.state_bounds
-    beyond = np.maximum(lower - state.array_r, state.array_r - upper)
-    return max(extrema(state.comm.tompi4py(), beyond)[1], 0)
+def _distance(baseline: Baseline, units: NDArray) -> float:
+    """In those units: a step of steepest descent, or what would remove the state's violation."""
+    controls = baseline.problem.controls
+    gradient = baseline.gradient.array_r * (controls.lower < controls.upper)
+    descent = gradient * units**2 / baseline.shares
+    second_order, _ = _along(baseline, descent)
+    _, reach = _along(baseline, units)
+    distances = [0.0]
+    if second_order > 0:
+        length = baseline.total(gradient @ descent) / second_order
+        distances.append(
+            length * math.sqrt(baseline.total(baseline.shares @ (descent / units) ** 2))
+        )
+    if reach > 0:
+        rounding = thresholds.STATE_OFFSET * baseline.state.norm(PETSc.NormType.INFINITY)
+        distances.append(max(baseline.violation, rounding) / reach)
+    return max(distances) or 1
+
+
+def _along(baseline: Baseline, change: NDArray) -> tuple[float, float]:
+    """The cost's second derivative in a direction, and the state's largest change."""
+    problem = baseline.problem
+    direction = like(baseline.control, change)
+    response = problem.response(direction, thresholds.SCALE_TOLERANCE)
+    second_order = baseline.weight * problem.controls.square(direction)
+    second_order += max(problem.squared_observation(response), 0)
+    return second_order, response.norm(PETSc.NormType.INFINITY)

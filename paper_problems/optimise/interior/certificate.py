@@ -1,0 +1,227 @@
+"""How far a control is from the optimum, by weak duality and from fresh solves.
+
+For any multipliers λ ≥ 0 of the state's bounds, the Lagrangian is convex in the control, and lies
+above its linearisation plus the control's own cost. That model's minimum within the bounds is found
+dof by dof, and no admissible control costs less. So the objective's error is at most
+
+    Σ λ × slack + what the model gains.
+
+None of this depends on how the control was found, nor on its units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from meshes.parallel import extrema
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.assembly import from_rows, rows_of
+from paper_problems.solvers.blocks import like, product, transposed_product
+
+#: On any simplex mesh, a P1 mass matrix is at least this share of its lumped one.
+_LEAST_MASS = 1 / 5
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A problem at one weight, seen from its cheapest control. All properties are collective.
+
+    Attributes:
+        squared_misfit: That of a state, with the constant that the matrices lack.
+    """
+
+    problem: LinearQuadraticProblem
+    weight: float
+    squared_misfit: Callable[[PETSc.Vec], float]
+
+    @cached_property
+    def control(self) -> PETSc.Vec:
+        """The admissible control nearest to its target, dof by dof."""
+        controls = self.problem.controls
+        target = controls.constant(0) if controls.target is None else controls.target.copy()
+        return controls.clip(target)
+
+    @cached_property
+    def state(self) -> PETSc.Vec:
+        return self.problem.state(self.control)
+
+    @cached_property
+    def adjoint(self) -> PETSc.Vec:
+        return self.problem.adjoint(self.state)
+
+    @cached_property
+    def gradient(self) -> PETSc.Vec:
+        return self.gradient_at(self.control, self.adjoint)
+
+    @cached_property
+    def violation(self) -> float:
+        return largest_violation(self.problem, self.state)
+
+    @cached_property
+    def objective(self) -> float:
+        return self.squared_misfit(self.state) / 2 + self._own_cost(self.control)
+
+    @cached_property
+    def shares(self) -> NDArray:
+        """That of each dof in the control's domain. They add up to 1."""
+        lumped = self.problem.controls.lumped
+        return lumped.array_r / lumped.sum()
+
+    @cached_property
+    def effects(self) -> NDArray:
+        """About how much a unit of each dof changes the mean of |y|. None is quite zero."""
+        problem = self.problem
+        coupling = problem.coupling
+        mean = like(problem.load, 1 / max(problem.load.size, 1))
+        adjoint = problem.operator(mean, transpose=True, rtol=thresholds.SCALE_TOLERANCE)
+        sizes = from_rows(coupling.comm, abs(rows_of(coupling)), coupling.sizes[1])
+        effects = transposed_product(sizes, abs(adjoint))
+        _, largest = effects.max()
+        return np.maximum(effects.array_r, thresholds.LEAST_EFFECT * (largest or 1))
+
+    @cached_property
+    def noise(self) -> float:
+        """A cost so small that rounding in the state's offset, as of kelvin, decides it."""
+        squares = self.problem.misfit_matrix.getDiagonal().dot(self.state * self.state)
+        return thresholds.STATE_OFFSET**2 * squares
+
+    def gradient_at(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Vec:
+        """That of the cost without its sparsity."""
+        controls = self.problem.controls
+        own = self.weight * product(controls.mass, controls.deviation(control))
+        return self.problem.on_control(adjoint) + own
+
+    def change_at(self, control: PETSc.Vec, state: PETSc.Vec) -> float:
+        """The objective there, less the one here. The state's offset cancels before any product."""
+        problem = self.problem
+        change = state - self.state
+        midway = product(problem.misfit_matrix, self.state + change / 2) - problem.misfit_vector
+        return midway.dot(change) + self._own_cost(control) - self._own_cost(self.control)
+
+    def total(self, value: float) -> float:
+        """The sum over the ranks."""
+        return self.problem.load.comm.tompi4py().allreduce(float(value))
+
+    def _own_cost(self, control: PETSc.Vec) -> float:
+        controls = self.problem.controls
+        cost = self.weight * controls.square(controls.deviation(control)) / 2
+        if controls.sparsity is None:
+            return cost
+        return cost + self.total(controls.sparsity @ np.abs(control.array_r))
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """An admissible control, with its state and adjoint. All properties are collective.
+
+    Attributes:
+        on_lower, on_upper: The multipliers of the state's bounds, by this rank's vertices.
+        least_range: What the violation is measured against, if the state itself vanishes.
+    """
+
+    baseline: Baseline
+    control: PETSc.Vec
+    on_lower: NDArray | float = 0
+    on_upper: NDArray | float = 0
+    least_range: float = 0
+
+    @cached_property
+    def state(self) -> PETSc.Vec:
+        if self.control is self.baseline.control:
+            return self.baseline.state
+        return self.baseline.problem.state(self.control)
+
+    @cached_property
+    def adjoint(self) -> PETSc.Vec:
+        if self.control is self.baseline.control:
+            return self.baseline.adjoint
+        multiplier = like(self.state, self.on_upper - self.on_lower)
+        return self.baseline.problem.adjoint(self.state, multiplier)
+
+    @cached_property
+    def state_range(self) -> float:
+        """An offset, as of kelvin, adds only as much as its rounding needs."""
+        low, high = extrema(self.state.comm.tompi4py(), self.state.array_r)
+        return max(high - low, 0) + thresholds.RANGE_OFFSET * max(-low, high, self.least_range)
+
+    @cached_property
+    def violation(self) -> float:
+        """How far the state passes its bounds, relative to its range."""
+        return _relative(largest_violation(self.baseline.problem, self.state), self.state_range)
+
+    @cached_property
+    def objective(self) -> float:
+        return max(self.baseline.objective + self.baseline.change_at(self.control, self.state), 0)
+
+    @cached_property
+    def error(self) -> float:
+        """The bound for the objective's error. No cost is negative, so that is one too."""
+        gain = self._gain(self.baseline.objective + self.objective)
+        return min(self._complementarity() + gain, self.objective)
+
+    @property
+    def gap(self) -> float:
+        """That bound, relative to the objective."""
+        least = thresholds.LEAST_OBJECTIVE * self.baseline.objective + self.baseline.noise
+        return _relative(self.error, self.objective + least)
+
+    @property
+    def optimality(self) -> float:
+        return float(np.max([self.gap, self.violation]))
+
+    def _complementarity(self) -> float:
+        bounds = self.baseline.problem.state_bounds
+        if bounds is None:
+            return 0
+        state = self.state.array_r
+        total = 0.0
+        for multiplier, bound in zip((self.on_lower, self.on_upper), bounds, strict=True):
+            slack = np.where(np.isfinite(bound), np.abs(state - bound), 0)
+            total += float(np.sum(multiplier * slack))
+        return self.baseline.total(total)
+
+    def _gain(self, cost: float) -> float:
+        """What the model gains at its minimum.
+
+        Without a weight it would multiply the gradient's rounding by the width of the bounds. So it
+        has at least the curvature at which moving the state far beyond its range has this `cost`.
+        """
+        if cost == 0:
+            return 0
+        baseline = self.baseline
+        controls = baseline.problem.controls
+        mass = controls.lumped.array_r * (1 if controls.is_diagonal else _LEAST_MASS)
+        far = thresholds.FAR_STATE * (self.state_range or 1)
+        least = cost * (baseline.effects / far) ** 2 / baseline.shares
+        curvature = np.maximum(baseline.weight * mass, least)
+        sparsity = 0 if controls.sparsity is None else controls.sparsity
+        gradient = baseline.gradient_at(self.control, self.adjoint).array_r
+        control = self.control.array_r
+        # These are the steps for a positive and a negative result. Between them, it is zero.
+        upward = -(gradient + sparsity) / curvature
+        downward = -(gradient - sparsity) / curvature
+        step = np.clip(-control, upward, downward)
+        step = np.clip(step, controls.lower - control, controls.upper - control)
+        change = gradient * step + curvature * step**2 / 2
+        change += sparsity * (np.abs(control + step) - np.abs(control))
+        return baseline.total(np.maximum(-change, 0).sum())
+
+
+def largest_violation(problem: LinearQuadraticProblem, state: PETSc.Vec) -> float:
+    """How far a state passes its bounds, or 0. Collective."""
+    if problem.state_bounds is None:
+        return 0
+    lower, upper = problem.state_bounds
+    beyond = np.maximum(lower - state.array_r, state.array_r - upper)
+    return max(extrema(state.comm.tompi4py(), beyond)[1], 0)
+
+
+def _relative(value: float, size: float) -> float:
+    if value == 0:
+        return 0
+    return value / size if size > 0 else np.inf
