@@ -34,6 +34,12 @@ PLANE = {
         state_upper = 3.2""",
 }
 CAPPED_CONTROL = 'target = "x - y"\ncontrol_lower = 0\ncontrol_upper = 5\nweight = '
+CAPPED_WALL = """
+    target = "x * z"
+    weight = 1e-5
+    control_dirichlet = "x > 0.999"
+    neumann = 0
+    control_upper = 0.7"""
 
 
 def steps():
@@ -48,16 +54,19 @@ def steps():
 
 def optimisers():
     """Active sets against interior points, for bounds on the control alone, one run each"""
-    for dim, cells in ((2, 256), (3, 32)):
-        _once(dim, 4, CAPPED_CONTROL + "1")  # compiles the forms
-        for weight in ("1e-3", "1e-7"):
-            runs = [
-                _once(dim, cells, CAPPED_CONTROL + weight, solver(method=method))
-                for method in ("active-set", "interior-point")
-            ]
-            require_same_objective(*runs, 1e-7)
-            for run in runs:
-                _show(f"{dim}D, {weight}", run)
+    for label, dim, cells, data in (
+        ("2D, 1e-3", 2, 256, CAPPED_CONTROL + "1e-3"),
+        ("2D, 1e-7", 2, 256, CAPPED_CONTROL + "1e-7"),
+        ("3D, 1e-3", 3, 32, CAPPED_CONTROL + "1e-3"),
+        ("3D, 1e-7", 3, 32, CAPPED_CONTROL + "1e-7"),
+        ("3D, Dirichlet", 3, 24, CAPPED_WALL),
+    ):
+        _once(dim, 4, data)  # compiles the forms
+        methods = ("active-set", "interior-point")
+        runs = [_once(dim, cells, data, solver(method=method)) for method in methods]
+        require_same_objective(*runs, 1e-7)
+        for run in runs:
+            _show(label, run)
 
 
 def general():
@@ -73,7 +82,7 @@ def general():
     ):
         run = _once(dim, cells, data)
         _show(label, run)
-        if "actuators" not in data:
+        if "multigrid" in run["summary"]["solver"]:  # the others are checked as they run
             judge_estimate(run)
 
 

@@ -20,6 +20,7 @@ from paper_problems import (
     StateConstrained,
 )
 from paper_problems.cases.casefile import read_case
+from paper_problems.optimise import thresholds
 from paper_problems.solvers import memory
 
 EQUATION = {
@@ -204,6 +205,17 @@ def test_a_body_that_is_at_its_target_in_kelvin_is_left_alone(more):
 def test_rounding_in_kelvin_makes_no_bound_infeasible():
     keywords = {"dirichlet": 300, "weight": 1e-3, "control_lower": 0, "state_upper": 300}
     assert OptimalControl(irregular(2, 8), 310, **keywords).solve().objective == pytest.approx(50)
+
+
+@pytest.mark.serial
+def test_a_search_for_infeasibility_finds_none_where_there_is_none(monkeypatch):
+    """Every step counts as short here, which starts the search."""
+    monkeypatch.setattr(thresholds, "TRIAL_STEPS", 1)
+    monkeypatch.setattr(thresholds, "SHORT_STEP", 2)
+    problem = OptimalControl(irregular(2, 8), 320, weight=1e-3, dirichlet=300, state_upper=310)
+    for source in (0, 135.8, 1e4):  # without a control the cap holds, nearly holds, and is far off
+        problem.source = source
+        assert problem.solve().state.x.array.max() == pytest.approx(310, abs=1e-6)
 
 
 @pytest.mark.serial

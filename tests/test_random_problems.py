@@ -137,7 +137,9 @@ def test_the_iterative_solvers_find_the_same_optimum(dim, seed, monkeypatch):
 
 @pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 80, 4, parallel=1), *seeds(2, 85, 4)])
 def test_both_methods_agree(dim, seed):
-    problem = RandomProblem(seed, dim, CELLS[dim]).build(sparsity=0, weight=1e-4)
+    problem = RandomProblem(seed, dim, CELLS[dim]).build(
+        sparsity=0, weight=1e-4, method="active-set"
+    )
     by_active_sets = problem.solve()
     problem.method = "interior-point"
     solution = problem.solve()

@@ -116,8 +116,8 @@ class Arguments(
     )
     method: Method | None = shared.method(
         get_args(Method),
-        "`interior-point` takes every problem. `active-set` is faster, and the default where it "
-        "applies: with a positive weight, and without `actuators`, `sparsity` or state bounds.",
+        "`interior-point` takes every problem. `active-set` needs a positive weight, and takes no "
+        "`actuators`, `sparsity` or state bounds. The default is the one that is usually faster.",
     )
 
     def __post_init__(self) -> None:
@@ -141,7 +141,12 @@ class Arguments(
 
     @property
     def _first_method(self) -> Method:
-        return self.method or ("interior-point" if self._beyond_active_sets() else "active-set")
+        is_bounded = self.control_lower is not None or self.control_upper is not None
+        # The active set of a Dirichlet control takes dozens of steps to settle.
+        is_slow = is_bounded and self.control_dirichlet is not None
+        if self.method:
+            return self.method
+        return "interior-point" if is_slow or self._beyond_active_sets() else "active-set"
 
     def _beyond_active_sets(self) -> str | None:
         """What the problem has that only the interior-point method takes."""

@@ -204,5 +204,5 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         if method != "interior-point":
             return for_active_sets
         if policy.factorises("coupled", cells / math.factorial(dim), dim):
-            return for_active_sets + memory.factorised(dim, cells, plane=100, space=80)
-        return for_active_sets + 600
+            return for_active_sets + memory.factorised(dim, cells, plane=160, space=130)
+        return for_active_sets + 1100

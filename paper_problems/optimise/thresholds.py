@@ -105,7 +105,7 @@ NARROWEST_BOX = 1e-11
 #: The state's bounds are widened by this share of its size, which is a few times its rounding.
 STATE_SLACK = 1e-13
 #: Multigrid solves a step to this tolerance, and the next step corrects what that leaves.
-COUPLED_TOLERANCE = 1e-6
+COUPLED_TOLERANCE = 1e-4
 #: CG for a mass matrix that is not diagonal stops at this tolerance, for the same reason.
 MASS_TOLERANCE = 1e-4
 #: That CG gains a factor of 2.6 in each iteration, so more would only chase rounding.
@@ -119,6 +119,8 @@ SHARPNESS = 1e-4
 INDICATOR_SPAN = 100
 #: It vanishes if it has fallen like this power of μ. With a vanishing multiplier the power is 1/2.
 INDICATOR_POWER = 0.35
+#: Below this share of the control's scale it has vanished too, since it then moves by rounding.
+NEGLIGIBLE_SLACK = 1e-11
 #: An objective near zero is measured against this share of the cheapest control's.
 LEAST_OBJECTIVE = 1e-3
 #: μ is measured against at least this share of that, which rounding still allows.

@@ -87,9 +87,13 @@ class CoupledMultigrid:
 
     Args:
         hierarchy: Without one, they are factorised from the start.
+        smoother: Options that replace Gauss-Seidel.
     """
 
-    def __init__(self, operator: PETSc.Mat, dim: int, hierarchy: Hierarchy | None) -> None:
+    def __init__(
+        self, operator: PETSc.Mat, dim: int, hierarchy: Hierarchy | None, smoother: Options
+    ) -> None:
+        self._options = {**_OPTIONS, **smoother}
         direct = factorisation(dim, symmetric=True)  # the whole matrix is, even if A is not
         self._fallback = Fallback(direct, is_taken=hierarchy is None)
         self._hierarchy = Hierarchy() if hierarchy is None else hierarchy.completed(operator)
@@ -142,7 +146,7 @@ class CoupledMultigrid:
         if self._fallback.is_taken:
             return CoupledSolver(self._fallback.solver(finest, prefix, accuracy))
         solver = _Confirmed if may_be_unstable else LinearSolver
-        multigrid = solver(finest, prefix, _OPTIONS, prepare=prepare, accuracy=accuracy)
+        multigrid = solver(finest, prefix, self._options, prepare=prepare, accuracy=accuracy)
         return CoupledSolver(MultigridFirst(multigrid, self._fallback))
 
 

@@ -87,9 +87,12 @@ class EllipticOperator:
             "ksp_max_it": _MAX_ITERATIONS,
         }
 
-    def coupled(self, *, is_iterative: bool = True) -> CoupledMultigrid:
+    def coupled(
+        self, *, is_iterative: bool = True, smoother: Options | None = None
+    ) -> CoupledMultigrid:
         """Multigrid, or else factorisations, for the state and the adjoint together."""
-        return CoupledMultigrid(self.matrix, self.dim, self.hierarchy() if is_iterative else None)
+        hierarchy = self.hierarchy() if is_iterative else None
+        return CoupledMultigrid(self.matrix, self.dim, hierarchy, smoother or {})
 
     @cached_property
     def _solver(self) -> Solver:

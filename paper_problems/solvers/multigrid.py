@@ -35,7 +35,7 @@ _FACTORS_ON_EVERY_RANK: Options = {
     "redundant_pc_factor_zeropivot": 0,
 }
 #: A smoother that copes with convection, where Gauss-Seidel may diverge, and that has a transpose.
-_INCOMPLETE_FACTORS: Options = {
+INCOMPLETE_FACTORS: Options = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
     "mg_levels_sub_pc_factor_zeropivot": 0,
@@ -115,7 +115,7 @@ class Hierarchy:
         coarsest = self.prolongations[0].size[1] if self.prolongations else size
         if not is_symmetric:
             # On coarser meshes, Galerkin's matrices would lack the upwinding that convection needs.
-            return {**_algebraic(), **_INCOMPLETE_FACTORS}
+            return {**_algebraic(), **INCOMPLETE_FACTORS}
         # A user's own fine mesh may be the coarsest level.
         coarse = _FACTORS_ON_EVERY_RANK if policy.factorises("coarsest", coarsest) else _algebraic()
         if not self.prolongations:

@@ -63,6 +63,10 @@ class Baseline:
         return largest_violation(self.problem, self.state)
 
     @cached_property
+    def state_size(self) -> float:
+        return self.state.norm(PETSc.NormType.INFINITY)
+
+    @cached_property
     def objective(self) -> float:
         return self.squared_misfit(self.state) / 2 + self._own_cost(self.control)
 

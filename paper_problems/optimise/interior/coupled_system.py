@@ -13,9 +13,10 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.system import Fields
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers import policy
-from paper_problems.solvers.blocks import diagonal_matrix, product, scaled
+from paper_problems.solvers.blocks import diagonal_matrix, product, scaled, transposed_product
 from paper_problems.solvers.coupled import CoupledSolver
 from paper_problems.solvers.elliptic import EllipticOperator
+from paper_problems.solvers.multigrid import INCOMPLETE_FACTORS
 from paper_problems.solvers.symmetry import transposed
 
 
@@ -28,7 +29,8 @@ class CoupledSystem:
         self._problem = problem
         self._prefix = prefix + "coupled_"
         is_small = policy.factorises("coupled", operator.matrix.size[0], operator.dim)
-        self._coupled = operator.coupled(is_iterative=not is_small)
+        # As the barriers sharpen, Gauss-Seidel would need three times the iterations.
+        self._coupled = operator.coupled(is_iterative=not is_small, smoother=INCOMPLETE_FACTORS)
         self._transposed_coupling = transposed(problem.coupling)
         self._solve: CoupledSolver | None = None
         self._latest_ratio: float | None = None
@@ -48,6 +50,7 @@ class CoupledSystem:
         self._solve = None  # frees the factors before the next are made
         PETSc.garbage_cleanup(on_state.comm)
         self._weight = weight
+        self._on_state = on_state
         self._inverse_cost = 1 / (weight * problem.controls.lumped + on_control)
         misfit = problem.misfit_matrix + diagonal_matrix(on_state)
         coupling = problem.coupling.copy()
@@ -78,8 +81,24 @@ class CoupledSystem:
         state, scaled_adjoint = self._solve(loads.state, self._sigma * supplied, tolerance)
         self.iterations += self._solve.solver.iterations
         adjoint = -self._sigma * scaled_adjoint
+        if self._coupled.is_iterative:
+            state += self._on_bounds(loads.state, state, adjoint)
         control = self._inverse_cost * (loads.control - problem.on_control(adjoint))
         return Fields(state, control, adjoint)
+
+    def _on_bounds(self, load: PETSc.Vec, state: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Vec:
+        """A correction that solves the first equation where D dominates it.
+
+        The multipliers change by D dy, which would magnify an error of multigrid without limit.
+        """
+        problem = self._problem
+        operator = problem.operator.matrix
+        on_state = self._on_state
+        residual = load + transposed_product(operator, adjoint)
+        residual -= product(problem.misfit_matrix, state) + on_state * state
+        others = problem.misfit_matrix.getDiagonal() + self._sigma * abs(operator.getDiagonal())
+        diagonal = on_state + others
+        return on_state * residual / (diagonal * diagonal)
 
     def _with_true_mass(self, fields: Fields) -> Fields:
         """CG on the control, preconditioned by the lumped system.

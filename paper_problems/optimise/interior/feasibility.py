@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.barriers import Change
-from paper_problems.optimise.interior.certificate import Baseline, largest_violation
+from paper_problems.optimise.interior.certificate import Baseline, Certificate, largest_violation
 from paper_problems.optimise.interior.path import CentralPath, Direction, Point
 from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import Fields, NewtonSystem
@@ -24,9 +24,15 @@ from paper_problems.solvers.blocks import diagonal_matrix, like
 
 
 def least_violation(
-    baseline: Baseline, system_for: Callable[[LinearQuadraticProblem], NewtonSystem], allowed: float
+    baseline: Baseline,
+    system_for: Callable[[LinearQuadraticProblem], NewtonSystem],
+    tolerance: float,
 ) -> float | None:
-    """The violation of the best control, if the multipliers prove it more than `allowed`."""
+    """The violation of the best control, if the multipliers prove it beyond the `tolerance`."""
+    size = Certificate(baseline, baseline.control).state_range + baseline.violation
+    allowed = tolerance * size
+    if baseline.violation <= allowed:
+        return None
     problem = baseline.problem
     zeros = 0 * problem.load
     problem = replace(
@@ -36,10 +42,10 @@ def least_violation(
         controls=replace(problem.controls, sparsity=None),
     )
     baseline = Baseline(problem, 0, lambda _: 0)
-    scales = Scales.of(baseline)
+    scales = Scales.of(baseline, size)
     path = _MarginPath(baseline, replace(scales, cost=scales.state), system_for(problem))
     proven = -math.inf
-    attained = math.inf
+    attained = baseline.violation
     for _ in range(thresholds.MAX_MARGIN_STEPS):
         try:
             path.step()
@@ -51,7 +57,9 @@ def least_violation(
         is_settled = attained - proven <= thresholds.MARGIN_ACCURACY * attained
         if attained <= allowed or is_settled or path.mu < thresholds.LEAST_MU * scales.state:
             break
-    return attained if min(proven, attained) > allowed else None
+    # A bound above what was attained shows that the steps have gone astray.
+    is_proven = allowed < proven <= (1 + thresholds.MARGIN_ACCURACY) * attained
+    return attained if is_proven else None
 
 
 class _MarginPath(CentralPath):
@@ -83,8 +91,13 @@ class _MarginPath(CentralPath):
         margin = largest_violation(self._problem, state) + self._scales.state
         slack = margin - barrier.violation(state.array_r)
         multiplier = self._scales.cost * barrier.shares / slack
-        barrier = replace(barrier, slack=slack, multiplier=multiplier)
-        return replace(point, state_barrier=barrier, margin=margin)
+        # All multipliers grow alike, so that those of the state add up to 1.
+        factor = 1 / self._sum([multiplier])
+        barrier = replace(barrier, slack=slack, multiplier=factor * multiplier)
+        others = [
+            replace(each, multiplier=factor * each.multiplier) for each in point.control_barriers
+        ]
+        return Point(point.fields, barrier, tuple(others), margin)
 
     def _linearise(self) -> None:
         """Also find what a margin that is larger by 1 changes, while all products stay."""

@@ -84,10 +84,10 @@ class InteriorPoint:
         self, baseline: Baseline, tolerance: float, counts: list[int]
     ) -> tuple["_Result", str | None]:
         """The best result, and why the steps ended if that was early. `counts` gets theirs."""
-        scales = Scales.of(baseline)
+        scales = Scales.of(baseline, thresholds.STATE_OFFSET * baseline.state_size)
         path = CentralPath(baseline, scales, self.system)
         first_mu = path.mu
-        rounding = Rounding(path.point, first_mu)
+        rounding = Rounding(path.point, first_mu, scales)
         best = None
         blurs: list[float] = []
 
@@ -138,10 +138,7 @@ class InteriorPoint:
             return
         self._may_be_infeasible = False
         log.debug("checking whether any control keeps the bounds")
-        allowed = tolerance * (
-            Certificate(baseline, baseline.control).state_range + baseline.violation
-        )
-        if miss := least_violation(baseline, self._system_for, allowed):
+        if miss := least_violation(baseline, self._system_for, tolerance):
             raise Infeasible(miss)
 
     def _optimum(self, result: "_Result", counts: list[int], failure: str | None) -> Optimum:

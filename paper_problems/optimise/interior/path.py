@@ -154,7 +154,7 @@ class CentralPath:
         unbounded = np.full(state.local_size, np.inf)
         lower, upper = problem.state_bounds or (-unbounded, unbounded)
         # Bounds that only rounding keeps from holding would otherwise be infeasible.
-        slack = thresholds.STATE_SLACK * self._baseline.state.norm(PETSc.NormType.INFINITY)
+        slack = thresholds.STATE_SLACK * self._baseline.state_size
         alike = np.full(state.local_size, 1 / max(state.size, 1))
         on_state = BoundBarrier.centred(
             state.array_r, lower - slack, upper + slack, alike, mu, scales.state
@@ -169,7 +169,7 @@ class CentralPath:
         controls = self._problem.controls
         if not controls.are_amplitudes:
             # A field is eliminated by its diagonal, which must not vanish. So it has at least the
-            # curvature of a bound that is very far away. That only damps steps, and moves no optimum.
+            # curvature of a bound that is very far away. That damps steps, and moves no optimum.
             least = self._scales.cost * self._baseline.shares / self._farthest**2
             on_control = np.maximum(on_control, least - weight * controls.lumped.array_r)
         on_state = like(state, point.state_barrier.curvature())

@@ -12,12 +12,14 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.optimise.interior.barriers import BoundBarrier
 from paper_problems.optimise.interior.path import Point
+from paper_problems.optimise.interior.scales import Scales
 
 
 class Rounding:
     """Follows the iterates, and rounds the latest one."""
 
-    def __init__(self, point: Point, mu: float) -> None:
+    def __init__(self, point: Point, mu: float, scales: Scales) -> None:
+        self._negligible = thresholds.NEGLIGIBLE_SLACK * scales.control
         self._point = point
         self._trail = [(mu, [barrier.slack for barrier in point.barriers])]
 
@@ -36,9 +38,10 @@ class Rounding:
         bounds = point.control_barriers[0]
         assert isinstance(bounds, BoundBarrier)
         _, is_active, *of_sparsity = self._vanishing()
+        is_active |= bounds.slack < self._negligible[bounds.dofs]
         rounded[bounds.dofs[is_active]] = bounds.bounds[is_active]
         for has_vanished in of_sparsity:  # its slacks are the positive and the negative part
-            rounded[has_vanished.reshape(2, -1).all(axis=0)] = 0
+            rounded[has_vanished.reshape(2, -1).all(axis=0) | (abs(values) < self._negligible)] = 0
         is_near = np.abs(rounded - values) <= reach
         return controls.clip(controls.constant(np.where(is_near, rounded, values)))
 

@@ -31,18 +31,20 @@ class Scales:
     cost: float
 
     @classmethod
-    def of(cls, baseline: Baseline) -> Self:
+    def of(cls, baseline: Baseline, least_change: float) -> Self:
+        """With a control that changes the state by at least `least_change`, if its bounds allow."""
         controls = baseline.problem.controls
         units = _units(baseline)
-        distance = _distance(baseline, units) * units
+        distance = _distance(baseline, units, least_change) * units
         # Equal bounds must still leave the iterate some room, and more than rounding.
         narrowest = thresholds.NARROWEST_BOX * (distance + np.abs(baseline.control.array_r))
         control = np.maximum(np.minimum(distance, controls.upper - controls.lower), narrowest)
         second_order, reach = _along(baseline, control)
         sparsity = 0 if controls.sparsity is None else controls.sparsity
         first_order = baseline.total((np.abs(baseline.gradient.array_r) + sparsity) @ control)
-        # Where either is zero, any size will do.
-        return cls(control, max(reach, baseline.violation) or 1, first_order + second_order or 1)
+        state = max(reach, baseline.violation, least_change)
+        cost = first_order + second_order
+        return cls(control, state or 1, cost or 1)  # where nothing changes, any size will do
 
 
 def _units(baseline: Baseline) -> NDArray:
@@ -58,7 +60,7 @@ def _units(baseline: Baseline) -> NDArray:
     return (misfit * baseline.shares / equal_effects**2 + baseline.weight) ** -0.5
 
 
-def _distance(baseline: Baseline, units: NDArray) -> float:
+def _distance(baseline: Baseline, units: NDArray, least_change: float) -> float:
     """In those units: a step of steepest descent, or what would remove the state's violation."""
     controls = baseline.problem.controls
     gradient = baseline.gradient.array_r * (controls.lower < controls.upper)
@@ -72,8 +74,7 @@ def _distance(baseline: Baseline, units: NDArray) -> float:
             length * math.sqrt(baseline.total(baseline.shares @ (descent / units) ** 2))
         )
     if reach > 0:
-        rounding = thresholds.STATE_OFFSET * baseline.state.norm(PETSc.NormType.INFINITY)
-        distances.append(max(baseline.violation, rounding) / reach)
+        distances.append(max(baseline.violation, least_change) / reach)
     return max(distances) or 1
 
 
