@@ -394,6 +394,24 @@ def test_amplitudes_that_are_not_unique_get_a_warning():
 
 
 @pytest.mark.serial
+def test_a_heater_and_a_cooler_of_one_shape_are_one_actuator():
+    domain = irregular(2, 8)
+    pair = {"actuators": {"heat": wave, "cool": lambda x: -wave(x)}, "control_lower": 0}
+    readings = [(0.3, 0.4, -1.0), (0.4, 0.6, -1.1)]
+    fit = {"sensors": readings, "weight": "auto", "noise": 0.2, "state_lower": -2}
+    two = OptimalControl(domain, **pair, **fit).solve()
+    assert two.weight_rule == "discrepancy"
+    one = OptimalControl(
+        domain, sensors=readings, weight=two.weight, actuators={"both": wave}
+    ).solve()
+    assert two.amplitudes == pytest.approx({"heat": 0, "cool": -one.amplitudes["both"]})
+    pair["control_upper"] = {"heat": 1}
+    floor = lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, 1, -np.inf)  # noqa: E731
+    with pytest.raises(InputError, match="infeasible.* by 0.9"):
+        OptimalControl(domain, weight=1, state_lower=floor, **pair).solve()
+
+
+@pytest.mark.serial
 def test_a_weight_that_is_lost_beside_the_misfit_gets_a_warning():
     problem = OptimalControl(irregular(2, 8), sensors=SENSORS, weight=1e-18, state_upper=9)
     with pytest.warns(AccuracyWarning, match="weight: is so small .* that it acts like 0"):

@@ -61,11 +61,21 @@ class Optimiser:
             self.method = "interior-point"
         return self._interior_point.solve(weight, tolerance)
 
+    @cached_property
+    def hessian_size(self) -> float:
+        """About ‖H‖. Actuators may cancel in a constant control, but not along the gradient."""
+        problem = self._problem
+        if not problem.controls.are_amplitudes:
+            return problem.hessian_size
+        gradient = problem.gradient_at_zero
+        along_gradient = problem.squared_observation(problem.response(gradient))
+        return max(problem.hessian_size, along_gradient / (gradient.dot(gradient) or 1))
+
     def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
         """A warning if the weight does not single out one of the best controls."""
         if self.method == "active-set" or optimum.failure:
             return None
-        if weight > thresholds.NEGLIGIBLE_WEIGHT * self._problem.hessian_size:
+        if weight > thresholds.NEGLIGIBLE_WEIGHT * self.hessian_size:
             return None
         system = self._interior_point.system
         if not isinstance(system, DenseSystem):

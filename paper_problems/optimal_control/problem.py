@@ -165,9 +165,10 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     def _require_room(self) -> None:
         """A case file's mesh was checked before it was made, but only for the leanest problem."""
         domain = self.domain
-        key = "mesh"
-        needed = self.estimate_memory(domain.dim, domain.num_cells, method=self._first_method)
-        if self.actuators is not None:
+        if self.actuators is None:
+            key = "mesh"
+            needed = self.estimate_memory(domain.dim, domain.num_cells, method=self._first_method)
+        else:
             key = "actuators"
             count = len(self.actuators)
             needed = self.estimate_memory(domain.dim, domain.num_cells)
@@ -191,15 +192,16 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             deviation = problem.controls.deviation(optimum.control)
             return Trial(weight, misfit, math.sqrt(problem.controls.square(deviation)))
 
-        if not problem.hessian_size > 0:
+        if not optimiser.hessian_size > 0:
             raise InputError("weight: 'auto' has nothing to fit, since no sensor feels the control")
-        choice = choose_weight(attempt, problem.hessian_size, self.noise, _DOUBT)
+        choice = choose_weight(attempt, optimiser.hessian_size, self.noise, _DOUBT)
         return replace(choice, remarks=[*failures, *choice.remarks])
 
     @staticmethod
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
+        """Fitted to the peaks of the benchmarks `steps` and `general`."""
         for_active_sets = p1_bytes_per_cell(dim, cells, None)
         if method != "interior-point":
             return for_active_sets

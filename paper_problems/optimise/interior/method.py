@@ -72,9 +72,10 @@ class InteriorPoint:
         counts: list[int] = []
         best, failure = self._follow_path(baseline, tolerance, counts)
         optimality = best.certificate.optimality
-        if optimality <= max(
-            tolerance, thresholds.STALLED_OPTIMALITY if failure == _STALLED else 0
-        ):
+        acceptable = tolerance
+        if failure == _STALLED:
+            acceptable = max(tolerance, thresholds.STALLED_OPTIMALITY)
+        if optimality <= acceptable:
             return self._optimum(best, counts, None)
         if not best.certificate.violation <= tolerance:
             self._require_feasible(baseline, tolerance)

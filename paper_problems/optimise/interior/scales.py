@@ -73,8 +73,7 @@ def _distance(baseline: Baseline, units: NDArray, least_change: float) -> float:
         distances.append(
             length * math.sqrt(baseline.total(baseline.shares @ (descent / units) ** 2))
         )
-    if reach > 0:
-        distances.append(max(baseline.violation, least_change) / reach)
+    distances.append(max(baseline.violation, least_change) / reach)
     return max(distances) or 1
 
 
@@ -85,4 +84,6 @@ def _along(baseline: Baseline, change: NDArray) -> tuple[float, float]:
     response = problem.response(direction, thresholds.SCALE_TOLERANCE)
     second_order = baseline.weight * problem.controls.square(direction)
     second_order += max(problem.squared_observation(response), 0)
-    return second_order, response.norm(PETSc.NormType.INFINITY)
+    # The responses to a heater and a cooler may cancel, but their effects do not.
+    effect = baseline.total(np.sum(baseline.effects * np.abs(change)))
+    return second_order, max(response.norm(PETSc.NormType.INFINITY), effect)
