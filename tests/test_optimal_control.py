@@ -7,6 +7,7 @@ import re
 import meshio
 import numpy as np
 import pytest
+from random_problems import least_violation
 from support import ROOT, WORLD, as_if_large, centres, irregular, solve_text, wedge
 
 import meshes
@@ -218,6 +219,41 @@ def test_a_search_for_infeasibility_finds_none_where_there_is_none(monkeypatch):
         assert problem.solve().state.x.array.max() == pytest.approx(310, abs=1e-6)
 
 
+def copper_rod(cells):
+    """It is 10 mm long, and loses heat to still air at both ends."""
+    domain = meshes.interval(cells)
+    domain.points[:] *= 0.01
+    return {"mesh": domain, "diffusion": 400, "robin": {"coefficient": 10, "value": 293.15}}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cells", [200, 1000])
+def test_a_nearly_insulated_body_in_kelvin(cells):
+    """Its equation loses ten digits. One kelvin above the air takes 20 W/m² over 10 mm."""
+    problem = OptimalControl(**copper_rod(cells), weight=1, actuators={"a": 1}, state_lower=294.15)
+    assert problem.solve().amplitudes["a"] == pytest.approx(2000, rel=1e-3)
+
+
+@pytest.mark.serial
+def test_what_the_cost_hardly_decides_gets_a_warning():
+    keywords = {"target": 350, "state_upper": 349, "control_lower": 0}
+    twins = {"a": 1, "b": "x < 0.005"}
+    with pytest.warns(AccuracyWarning, match="can hardly tell the actuators apart"):
+        OptimalControl(**copper_rod(20), weight=0, actuators=twins, **keywords).solve()
+    keywords["target"] = 1e6
+    with pytest.warns(AccuracyWarning, match="acts like 0"):
+        OptimalControl(**copper_rod(20), weight=1e-13, **keywords).solve()
+
+
+@pytest.mark.serial
+def test_a_tighter_tolerance_keeps_the_zeros():
+    keywords = {"dirichlet": 300, "weight": 1e-5, "state_upper": 321, "control_lower": 0}
+    problem = OptimalControl(irregular(2, 12), 320, **keywords)
+    zeros = problem.solve().control.x.array == 0
+    problem.tolerance = 1e-14
+    assert zeros.any() and (zeros == (problem.solve().control.x.array == 0)).all()
+
+
 @pytest.mark.serial
 def test_an_offset_in_a_dirichlet_control_changes_nothing():
     def solve(offset):
@@ -407,8 +443,9 @@ def test_a_heater_and_a_cooler_of_one_shape_are_one_actuator():
     assert two.amplitudes == pytest.approx({"heat": 0, "cool": -one.amplitudes["both"]})
     pair["control_upper"] = {"heat": 1}
     floor = lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, 1, -np.inf)  # noqa: E731
-    with pytest.raises(InputError, match="infeasible.* by 0.9"):
-        OptimalControl(domain, weight=1, state_lower=floor, **pair).solve()
+    problem = OptimalControl(domain, weight=1, state_lower=floor, **pair)
+    with pytest.raises(InputError, match=f"infeasible.* by {least_violation(problem):.3g}"):
+        problem.solve()
 
 
 @pytest.mark.serial

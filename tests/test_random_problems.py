@@ -135,6 +135,14 @@ def test_the_iterative_solvers_find_the_same_optimum(dim, seed, monkeypatch):
     assert solution.objective == pytest.approx(by_factors.objective, rel=1e-7)
 
 
+@pytest.mark.serial
+def test_inexact_steps_that_stall_are_taken_again_more_exactly(monkeypatch):
+    problem = RandomProblem(706, 2, 24).with_state_bounds().build(Frame(20, 300, 400))
+    by_factors = problem.solve()
+    as_if_large(monkeypatch, may_factorise=True)
+    assert problem.solve().objective == pytest.approx(by_factors.objective, rel=1e-8)
+
+
 @pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 80, 4, parallel=1), *seeds(2, 85, 4)])
 def test_both_methods_agree(dim, seed):
     problem = RandomProblem(seed, dim, CELLS[dim]).build(

@@ -75,7 +75,8 @@ class Optimiser:
         """A warning if the weight does not single out one of the best controls."""
         if self.method == "active-set" or optimum.failure:
             return None
-        if weight > thresholds.NEGLIGIBLE_WEIGHT * self.hessian_size:
+        is_tiny = weight <= thresholds.NEGLIGIBLE_WEIGHT * self.hessian_size
+        if not (is_tiny or optimum.is_weight_lost):
             return None
         system = self._interior_point.system
         if not isinstance(system, DenseSystem):

@@ -42,6 +42,7 @@ class Optimum:
         inner_iterations: The Krylov count of each step.
         multiplier: That of the state's bounds, if the method takes any.
         optimality: The relative residual of the optimality conditions, if it has measured that.
+        is_weight_lost: Whether the weight has had no say, beside the rest of the cost.
     """
 
     control: PETSc.Vec
@@ -53,6 +54,7 @@ class Optimum:
     failure: str | None
     multiplier: PETSc.Vec | None = None
     optimality: float | None = None
+    is_weight_lost: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

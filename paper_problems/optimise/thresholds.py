@@ -106,7 +106,9 @@ NARROWEST_BOX = 1e-11
 STATE_SLACK = 1e-13
 #: Multigrid solves a step to this tolerance, and the next step corrects what that leaves.
 COUPLED_TOLERANCE = 1e-4
-#: CG for a mass matrix that is not diagonal stops at this tolerance, for the same reason.
+#: If those errors stall the method, it starts again with this tolerance.
+TIGHT_TOLERANCE = 1e-10
+#: CG for a mass matrix that is not diagonal stops at this tolerance.
 MASS_TOLERANCE = 1e-4
 #: That CG gains a factor of 2.6 in each iteration, so more would only chase rounding.
 MAX_MASS_ITERATIONS = 30
@@ -135,6 +137,14 @@ FAR_STATE = 1e3
 LEAST_EFFECT = 1e-30
 #: Below this share of ‖H‖, a weight is lost in the rounding of the misfit, and acts like none.
 NEGLIGIBLE_WEIGHT = 1e-12
+#: So does a weight whose term is below this share of the cost that the control decides.
+NEGLIGIBLE_COST = 1e-9
+#: A tighter tolerance counts as this one, since μ would have to fall below rounding.
+TIGHTEST_INTERIOR = 1e-10
+#: One solve's rounding may be so many times that of another.
+ROUNDING_SPREAD = 5
+#: No more than this share of the state is excused as rounding.
+MOST_ROUNDING = 1e-5
 #: After so many steps without progress, rounding has stopped the method.
 STALLED_STEPS = 5
 #: A method that has stopped so counts as converged if it has reached this optimality.

@@ -94,6 +94,26 @@ class Baseline:
         squares = self.problem.misfit_matrix.getDiagonal().dot(self.state * self.state)
         return thresholds.STATE_OFFSET**2 * squares
 
+    def state_at(self, control: PETSc.Vec) -> PETSc.Vec:
+        """As a change from here, since a solve's rounding grows with the state's offset."""
+        return self.state + self.problem.response(control - self.control)
+
+    def residual_at(self, control: PETSc.Vec, state: PETSc.Vec) -> PETSc.Vec:
+        """A y − f − B u, likewise."""
+        problem = self.problem
+        supplied = product(problem.coupling, control - self.control)
+        return product(problem.operator.matrix, state - self.state) - supplied
+
+    def decided_at(self, control: PETSc.Vec, state: PETSc.Vec) -> float:
+        """The part of the cost that a control decides: what it changes, or what is left."""
+        change = self.change_at(control, state)
+        return min(abs(change), max(self.objective + change, 0))
+
+    @property
+    def least_decided(self) -> float:
+        """Less than this is lost in the rounding of the objective."""
+        return thresholds.LEAST_DECIDED * self.objective + self.noise
+
     def gradient_at(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Vec:
         """That of the cost without its sparsity."""
         controls = self.problem.controls
@@ -138,7 +158,7 @@ class Certificate:
     def state(self) -> PETSc.Vec:
         if self.control is self.baseline.control:
             return self.baseline.state
-        return self.baseline.problem.state(self.control)
+        return self.baseline.state_at(self.control)
 
     @cached_property
     def adjoint(self) -> PETSc.Vec:
@@ -156,7 +176,10 @@ class Certificate:
     @cached_property
     def violation(self) -> float:
         """How far the state passes its bounds, relative to its range."""
-        return _relative(largest_violation(self.baseline.problem, self.state), self.state_range)
+        violation = largest_violation(self.baseline.problem, self.state)
+        if violation == 0:
+            return 0
+        return _relative(max(violation - self._rounding, 0), self.state_range)
 
     @cached_property
     def objective(self) -> float:
@@ -178,6 +201,17 @@ class Certificate:
     def optimality(self) -> float:
         return float(np.max([self.gap, self.violation]))
 
+    @cached_property
+    def _rounding(self) -> float:
+        """How well the state is known. A nearly insulated body's equation loses many digits."""
+        baseline = self.baseline
+        residual = baseline.residual_at(self.control, self.state)
+        error = baseline.problem.operator(residual, rtol=thresholds.SCALE_TOLERANCE)
+        measured = thresholds.ROUNDING_SPREAD * error.norm(PETSc.NormType.INFINITY)
+        size = self.state.norm(PETSc.NormType.INFINITY)
+        widening = 2 * thresholds.STATE_SLACK * baseline.state_size
+        return min(measured, thresholds.MOST_ROUNDING * size) + widening
+
     def _complementarity(self) -> float:
         bounds = self.baseline.problem.state_bounds
         if bounds is None:
@@ -186,6 +220,7 @@ class Certificate:
         total = 0.0
         for multiplier, bound in zip((self.on_lower, self.on_upper), bounds, strict=True):
             slack = np.where(np.isfinite(bound), np.abs(state - bound), 0)
+            slack = np.maximum(slack - self._rounding, 0)
             total += float(np.sum(multiplier * slack))
         return self.baseline.total(total)
 

@@ -34,6 +34,7 @@ class CoupledSystem:
         self._transposed_coupling = transposed(problem.coupling)
         self._solve: CoupledSolver | None = None
         self._latest_ratio: float | None = None
+        self._tolerance = thresholds.TIGHT_TOLERANCE if is_small else thresholds.COUPLED_TOLERANCE
         self.iterations = 0
 
     @property
@@ -65,8 +66,13 @@ class CoupledSystem:
         )
         self.iterations = 0
 
+    def tighten(self) -> bool:
+        was_loose = self._tolerance > thresholds.TIGHT_TOLERANCE
+        self._tolerance = thresholds.TIGHT_TOLERANCE
+        return was_loose
+
     def __call__(self, loads: Fields) -> Fields:
-        fields = self._with_lumped_mass(loads, thresholds.COUPLED_TOLERANCE)
+        fields = self._with_lumped_mass(loads, self._tolerance)
         if self._weight and not self._problem.controls.is_diagonal:
             fields = self._with_true_mass(fields)
         sizes = fields.adjoint.norm(), fields.state.norm()
@@ -117,7 +123,7 @@ class CoupledSystem:
             error = math.sqrt(residual.dot(self._inverse_cost * residual))
             if error <= thresholds.MASS_TOLERANCE * size:
                 break
-            tolerance = thresholds.COUPLED_TOLERANCE * size / error
+            tolerance = self._tolerance * size / error
             preconditioned = self._with_lumped_mass(Fields(zero, residual, zero), tolerance)
             square = residual.dot(preconditioned.control)
             direction = preconditioned.plus(square / previous_square, direction)

@@ -15,7 +15,7 @@ from paper_problems.solvers.rounding import SUM_ROUNDING
 #: So many rows of S are scaled at once, which bounds the memory of their copy.
 _ROWS_AT_ONCE = 4096
 #: A combination of responses with a smaller squared size is too near zero to be told from it.
-_INDEPENDENT = 1e-11
+_INDEPENDENT = 1e-8
 
 
 class DenseSystem:
@@ -62,6 +62,9 @@ class DenseSystem:
         adjoint = problem.operator(self._curved(state) - loads.state, transpose=True)
         self.iterations += 1
         return Fields(state, like(loads.control, amplitudes[self._own]), adjoint)
+
+    def tighten(self) -> bool:
+        return False
 
     def determines(self, is_free: NDArray, is_in_contact: NDArray) -> bool:
         """Whether the misfit and the contact alone fix these amplitudes, of those of this rank."""

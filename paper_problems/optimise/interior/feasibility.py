@@ -75,7 +75,7 @@ class _MarginPath(CentralPath):
         controls = problem.controls
         barrier = self.point.state_barrier
         control = controls.clip(self.point.fields.control.copy())
-        state = problem.state(control)
+        state = self._baseline.state_at(control)
         total = self._sum([barrier.multiplier])
         mean = self._sum([barrier.multiplier * barrier.violation(state.array_r)]) / total
         adjoint = problem.adjoint(state, like(state, barrier.force() / total))

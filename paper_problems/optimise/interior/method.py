@@ -64,6 +64,7 @@ class InteriorPoint:
         Raises:
             Infeasible: If no control keeps the state's bounds.
         """
+        tolerance = max(tolerance, thresholds.TIGHTEST_INTERIOR)
         baseline = Baseline(self.problem, weight, self._squared_misfit)
         cheapest = Certificate(baseline, baseline.control)
         if cheapest.violation <= tolerance and cheapest.error <= tolerance * baseline.noise:
@@ -71,6 +72,10 @@ class InteriorPoint:
 
         counts: list[int] = []
         best, failure = self._follow_path(baseline, tolerance, counts)
+        has_stalled_early = failure == _STALLED and best.certificate.optimality > tolerance
+        if has_stalled_early and self.system.tighten():
+            log.info("inexact steps have stalled the method; starting again with tighter ones")
+            best, failure = self._follow_path(baseline, tolerance, counts)
         optimality = best.certificate.optimality
         acceptable = tolerance
         if failure == _STALLED:
@@ -91,6 +96,7 @@ class InteriorPoint:
         rounding = Rounding(path.point, first_mu, scales)
         best = None
         blurs: list[float] = []
+        earlier_steps = len(counts)
 
         def result(blur: float, reach: NDArray | float) -> _Result:
             barrier = path.point.state_barrier
@@ -104,10 +110,11 @@ class InteriorPoint:
             rounding.follow(path.point, path.mu)
             blur = _blur(baseline, path)
             log.debug("interior point: step %d, μ %.2g", len(counts), blur)
-            if _is_held_back(path, len(counts), first_mu):
+            steps = len(counts) - earlier_steps
+            if _is_held_back(path, steps, first_mu):
                 self._require_feasible(baseline, tolerance)
             # A first step may be inexact, and a blurred one is not worth the solves of a check.
-            if len(counts) == 1 or blur > max(tolerance, thresholds.STALLED_OPTIMALITY):
+            if steps == 1 or blur > max(tolerance, thresholds.STALLED_OPTIMALITY):
                 continue
             latest = result(blur, math.inf)
             if latest.certificate.optimality > tolerance:
@@ -154,6 +161,7 @@ class InteriorPoint:
             failure=failure,
             multiplier=result.multiplier,
             optimality=certificate.optimality,
+            is_weight_lost=_is_weight_lost(certificate),
         )
 
 
@@ -173,14 +181,22 @@ class _Result:
 def _blur(baseline: Baseline, path: CentralPath) -> float:
     """μ, relative to the part of the cost that the control decides.
 
-    That is at most the objective, and at most what the control has changed of it. The control is
-    off by about the root of this near the edge of an active set, and by far less elsewhere.
+    The control is off by about its root near the edge of an active set, and by far less elsewhere.
     """
     state, control, _ = path.point.fields
-    change = baseline.change_at(control, state)
-    decided = min(abs(change), max(baseline.objective + change, 0))
-    least = thresholds.LEAST_DECIDED * baseline.objective + baseline.noise
-    return path.mu / (decided + least or math.inf)
+    return path.mu / (baseline.decided_at(control, state) + baseline.least_decided or math.inf)
+
+
+def _is_weight_lost(certificate: Certificate) -> bool:
+    """Whether the control's own cost is too small a part of the rest to have been minimised."""
+    baseline = certificate.baseline
+    controls = baseline.problem.controls
+    square = controls.square(controls.deviation(certificate.control))
+    decided = baseline.decided_at(certificate.control, certificate.state)
+    return (
+        decided > baseline.least_decided
+        and baseline.weight * square < thresholds.NEGLIGIBLE_COST * decided
+    )
 
 
 def _is_held_back(path: CentralPath, steps: int, first_mu: float) -> bool:

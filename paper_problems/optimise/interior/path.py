@@ -150,7 +150,7 @@ class CentralPath:
         if controls.sparsity is not None:
             barriers.append(SparsityBarrier.centred(control.array_r, controls.sparsity, shares, mu))
 
-        state = problem.state(control)
+        state = self._baseline.state_at(control)
         unbounded = np.full(state.local_size, np.inf)
         lower, upper = problem.state_bounds or (-unbounded, unbounded)
         # Bounds that only rounding keeps from holding would otherwise be infeasible.
@@ -208,7 +208,7 @@ class CentralPath:
         return Fields(
             transposed_product(operator, adjoint) - misfit - on_state,
             -(self._baseline.gradient_at(control, adjoint) + on_control),
-            product(operator, state) - problem.load - product(problem.coupling, control),
+            self._baseline.residual_at(control, state),
         )
 
     def _longest(self, direction: Direction, share: float = 1) -> float:

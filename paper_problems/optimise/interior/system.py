@@ -38,4 +38,7 @@ class NewtonSystem(Protocol):
     def update(self, weight: float, on_state: PETSc.Vec, on_control: PETSc.Vec) -> None:
         """Take ν, and the two diagonals D."""
 
+    def tighten(self) -> bool:
+        """Solve more exactly from now on. Returns whether that changes anything."""
+
     def __call__(self, loads: Fields) -> Fields: ...
