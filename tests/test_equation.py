@@ -235,7 +235,11 @@ def test_a_source_needs_absorption_on_each_piece():
             r"upper: is below the Dirichlet data .* \(0, 1\)",
         ),
         (Tracking, {"upper": 1, "method": "minres"}, "upper: needs the method 'one-field'"),
-        (Tracking, {"sensors": []}, "sensors: Tracking does not take.* for ControlConstrained"),
+        (
+            Tracking,
+            {"sensors": []},
+            "sensors: Tracking does not take.* for OptimalControl, ControlConstrained",
+        ),
         (
             StateConstrained,
             {"dirichlet": {"xmax": -1}, "lower": 0},

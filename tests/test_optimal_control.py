@@ -16,6 +16,7 @@ from paper_problems import (
     AccuracyWarning,
     ControlConstrained,
     ConvergenceError,
+    FluxControl,
     InputError,
     OptimalControl,
     StateConstrained,
@@ -693,6 +694,8 @@ def test_the_memory_guard_counts_the_actuators(square, monkeypatch):
 def test_the_other_classes_point_here(square, tmp_path):
     with pytest.raises(InputError, match="sparsity: ControlConstrained .* for OptimalControl"):
         ControlConstrained(square, 1, weight=1, sparsity=1)
+    with pytest.raises(InputError, match="OptimalControl takes 'control_upper' or 'state_upper'"):
+        FluxControl(square, 1, weight=1, upper=1)
     (tmp_path / "case.toml").write_text('problem = "state-constrained"\ndata.convection = [1, 0]')
     with pytest.raises(InputError, match="data.convection: .* problem = 'optimal-control'"):
         read_case(tmp_path / "case.toml")

@@ -219,9 +219,18 @@ def looks_like_keyword(name: str, known: Collection[str]) -> bool:
 def refusal(key: str, owner: str, known: Collection[str]) -> str:
     """Why `owner` has no such keyword, and where to find it."""
     others = [name for package, name in CLASSES.items() if key in keywords_of(package).declared()]
-    hint = f" It is for {', '.join(others)}." if others else suggestion(key, known)
-    if general := [name for name in known if name.endswith(f"_{key}")]:
-        hint = f" Did you mean {' or '.join(map(repr, general))}?{hint if others else ''}"
-    elif "OptimalControl" in others:
-        hint += " In a case file, problem = 'optimal-control' takes it."
-    return f"{key}: {owner} does not take this keyword.{hint}"
+    hints = []
+    if longer := _longer_names(key, known):
+        hints.append(f" Did you mean {longer}?")
+    if others:
+        hints.append(f" It is for {', '.join(others)}.")
+    if "OptimalControl" in others:
+        hints.append(" In a case file, problem = 'optimal-control' takes it.")
+    elif not longer and (general := _longer_names(key, keywords_of("optimal_control").declared())):
+        hints.append(f" OptimalControl takes {general}.")
+    return f"{key}: {owner} does not take this keyword.{''.join(hints) or suggestion(key, known)}"
+
+
+def _longer_names(key: str, known: Collection[str]) -> str:
+    """Such as 'control_upper' or 'state_upper', for `upper`."""
+    return " or ".join(repr(name) for name in known if name.endswith(f"_{key}"))
