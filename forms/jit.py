@@ -31,7 +31,8 @@ class _Patient(MPI.Intracomm):
     """
 
     def bcast(self, obj: Any, root: int = 0) -> Any:
-        arrival, start = self.Ibarrier(), time.monotonic()
+        arrival = self.Ibarrier()
+        start = time.monotonic()
         while not arrival.Test():
             if time.monotonic() - start > 2 * _NAP:
                 time.sleep(_NAP)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from forms.jit import compile_form
 from meshes.geometry import chunks, volumes
 from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
@@ -116,7 +117,8 @@ class ActuatorSpace:
         domain = self.domain
         states = self._states
         shape = domain.function(np.zeros(domain.cell_nodes.shape))
-        load = shape * upwind_test(states.space, states.equation.upwinding) * self.measure
+        test = upwind_test(states.space, states.equation.upwinding)
+        load = compile_form(shape * test * self.measure)
         cell_volumes = volumes(domain)
         columns = []
         integrals = []
@@ -125,7 +127,8 @@ class ActuatorSpace:
             values = self._projected(name)
             is_reached |= values.any(axis=1)
             fill_cells(shape, slice(len(values)), values)
-            columns.append(sparse.csc_array(states.unknowns.vector(load).array_r[:, None]))
+            column = states.unknowns.vector(load)
+            columns.append(sparse.csc_array(column.array_r[:, None]))
             integrals.append([cell_volumes @ each.mean(axis=1) for each in (values, abs(values))])
         signed, absolute = domain.comm.allreduce(np.array(integrals)).T
         if not absolute.all():

@@ -18,6 +18,7 @@ from meshes.parallel import multiplicity
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.boundary import Dirichlet, Part, Steered
 from paper_problems.model.cell_functions import cell_integrals, cell_means
+from paper_problems.model.coefficients import rule_for
 from paper_problems.model.equation import Equation
 from paper_problems.model.places import is_outer
 from paper_problems.model.upwinding import upwind_test
@@ -131,7 +132,8 @@ def _held_inflow(equation: Equation, state: fem.Function, residual: NDArray) -> 
 
 def _flux_means(equation: Equation, state: fem.Function) -> fem.Function:
     """A coefficient that was sampled in the cells has no values on their facets."""
-    return cell_means(equation.domain, (equation.flux(state), equation.dx))
+    dx = rule_for(equation.diffusion, equation.dx, 0)
+    return cell_means(equation.domain, (equation.flux(state), dx))
 
 
 def _given_inflow(equation: Equation, state: fem.Function, control: Supply | None) -> NDArray:

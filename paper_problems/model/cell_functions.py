@@ -43,9 +43,8 @@ def linear_in_cells(domain: Domain, vector: Expr, dx: ufl.Measure) -> fem.Functi
     """The L² projection of a vector field onto those that are linear on each cell."""
     dim = domain.dim
     space = fem.functionspace(domain.mesh, ("DG", 1, (dim,)))
-    moments = assemble_array(forms.load(space, vector, dx)).reshape(-1, dim)[
-        domain.cell_dofs(space)
-    ]
+    integrals = assemble_array(forms.load(space, vector, dx)).reshape(-1, dim)
+    moments = integrals[domain.cell_dofs(space)]
     # A cell's mass matrix has the inverse ((n + 2) I − 11ᵀ) (n + 1) / volume.
     combined = (dim + 2) * moments - moments.sum(axis=1, keepdims=True)
     return domain.function(combined * (dim + 1) / volumes(domain)[:, None, None])

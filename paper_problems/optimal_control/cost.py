@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import PointMisfit
-from paper_problems.solvers.blocks import product
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,8 @@ class Cost:
         """With respect to each unknown of the control. That of |u| is taken as 0 at 0."""
         problem = self.p1.problem
         controls = problem.controls
-        gradient = problem.gradient(control)
-        gradient += weight * product(controls.mass, controls.deviation(control))
+        adjoint = problem.adjoint(problem.state(control))
+        gradient = problem.cost_gradient(control, adjoint, weight)
         if controls.sparsity is not None:
             gradient.array += controls.sparsity * np.sign(control.array_r)
         return gradient

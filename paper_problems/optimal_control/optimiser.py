@@ -1,4 +1,4 @@
-"""Choose the optimiser and the solver of its steps, and the weight if that is left open."""
+"""Choose the optimiser and the solver of its steps."""
 
 import logging
 from dataclasses import replace

@@ -101,6 +101,11 @@ class LinearQuadraticProblem:
         """g, the gradient of the misfit."""
         return self.on_control(self.adjoint(self.state(control)))
 
+    def cost_gradient(self, control: PETSc.Vec, adjoint: PETSc.Vec, weight: float) -> PETSc.Vec:
+        """Bᵀp + νM (u − target): the gradient of the whole cost, but for its sparsity."""
+        own = weight * product(self.controls.mass, self.controls.deviation(control))
+        return self.on_control(adjoint) + own
+
     def hessian_action(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
         """H times a direction."""
         load = product(self.misfit_matrix, self.response(direction, rtol))

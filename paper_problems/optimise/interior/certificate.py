@@ -115,10 +115,7 @@ class Baseline:
         return thresholds.LEAST_DECIDED * self.objective + self.noise
 
     def gradient_at(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Vec:
-        """That of the cost without its sparsity."""
-        controls = self.problem.controls
-        own = self.weight * product(controls.mass, controls.deviation(control))
-        return self.problem.on_control(adjoint) + own
+        return self.problem.cost_gradient(control, adjoint, self.weight)
 
     def change_at(self, control: PETSc.Vec, state: PETSc.Vec) -> float:
         """The objective there, less the one here. The state's offset cancels before any product."""
@@ -156,8 +153,6 @@ class Certificate:
 
     @cached_property
     def state(self) -> PETSc.Vec:
-        if self.control is self.baseline.control:
-            return self.baseline.state
         return self.baseline.state_at(self.control)
 
     @cached_property

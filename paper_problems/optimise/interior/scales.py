@@ -1,6 +1,6 @@
 """The sizes of a problem's control, state and cost, from which the method starts.
 
-They are rough, and so may cost steps. Whether a result is right is decided without them.
+They are rough, and so may cost steps. The duality gap of a result does not rest on them.
 """
 
 import math
@@ -67,14 +67,12 @@ def _distance(baseline: Baseline, units: NDArray, least_change: float) -> float:
     descent = gradient * units**2 / baseline.shares
     second_order, _ = _along(baseline, descent)
     _, reach = _along(baseline, units)
-    distances = [0.0]
+    distance = max(baseline.violation, least_change) / reach
     if second_order > 0:
         length = baseline.total(gradient @ descent) / second_order
-        distances.append(
-            length * math.sqrt(baseline.total(baseline.shares @ (descent / units) ** 2))
-        )
-    distances.append(max(baseline.violation, least_change) / reach)
-    return max(distances) or 1
+        mean_square = baseline.total(baseline.shares @ (descent / units) ** 2)
+        distance = max(distance, length * math.sqrt(mean_square))
+    return distance or 1
 
 
 def _along(baseline: Baseline, change: NDArray) -> tuple[float, float]:
