@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from paper_problems.core import keywords as kinds
 from paper_problems.core.keywords import Keywords, Kind
 from paper_problems.core.problem import Problem
 from paper_problems.errors import InputError, naming
+from paper_problems.model.material_tables import MaterialTable
 from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
@@ -93,23 +95,26 @@ def keywords_for(cls: type[Keywords], case: Case, domain: Domain) -> dict[str, A
     for key, value in (case.data | case.solver).items():
         if key in declared:
             with naming(key):
-                keywords[key] = with_files(value, declared[key].kind, case, domain)
+                kind = declared[key].kind
+                keywords[key] = with_files(value, kind, case, domain, key in cls.OF_THE_STATE)
     return keywords
 
 
-def with_files(value: Any, kind: Kind, case: Case, domain: Domain) -> Any:
+def with_files(
+    value: Any, kind: Kind, case: Case, domain: Domain, may_be_material: bool = False
+) -> Any:
     """A value of the case file as the problem classes take it, with its files read."""
+    read = partial(with_files, kind=kind, case=case, domain=domain, may_be_material=may_be_material)
     match value:
         case list():
-            return [with_files(part, kind, case, domain) for part in value]
+            return list(map(read, value))
         case ByRegion(parts) | (dict() as parts):
-            return {name: with_files(parts[name], kind, case, domain) for name in parts}
+            return {name: read(parts[name]) for name in parts}
         case FromFile() if kind is kinds.POINTS:
             return PointFile(value, case, domain.dim)
         case FromFile():
             with naming(value.file):
-                interpolant = _interpolant(value, case, domain, kind in _ON_BOUNDARY)
-            return interpolation.NumpyFunction(interpolant, domain.dim)
+                return _datum(value, case, domain, kind in _ON_BOUNDARY, may_be_material)
     return value
 
 
@@ -138,14 +143,26 @@ def _require_room(case: Case, dim: int, cells: float) -> None:
         raise InputError(f"{keys}: the problem is too large: {reason}")
 
 
-def _interpolant(
-    source: FromFile, case: Case, domain: Domain, is_on_boundary: bool
-) -> interpolation.Interpolant:
-    path = case.file(source.file)
-    content = datafiles.read_datafile(path, domain.dim, source.column, source.sheet)
+def _datum(
+    source: FromFile, case: Case, domain: Domain, is_on_boundary: bool, may_be_material: bool
+) -> interpolation.NumpyFunction | dict[str, NDArray]:
+    content = datafiles.read_datafile(
+        case.file(source.file),
+        domain.dim,
+        source.column,
+        source.sheet,
+        may_be_material=may_be_material,
+    )
+    if isinstance(content, dict):
+        if source.extent:
+            raise InputError("extent: applies to pictures and voxel arrays, not to tables")
+        MaterialTable.of(content)  # so that its errors name the file
+        return content
     if isinstance(content, Samples):
-        return _from_samples(content, source, domain, is_on_boundary)
-    return _from_grid(content, source, domain)
+        interpolant = _from_samples(content, source, domain, is_on_boundary)
+    else:
+        interpolant = _from_grid(content, source, domain)
+    return interpolation.NumpyFunction(interpolant, domain.dim)
 
 
 def _from_grid(grid: NDArray, source: FromFile, domain: Domain) -> interpolation.Interpolant:

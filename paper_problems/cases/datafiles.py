@@ -52,12 +52,18 @@ class _Field(Table):
 
 
 def read_datafile(
-    path: Path, dim: int, column: str | None = None, sheet: str | None = None
-) -> Samples | NDArray:
-    """Samples, or a grid of values with the axes x, y, z. Errors do not name the file."""
-    content = read_content(path, dim, sheet, column=column)
+    path: Path,
+    dim: int,
+    column: str | None = None,
+    sheet: str | None = None,
+    *,
+    may_be_material: bool = False,
+) -> Samples | NDArray | dict[str, NDArray]:
+    """Samples, a grid with the axes x, y, z, or a material's table. Errors do not name the file."""
+    content = read_content(path, dim, sheet, ("x", "state") if may_be_material else ("x",), column)
     if isinstance(content, Table):
-        return content.samples(dim, column)
+        is_material = may_be_material and content.is_material
+        return content.material(column) if is_material else content.samples(dim, column)
     if content.ndim != dim or content.size == 0:
         raise InputError(f"is a grid of shape {content.shape}, but the mesh is {dim}D")
     if broken := int((~np.isfinite(content)).sum()):

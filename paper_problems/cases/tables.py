@@ -94,6 +94,20 @@ class Table:
         found = self._without(is_nan).numbers([*axes, index])
         return Samples(self.positions(found[:, :-1], dim), found[:, -1], int(is_nan.sum()))
 
+    @property
+    def is_material(self) -> bool:
+        """Whether it gives a coefficient by the state, and not by position."""
+        return "state" in self.names and "x" not in self.names
+
+    def material(self, column: str | None = None) -> dict[str, NDArray]:
+        """The states and the values. A row without a value is left out, as another column's."""
+        others = [name for name in self.names if name not in ("", "state")]
+        is_only_other = len(others) == 1 and self.names[0] == "state"
+        index = self.index(column or (others[0] if is_only_other else "value"))
+        rows = self.numbers([self.index("state"), index], may_lack=[index])
+        states, values = rows[~np.isnan(rows[:, 1])].T
+        return {"state": states, "value": values}
+
     def valid(self) -> Self:
         """Without the rows for which ParaView's resampling has found no value, and written 0."""
         if _MASK not in self.names:

@@ -133,6 +133,8 @@ def _refuse_unknown_header(
     number, line = above[-1]
     if not _is_comment(line) and len(_split(line, delimiter)) == width:
         wanted = "x, y, z and value" if "x" in keys else ", ".join(keys)
+        if "state" in keys:
+            wanted += ", or for a material's table state and value"
         raise InputError(f"line {number}: name the columns {wanted}, not {line[:60]!r}")
 
 

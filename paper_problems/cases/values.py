@@ -129,7 +129,7 @@ def _extent(value: Any) -> list[list[float]]:
 
 
 def _datum(value: Any, depth: int = 0) -> Any:
-    """A float, a Formula, a list of data, ByRegion, FromFile, or a dict for an array or bands."""
+    """A float, a Formula, a list of data, ByRegion, FromFile, or a dict of another kind."""
     if depth > _DEEPEST or value == []:
         raise InputError("must be a scalar, a vector or a matrix")
     if isinstance(value, str):
@@ -141,7 +141,14 @@ def _datum(value: Any, depth: int = 0) -> Any:
     return _number(value)
 
 
+def _is_material(table: dict[str, Any]) -> bool:
+    are_lists = all(isinstance(column, list) for column in table.values())
+    return are_lists and sorted(map(folded, table)) == ["state", "value"]
+
+
 def _datum_of_table(value: dict[str, Any], depth: int) -> Any:
+    if _is_material(value):
+        return {folded(key): list(map(_number, column)) for key, column in value.items()}
     _refuse_bare_regions(value)
     table = known_keys(value, _DATUM_KEYS)
     if list(table) == ["array"]:
@@ -207,7 +214,8 @@ def _by_part(read: Callable[[Any], Any], own_keys: Collection[str]) -> Callable[
     """A table by boundary part. One value instead gets the key None, for all unnamed parts."""
 
     def read_table(value: Any) -> dict[str | None, Any]:
-        if not isinstance(value, dict) or any(folded(key) in own_keys for key in value):
+        is_datum = not isinstance(value, dict) or _is_material(value)
+        if is_datum or any(folded(key) in own_keys for key in value):
             return {None: read(value)}
         return _by_name(read, value)
 

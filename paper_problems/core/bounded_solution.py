@@ -82,7 +82,7 @@ def bounded_attributes(
     uncontrolled = None
     if controls.admits(controls.constant(0)):
         # The solves' rounding must not count against a control that is zero but for rounding.
-        rounding = SUM_ROUNDING * abs(problem.squared_observation(optimum.state))
+        rounding = SUM_ROUNDING * problem.squared_observation(optimum.state)
         uncontrolled = squared_misfit(problem.uncontrolled_state) / 2 + rounding
     sides = space.function(controls.sides(optimum.control))
     control_cost = weight * controls.square(optimum.control)

@@ -129,6 +129,8 @@ class Keywords:
 
     #: What `help` shows after the keywords.
     _REMARKS: ClassVar[str] = ""
+    #: The keywords whose data may depend on the state.
+    OF_THE_STATE: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -177,8 +177,7 @@ class SteeringSpace(ControlSpace):
     def coupling(self) -> PETSc.Mat:
         """B, which repeats the one entry of each steered row of A."""
         columns = self.unknowns.numbers[self._states.owned, None]
-        diagonal = self._equation.matrix.getDiagonal()
-        return from_entries(columns, diagonal.array_r[:, None], self.unknowns)
+        return from_entries(columns, self._equation.steering.array_r[:, None], self.unknowns)
 
     def _numbered(self, space: fem.FunctionSpace, acts: NDArray) -> Unknowns:
         states = self._states

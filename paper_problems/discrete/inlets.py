@@ -11,6 +11,7 @@ import ufl
 from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
 from paper_problems.model.boundary import Flux, Part
+from paper_problems.optimise.problem import Operator
 from paper_problems.solvers.assembly import integrate
 
 #: In a sound problem, the flow brings a uniform source's heat back a few times at most.
@@ -20,23 +21,20 @@ _SINGULAR = 1e10
 _ADVICE = "Give the part where it enters a dirichlet condition"
 
 
-def check_inlets(states: StateEquation) -> None:
-    """Warn or refuse, by how much of a uniform source's heat comes back. Collective."""
+def check_inlets(states: StateEquation, operator: Operator) -> None:
+    """Warn or refuse, by how much of a uniform source's heat the flow brings back. Collective."""
     equation = states.equation
     domain = equation.domain
-    if equation.convection is None:
-        return
     entering = ufl.max_value(equation.inward_speed(), 0)
     ds = Part(domain, equation.facets_with(Flux)).outer().ds
     if integrate(entering * ds) == 0:
         return
     source = states.unknowns.vector(ufl.TestFunction(states.space) * ufl.dx(domain.mesh))
-    if states.is_steered is not None:
-        source *= 1 - states.is_steered
+    source = states.without_steered(source)
     cause = "convection: the flow enters where the state has no given value"
     singular = InputError(f"{cause}, which leaves the equation nearly singular. {_ADVICE}")
     try:
-        response = states.operator(source)
+        response = operator(source)
     except ConvergenceError:
         raise singular from None
     function = states.unknowns.function(response, "response")

@@ -13,7 +13,7 @@ from paper_problems.errors import InputError
 from paper_problems.model.boundary import Dirichlet, Steered
 from paper_problems.model.data import sampler
 from paper_problems.model.equation import Equation
-from paper_problems.solvers.assembly import Unknowns, boundary_dofs, rows_of
+from paper_problems.solvers.assembly import Terms, Unknowns, boundary_dofs, rows_of
 from paper_problems.solvers.blocks import like
 from paper_problems.solvers.elliptic import EllipticOperator
 from paper_problems.solvers.multigrid import Hierarchy, prolongation
@@ -46,6 +46,7 @@ class StateEquation:
         lift = _boundary_values(equation, self.space) if equation.has_boundary_values else None
         self.unknowns = Unknowns(domain, self.space, fixed, lift)
         self._prefix = prefix
+        self._steering: PETSc.Vec | None = None
         self.prolongation = None
         if coarser is None:
             self._levels = cache(partial(Hierarchy.of, domain, self.unknowns))
@@ -55,14 +56,26 @@ class StateEquation:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        matrix = self.unknowns.matrix(self.equation.bilinear(self.space))
+        return self.matrix_of(self.equation.bilinear(self.space))
+
+    def matrix_of(self, bilinear: Terms) -> PETSc.Mat:
+        """That of the equation's own forms, or of their linearisation. It has the steered rows."""
+        matrix = self.unknowns.matrix(bilinear)
         if self.is_steered is not None:
-            # Such a row keeps its size, so that the solvers see no jump in it.
-            sizes = like(matrix.getDiagonal(), abs(rows_of(matrix)).sum(axis=1) / 2)
+            if self._steering is None:
+                # Such a row keeps its size, so that the solvers see no jump in it.
+                self._steering = self.is_steered * like(self.is_steered, _row_sizes(matrix))
             matrix.diagonalScale(L=1 - self.is_steered)
-            matrix.setDiagonal(self.is_steered * sizes, PETSc.InsertMode.ADD_VALUES)
+            matrix.setDiagonal(self._steering, PETSc.InsertMode.ADD_VALUES)
         mark_symmetry(matrix)
         return matrix
+
+    @property
+    def steering(self) -> PETSc.Vec:
+        """The one entry of each steered row, and 0 in the others. The first matrix sets it."""
+        if self._steering is None:
+            _ = self.matrix
+        return self._steering
 
     @cached_property
     def is_steered(self) -> PETSc.Vec | None:
@@ -77,11 +90,18 @@ class StateEquation:
     def load(self) -> PETSc.Vec:
         equation = self.equation
         load = self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
-        return load if self.is_steered is None else load * (1 - self.is_steered)
+        return self.without_steered(load)
+
+    def without_steered(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """With zeros in the steered rows."""
+        return vector if self.is_steered is None else vector * (1 - self.is_steered)
 
     @cached_property
     def operator(self) -> EllipticOperator:
-        return EllipticOperator(self.matrix, self._prefix, self.equation.domain.dim, self._levels)
+        return self.operator_of(self.matrix)
+
+    def operator_of(self, matrix: PETSc.Mat) -> EllipticOperator:
+        return EllipticOperator(matrix, self._prefix, self.equation.domain.dim, self._levels)
 
     @property
     def hierarchy(self) -> Hierarchy:
@@ -95,6 +115,11 @@ class StateEquation:
     def function(self, state: PETSc.Vec) -> fem.Function:
         """The state with its Dirichlet values."""
         return self.unknowns.function(state, "state", lifted=True)
+
+
+def _row_sizes(matrix: PETSc.Mat) -> NDArray:
+    """For a Laplacian, that is about its diagonal."""
+    return abs(rows_of(matrix)).sum(axis=1) / 2
 
 
 def _boundary_values(equation: Equation, space: fem.FunctionSpace) -> fem.Function:

@@ -20,6 +20,7 @@ from paper_problems.model import coefficients
 from paper_problems.model.comparisons import on_true_boundary
 from paper_problems.model.data import OnFacets, is_number, shaped
 from paper_problems.model.places import facet_measure, inner_count, is_in_parts, is_outer
+from paper_problems.model.state import slope, state_in
 from paper_problems.model.types import Datum
 
 #: The degree of the quadrature rule for data on facets.
@@ -73,10 +74,28 @@ class Flux(Part):
     """A part with the condition (diffusion ∇y)·n = inflow − transfer y. None stands for zero.
 
     Inside the mesh, the left side is the sum over a facet's two cells.
+
+    Attributes:
+        surroundings: For Robin's condition, the value at which nothing flows in.
     """
 
     inflow: Expr | None = None
     transfer: Expr | None = None
+    surroundings: Expr | None = None
+
+    @property
+    def keyword(self) -> str:
+        return "neumann" if self.transfer is None else "robin"
+
+    @property
+    def loss(self) -> Expr | None:
+        """How much less flows in for each unit that the state rises."""
+        state = state_in(self.inflow, self.transfer)
+        if state is None:
+            return self.transfer
+        assert self.inflow is not None
+        outflow = 0 if self.transfer is None else self.transfer * state
+        return slope(outflow - self.inflow)
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
         return [] if self.transfer is None else [forms.mass(space, factor * self.transfer, self.ds)]
@@ -111,9 +130,9 @@ def _robin(part: Part, pair: Any, _: bool) -> Condition:
         )
     transfer = part.field("robin", pair["coefficient"])
     value = part.field("robin", pair["value"])
-    if not coefficients.holds_everywhere(transfer >= 0, part.ds):
+    if state_in(transfer) is None and not coefficients.holds_everywhere(transfer >= 0, part.ds):
         raise InputError("robin: the coefficient is negative somewhere")
-    return Flux(part.domain, part.facets, transfer * value, transfer)
+    return Flux(part.domain, part.facets, transfer * value, transfer, value)
 
 
 #: Each keyword, and what makes a condition from its datum on a part.

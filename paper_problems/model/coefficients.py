@@ -1,4 +1,4 @@
-"""Checked data of an elliptic equation."""
+"""Checked data of an elliptic equation. What depends on the state has no values to check yet."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -11,6 +11,7 @@ from meshes import Domain
 from paper_problems.errors import InputError
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.data import as_ufl, parsed, shaped
+from paper_problems.model.state import state_in
 from paper_problems.model.types import Datum
 from paper_problems.solvers.assembly import integrate
 
@@ -31,7 +32,8 @@ def holds_everywhere(condition: Expr, measure: ufl.Measure) -> bool:
 
 def finite(key: str, expression: Expr, measure: ufl.Measure) -> Expr:
     """The expression, which is refused unless it is finite at all quadrature points."""
-    if not holds_everywhere(ufl.lt(ufl.inner(expression, expression), HUGE), measure):
+    is_finite = ufl.lt(ufl.inner(expression, expression), HUGE)
+    if state_in(expression) is None and not holds_everywhere(is_finite, measure):
         raise InputError(f"{key}: is NaN or infinite somewhere")
     return expression
 
@@ -47,6 +49,8 @@ def field(key: str, datum: Datum, domain: Domain, degree: int, shape: tuple[int,
 def non_negative(key: str, datum: Datum, domain: Domain, degree: int) -> Expr:
     """A scalar `field`, which is refused if it is negative anywhere."""
     expression = field(key, datum, domain, degree)
+    if state_in(expression) is not None:
+        return expression
     if isinstance(datum, Real):
         is_valid = float(datum) >= 0
     else:
@@ -74,21 +78,22 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int) -> tuple[Expr, b
         datum = {name: as_matrix(part) for name, part in datum.items()}
     matrix = field("diffusion", as_matrix(datum), domain, degree, (dim, dim))
     dx = ufl.dx(domain.mesh, degree=degree)
-    if not holds_everywhere(_is_positive_definite(matrix), dx):
+    if state_in(matrix) is None and not is_positive_definite(matrix, dx):
         raise InputError("diffusion: is not positive definite everywhere")
-    return matrix, holds_everywhere(_is_symmetric(matrix), dx)
+    return matrix, state_in(matrix) is not None or is_symmetric(matrix, dx)
 
 
-def _is_positive_definite(matrix: Expr) -> Expr:
+def is_positive_definite(matrix: Expr, dx: ufl.Measure) -> bool:
     """Sylvester's criterion: all leading minors of the symmetric part are positive."""
     symmetric_part = ufl.sym(matrix)
     smallest_minor = symmetric_part[0, 0]
     for size in range(2, matrix.ufl_shape[0] + 1):
         block = [[symmetric_part[i, j] for j in range(size)] for i in range(size)]
         smallest_minor = ufl.min_value(smallest_minor, ufl.det(ufl.as_matrix(block)))
-    return ufl.gt(smallest_minor, 0)
+    return holds_everywhere(ufl.gt(smallest_minor, 0), dx)
 
 
-def _is_symmetric(matrix: Expr) -> Expr:
+def is_symmetric(matrix: Expr, dx: ufl.Measure) -> bool:
     skew = ufl.skew(matrix)
-    return ufl.le(ufl.inner(skew, skew), _SQUARED_SKEW_SHARE * ufl.inner(matrix, matrix))
+    allowed = _SQUARED_SKEW_SHARE * ufl.inner(matrix, matrix)
+    return holds_everywhere(ufl.le(ufl.inner(skew, skew), allowed), dx)

@@ -21,8 +21,9 @@ from meshes.geometry import mapped_points
 from paper_problems.errors import InputError, naming
 from paper_problems.model.cell_functions import cellwise, evaluated
 from paper_problems.model.comparisons import on_true_boundary
-from paper_problems.model.formulas import Formula, parse
+from paper_problems.model.formulas import ONLY_COEFFICIENTS, Formula, parse
 from paper_problems.model.level_sets import ON_FACET
+from paper_problems.model.material_tables import is_table
 from paper_problems.model.numpy_functions import (
     INSET,
     at_points,
@@ -30,7 +31,12 @@ from paper_problems.model.numpy_functions import (
     sampled_on_facets,
 )
 from paper_problems.model.types import Datum
-from paper_problems.model.ufl_functions import comparisons_as_numbers, is_for_numpy, symbolic
+from paper_problems.model.ufl_functions import (
+    comparisons_as_numbers,
+    is_for_numpy,
+    needs_state,
+    symbolic,
+)
 
 #: A message lists at most so many regions, to stay short.
 _LISTED_REGIONS = 12
@@ -58,6 +64,8 @@ def parsed(key: str, datum: Datum, domain: Domain) -> Any:
         match datum:
             case {"array": str(name), **others} if not others:
                 return domain.array(name)
+        if is_table(datum) or needs_state(datum):
+            raise InputError(ONLY_COEFFICIENTS)
         return parse(datum) if isinstance(datum, str) else datum
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -26,8 +27,9 @@ from paper_problems.model.boundary import (
     some_point,
 )
 from paper_problems.model.cell_functions import linear_in_cells, mean_values
-from paper_problems.model.coefficients import rule_for
+from paper_problems.model.coefficients import is_symmetric, rule_for
 from paper_problems.model.data import is_number
+from paper_problems.model.state import State, state_in
 from paper_problems.model.terms import TERMS, Convection, Diffusion, Reaction, Source, Term
 from paper_problems.model.upwinding import Upwinding
 from paper_problems.solvers.assembly import assemble_array
@@ -36,6 +38,8 @@ from paper_problems.solvers.assembly import assemble_array
 @dataclass(frozen=True)
 class Equation:
     """Checked terms and conditions on one mesh, for any discretisation. Making one is collective.
+
+    If it depends on its `state`, it is complete only once that has values: see `around_state`.
 
     Attributes:
         dx: The cell measure whose rule the data are sampled for.
@@ -65,12 +69,9 @@ class Equation:
         conditions = boundary_conditions(domain, keywords, controlled, steered)
         equation = cls.with_conditions(domain, keywords, degree, conditions)
         equation.require_symmetric_diffusion()
-        if piece := equation.floating_piece():
+        if equation.state is None and (piece := equation.floating_piece()):
             key = next((key for key in ("neumann", "robin") if key in keywords), "dirichlet")
-            raise InputError(
-                f"{key}: the equation has no unique solution on {piece}: it has no Dirichlet part, "
-                "and neither a reaction nor a Robin coefficient that is positive"
-            )
+            raise InputError(f"{key}: {without_unique_solution(piece)}")
         return equation
 
     @classmethod
@@ -85,7 +86,22 @@ class Equation:
         data = {"diffusion": 1, **keywords}
         terms = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
         dx = ufl.dx(domain.mesh, degree=degree)
-        return cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))._upwinded()
+        equation = cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))
+        if equation.state is None:
+            return equation._upwinded()
+        return equation if equation.convection is None else equation._with(Upwinding.none(domain))
+
+    @cached_property
+    def state(self) -> State | None:
+        """What the coefficients depend on, if the equation is nonlinear."""
+        on_facets = (each for flux in self.fluxes for each in (flux.inflow, flux.transfer))
+        return state_in(*(term.coefficient for term in self.terms), *on_facets)
+
+    def around_state(self) -> Self:
+        """A nonlinear equation, checked and upwinded for the values that its `state` has now."""
+        if state_in(self.diffusion) is not None and not is_symmetric(self.diffusion, self.dx):
+            raise InputError("diffusion: must be symmetric")
+        return self._upwinded()
 
     @property
     def diffusion(self) -> Expr:
@@ -128,11 +144,16 @@ class Equation:
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
         """The forms of a(y, v) in P1, times a factor that is constant on each cell."""
-        return [form for part in self._parts() for form in part.bilinear(space, factor)]
+        return [form for part in self.parts() for form in part.bilinear(space, factor)]
 
     def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
         """The forms of the right side in P1, without the control."""
-        return [form for part in self._parts() for form in part.linear(space)]
+        return [form for part in self.parts() for form in part.linear(space)]
+
+    def parts(self) -> list[Term | Flux]:
+        """All but the conditions on the state's values have forms."""
+        natural = (each for each in self.conditions if not isinstance(each, Dirichlet | Steered))
+        return [*self.terms, *natural]
 
     def flux(self, state: Expr) -> Expr:
         return -self.diffusion * ufl.grad(state)
@@ -183,30 +204,29 @@ class Equation:
         is_held = np.zeros(domain.num_owned_cells, bool)
         is_held[self.facets_with(Dirichlet, Steered)[:, 0]] = True
         constants = fem.functionspace(domain.mesh, ("DG", 0))
-        losses = [(flux.transfer, flux.ds) for flux in self.fluxes]
+        losses = [(flux.loss, flux.ds) for flux in self.fluxes]
         losses += [(term.loss, term.dx) for term in self.terms]
         for loss, measure in losses:
             if loss is not None:
                 integrals = assemble_array(forms.load(constants, loss, rule_for(loss, measure, 0)))
-                is_held |= integrals[domain.cell_dofs(constants)[:, 0]] > 0
+                is_held |= integrals[domain.cell_dofs(constants)[:, 0]] != 0
         return is_held
-
-    def _parts(self) -> list[Term | Flux]:
-        """All but the conditions on the state's values have forms."""
-        natural = (each for each in self.conditions if not isinstance(each, Dirichlet | Steered))
-        return [*self.terms, *natural]
 
     def _upwinded(self) -> Self:
         """The equation with the test functions that its convection needs, if it has any."""
         if self.convection is None:
             return self
+        losses = np.sum([self._means(term.loss) for term in self.terms], axis=0)
         upwinding = Upwinding.of(
             self.domain,
             velocity=self._means(self.convection),
             diffusion=self._means(self.diffusion),
-            reaction=self._means(self.reaction),
+            reaction=losses,
             held=self.facets_with(Dirichlet, Steered),
         )
+        return self._with(upwinding)
+
+    def _with(self, upwinding: Upwinding) -> Self:
         return replace(self, terms=tuple(replace(term, upwinding=upwinding) for term in self.terms))
 
     def _means(self, coefficient: Expr | None) -> NDArray:
@@ -216,3 +236,11 @@ class Equation:
 
     def _coefficient(self, kind: type[Term]) -> Expr | None:
         return next((term.coefficient for term in self.terms if isinstance(term, kind)), None)
+
+
+def without_unique_solution(piece: str) -> str:
+    """Why a `floating_piece` is refused."""
+    return (
+        f"the equation has no unique solution on {piece}: it has no Dirichlet part, and neither a "
+        "reaction nor a Robin coefficient that is positive"
+    )

@@ -1,4 +1,4 @@
-"""Formulas in x, y and z. Python parses them, but nothing here executes them.
+"""Formulas in x, y, z and the state. Python parses them, but nothing here executes them.
 
 Parsing gives a tree of known operations, with its constant parts folded. It needs no UFL, so that
 a mistake is reported at once.
@@ -26,6 +26,10 @@ from paper_problems.model.formula_operations import (
 MAX_CHARACTERS = 2000
 MAX_OPERATIONS = 250
 MAX_NESTING = 30
+ONLY_COEFFICIENTS = (
+    "depends on the state, which only the diffusion, reaction, source, neumann and robin of "
+    "OptimalControl may"
+)
 #: A message quotes at most so many characters of a formula, to stay short.
 _QUOTED_CHARACTERS = 60
 
@@ -102,8 +106,12 @@ class Formula:
             return _in_numpy(self.tree, values)
 
     def _require_variables(self, given: Collection[str]) -> None:
-        if missing := sorted(self.variables - set(given)):
-            raise InputError(f"uses {missing[0]}, but the mesh has only {', '.join(given)}")
+        missing = sorted(self.variables - set(given))
+        if "state" in missing:
+            raise InputError(ONLY_COEFFICIENTS)
+        if missing:
+            axes = ", ".join(name for name in given if name != "state")
+            raise InputError(f"uses {missing[0]}, but the mesh has only {axes}")
 
 
 def _has_comparison(tree: Tree) -> bool:
@@ -140,7 +148,7 @@ def _in_numpy(tree: Tree, values: Mapping[str, Any]) -> Any:
     return 1.0 * on_arrays(name)(*operands)  # the factor turns booleans into numbers
 
 
-def parse(text: str, variables: Collection[str] = ("x", "y", "z")) -> float | Formula:
+def parse(text: str, variables: Collection[str] = ("x", "y", "z", "state")) -> float | Formula:
     """The formula in a text, or a float if no variable occurs. Letter case does not matter."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_CHARACTERS}")

@@ -4,7 +4,7 @@ A new kind is one more class with the three forms of `Integral`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from meshes import Domain, walls
 from meshes.geometry import bounding_box
 from meshes.location import locate
 from paper_problems.errors import InputError, naming
+from paper_problems.model.state import State
 
 #: A position that is written with three digits is off by up to this share of the mesh's size.
 _POSITION_ERROR = 5e-4
@@ -41,7 +42,8 @@ class Target:
     """‖seen(y) − values‖², over some cells or facets.
 
     Attributes:
-        seen: A linear function of the state, such as its flux. None is the state itself.
+        seen: A function of the state, such as its flux. None is the state itself. It is linear,
+            unless it has coefficients that depend on the state.
     """
 
     values: Expr
@@ -59,6 +61,21 @@ class Target:
 
     def squared_misfit(self, state: Expr) -> ufl.Form:
         return forms.square(self._of(state) - self.values, self.measure)
+
+    def linearised(self, state: State) -> Self:
+        """The target with the same misfit and derivative, wherever this `state` then is."""
+
+        def tangent(change: Expr) -> Expr:
+            return ufl.derivative(self._of(state), state, change)
+
+        return replace(self, values=self.values - self._of(state) + tangent(state), seen=tangent)
+
+    def curvature(self, state: State) -> ufl.Form:
+        """What the `linearised` target lacks of the second derivative of half the square."""
+        space = state.function_space
+        first = ufl.derivative(self._of(state), state, ufl.TestFunction(space))
+        second = ufl.derivative(first, state, ufl.TrialFunction(space))
+        return ufl.inner(self._of(state) - self.values, second) * self.measure
 
     def _of(self, state: Expr) -> Expr:
         return state if self.seen is None else self.seen(state)

@@ -17,6 +17,7 @@ from paper_problems.errors import InputError
 from paper_problems.model import coefficients
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import as_ufl, is_number
+from paper_problems.model.state import slope, state_in
 from paper_problems.model.types import Datum
 from paper_problems.model.upwinding import Upwinding, upwind_test
 
@@ -24,6 +25,8 @@ from paper_problems.model.upwinding import Upwinding, upwind_test
 @dataclass(frozen=True)
 class Term:
     """A part of the weak equation a(y, v) = L(v), for continuous y and v. It need not be symmetric.
+
+    If its coefficient depends on the state, so do a and L.
 
     Attributes:
         dx: The measure whose rule the coefficient is sampled for.
@@ -46,7 +49,7 @@ class Term:
 
     @property
     def loss(self) -> Expr | None:
-        """What it makes of y = 1. Where that is positive, no constant can be added to y."""
+        """How much less it gains for each unit that y rises. That fixes y's constant."""
         return None
 
     def gain(self, state: Expr) -> Expr | None:
@@ -104,7 +107,7 @@ class Convection(Term):
 
 
 class Reaction(Term):
-    """c y, with c ≥ 0."""
+    """c y, with c ≥ 0 unless it depends on y."""
 
     keyword = "reaction"
 
@@ -122,8 +125,9 @@ class Reaction(Term):
         return -self.coefficient * state
 
     @property
-    def loss(self) -> Expr:
-        return self.coefficient
+    def loss(self) -> Expr | None:
+        state = state_in(self.coefficient)
+        return self.coefficient if state is None else slope(self.coefficient * state)
 
 
 class Source(Term):
@@ -143,6 +147,10 @@ class Source(Term):
 
     def gain(self, state: Expr) -> Expr:
         return self.coefficient
+
+    @property
+    def loss(self) -> Expr | None:
+        return slope(-self.coefficient)
 
 
 #: Each keyword, and what makes its term from a datum, for a quadrature degree. None is no term.

@@ -15,12 +15,15 @@ from paper_problems.model.formulas import Formula
 #: - a dict from region names to data;
 #: - {"array": NAME}, for an array of the mesh's file;
 #: - nested lists of these, for a vector or a matrix.
+#: A coefficient of `OptimalControl` may also depend on the state:
+#: - as a formula in `state`, or a function such as `lambda x, state: ...` that is written for UFL;
+#: - as {"state": [...], "value": [...]}, for a material's table.
 type Datum = (
     float
     | str
     | Formula
     | Expr
-    | Callable[[Any], Any]
+    | Callable[..., Any]
     | Mapping[Any, Datum]
     | Sequence[Datum]
     | NDArray

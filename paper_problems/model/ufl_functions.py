@@ -3,6 +3,7 @@
 A function does not say whether it is meant for UFL or for NumPy. So it is tried on UFL's x.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,17 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from meshes import Domain
 from paper_problems.model.types import Datum
+
+
+def needs_state(datum: Datum) -> bool:
+    """Whether the datum is a function with a parameter `state`. A default there is its own."""
+    if not callable(datum) or isinstance(datum, Expr):
+        return False
+    try:
+        parameter = inspect.signature(datum).parameters.get("state")
+    except (TypeError, ValueError):  # a built-in function may have no signature
+        return False
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def is_for_numpy(datum: Datum, domain: Domain) -> bool:

@@ -41,6 +41,14 @@ class Upwinding:
     peclet: float
 
     @classmethod
+    def none(cls, domain: Domain) -> Self:
+        """The test function v itself, in the forms of any upwinding."""
+        count = domain.num_owned_cells
+        return cls(
+            cellwise(domain, np.ones(count)), cellwise(domain, np.zeros((count, domain.dim))), 0
+        )
+
+    @classmethod
     def of(
         cls, domain: Domain, velocity: NDArray, diffusion: NDArray, reaction: NDArray, held: NDArray
     ) -> Self:

@@ -1,4 +1,4 @@
-"""The discrete cost of `OptimalControl`, term by term, and its gradient."""
+"""The discrete cost of `OptimalControl`, term by term."""
 
 import math
 from dataclasses import dataclass
@@ -35,16 +35,6 @@ class Cost:
         if self.sparsity:
             terms["sparsity"] = self.sparsity * controls.absolute_sum(control)
         return terms
-
-    def derivatives(self, control: PETSc.Vec, weight: float) -> PETSc.Vec:
-        """With respect to each unknown of the control. That of |u| is taken as 0 at 0."""
-        problem = self.p1.problem
-        controls = problem.controls
-        adjoint = problem.adjoint(problem.state(control))
-        gradient = problem.cost_gradient(control, adjoint, weight)
-        if controls.sparsity is not None:
-            gradient.array += controls.sparsity * np.sign(control.array_r)
-        return gradient
 
     @property
     def sensors(self) -> PointMisfit | None:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from meshes import Domain
 from paper_problems.errors import AccuracyWarning, InputError, naming, suggestion
 from paper_problems.model import coefficients
-from paper_problems.model.boundary import Dirichlet, Part, named_parts, require_free
+from paper_problems.model.binding import StateBinding, TableInUse
+from paper_problems.model.boundary import KINDS, Dirichlet, Part, named_parts, require_free
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.cell_functions import cellwise
 from paper_problems.model.control import Actuators, Control
@@ -20,6 +21,7 @@ from paper_problems.model.data import is_number
 from paper_problems.model.description import Description
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import parse
+from paper_problems.model.kinks import Kinks
 from paper_problems.model.observation import Observation, Readings, Target
 from paper_problems.model.places import (
     cell_measure,
@@ -40,11 +42,20 @@ _DEGREE = 6
 type Observations = list[tuple[str, Observation]]
 
 
-def describe(domain: Domain, data: Arguments) -> tuple[Description[Any], list[str]]:
-    """The description, and for each of its observations the keyword that it comes from."""
+class Described(NamedTuple):
+    """A description, with the keyword of each of its observations, and its coefficients' shapes."""
+
+    description: Description[Any]
+    keys: list[str]
+    tables: list[TableInUse]
+    kinks: Kinks
+
+
+def describe(domain: Domain, data: Arguments) -> Described:
     controlled = _is_in(domain, data, "control_boundary")
     steered = _is_in(domain, data, "control_dirichlet")
-    equation = Equation.of(domain, data.given(), _DEGREE, controlled, steered)
+    binding = StateBinding(domain)
+    equation = Equation.of(domain, _with_state(binding, data), _DEGREE, controlled, steered)
     control: Control | Actuators
     if data.actuators is not None:
         control = _actuators(domain, data, data.actuators)
@@ -53,7 +64,8 @@ def describe(domain: Domain, data: Arguments) -> tuple[Description[Any], list[st
     named = _observations(equation, data)
     observations = tuple(observation for _, observation in named)
     state_bounds = Bounds(data.state_lower, data.state_upper, "state_")
-    return Description(equation, observations, control, state_bounds), [key for key, _ in named]
+    description = Description[Any](equation, observations, control, state_bounds)
+    return Described(description, [key for key, _ in named], binding.tables, binding.kinks)
 
 
 def by_actuator(key: str, value: Any, names: Collection[str], missing: float | None) -> NDArray:
@@ -82,6 +94,23 @@ def by_actuator(key: str, value: Any, names: Collection[str], missing: float | N
     if (~np.isfinite(numbers) & (numbers != missing)).any():
         raise InputError(f"{key}: is NaN or infinite")
     return numbers
+
+
+def _with_state(binding: StateBinding, data: Arguments) -> dict[str, Any]:
+    """The keywords, with UFL for the data that depend on the state."""
+
+    def of_condition(key: str, datum: Any) -> Any:
+        if key == "robin" and isinstance(datum, Mapping):  # its pair is no table by region
+            return {name: binding.datum(key, part) for name, part in datum.items()}
+        return binding.datum(key, datum)
+
+    keywords = data.given()
+    for key in data.OF_THE_STATE:
+        if key in keywords and key in KINDS:
+            keywords[key] = {part: of_condition(key, each) for part, each in keywords[key].items()}
+        elif key in keywords:
+            keywords[key] = binding.datum(key, keywords[key])
+    return keywords
 
 
 def _is_in(domain: Domain, data: Arguments, key: str) -> NDArray | None:

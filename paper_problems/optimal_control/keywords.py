@@ -47,6 +47,8 @@ class Arguments(
     shared.Coefficients,
     shared.Common,
 ):
+    OF_THE_STATE = ("diffusion", "reaction", "source", "neumann", "robin")
+
     weight: float | Literal["auto"] = keyword(
         Kind("number", _weight, ("auto",)),
         "The cost of the control, against the misfit. It may be 0 for `actuators`, or if the "
@@ -72,6 +74,11 @@ class Arguments(
     convection: Datum | None = keyword(
         kinds.DATUM,
         "A vector: the velocity, which for heat is multiplied by the heat capacity per volume.",
+        default=None,
+    )
+    guess: Datum | None = keyword(
+        kinds.DATUM,
+        "For a nonlinear equation, the state to start from. By default the data suggest one.",
         default=None,
     )
     control_dirichlet: Place | None = keyword(

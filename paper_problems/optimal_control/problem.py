@@ -1,4 +1,4 @@
-"""`OptimalControl`: any linear stationary problem."""
+"""`OptimalControl`: any stationary problem."""
 
 import logging
 import math
@@ -12,20 +12,19 @@ from petsc4py import PETSc
 from paper_problems.core.problem import Problem
 from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.bounds import nodal_values
-from paper_problems.discrete.discretisation import Discretisation, discretise
-from paper_problems.discrete.inlets import check_inlets
 from paper_problems.errors import AccuracyWarning, InputError
-from paper_problems.model.description import Description
 from paper_problems.model.observation import point_table
 from paper_problems.model.types import Datum
 from paper_problems.optimal_control.cost import Cost
 from paper_problems.optimal_control.description import PREFIX, by_actuator, describe
+from paper_problems.optimal_control.discretised import Linear, Nonlinear, discretised
 from paper_problems.optimal_control.keywords import Arguments
-from paper_problems.optimal_control.optimiser import Optimiser
 from paper_problems.optimal_control.result import solution_of
 from paper_problems.optimal_control.solution import OptimalSolution
 from paper_problems.optimal_control.statement import statement
 from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.nonlinear.restarts import NonlinearOptimiser
+from paper_problems.optimise.optimiser import Optimiser, Settings
 from paper_problems.optimise.step_choice import p1_bytes_per_cell
 from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
 from paper_problems.solvers import memory, policy
@@ -46,6 +45,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     Minimise the misfits of all targets and sensors that are given, each as half its square, plus
     (weight/2)‖u − control_target‖² + sparsity ‖u‖₁, subject to
     −div(diffusion ∇y) + convection·∇y + reaction y = source + u and the boundary conditions.
+    The diffusion, reaction, source and fluxes may depend on the state, as in
+    `source="-state^3"` or `lambda x, state: ...`. The optimum is then a local one.
 
     `help` describes each keyword.
 
@@ -75,10 +76,14 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
 
         Raises:
             InputError: For data that make no sense, or if the weight is `auto`.
+            ConvergenceError: If a nonlinear equation seems to have no solution for this control.
         """
         with petsc_options(self.petsc_options or {}):
-            cost, unknowns, weight = self._cost_at(control)
-            return sum(cost.terms(unknowns, cost.p1.problem.state(unknowns), weight).values())
+            equation, cost, unknowns, weight = self._cost_at(control)
+            state = equation.state(unknowns)
+            equation.assume(state)
+            equation.warn_of(state)
+            return sum(cost.terms(unknowns, state, weight).values())
 
     def gradient(self, control: Datum) -> Any:
         """The exact derivative of `objective`. That of the L¹ norm counts as 0 where u is 0.
@@ -92,11 +97,12 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             amplitude: an array if they came as a list or an array, and else a dict by name.
 
         Raises:
-            InputError: As for `objective`.
+            InputError, ConvergenceError: As for `objective`.
         """
         with petsc_options(self.petsc_options or {}):
-            cost, unknowns, weight = self._cost_at(control)
-            derivatives = cost.derivatives(unknowns, weight)
+            equation, cost, unknowns, weight = self._cost_at(control)
+            state = equation.state(unknowns)
+            derivatives = equation.linearised(state).derivatives(unknowns, state, weight)
             space = cost.p1.controls
             if not isinstance(space, ActuatorSpace):
                 gradient = space.function(space.represented(derivatives))
@@ -107,50 +113,49 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             return by_amplitude
         return dict(zip(space.names, by_amplitude.tolist(), strict=True))
 
-    def _cost_at(self, control: Datum) -> tuple[Cost, PETSc.Vec, float]:
+    def _cost_at(self, control: Datum) -> tuple[Linear | Nonlinear, Cost, PETSc.Vec, float]:
         self._take_changes(stacklevel=4)
         if self.weight == "auto":
             raise InputError("weight: the cost needs a number; take a solution's weight for 'auto'")
-        _, cost = self._discretised()
+        equation, cost = self._discretised()
         space = cost.p1.controls
         if isinstance(space, ActuatorSpace):
             unknowns = space.vector(by_actuator("control", control, space.names, None))
         else:
             values = nodal_values("control", control, self.domain, space.unknowns, space.cells)
             unknowns = space.admissible.constant(values)
-        return cost, unknowns, self.weight
+        return equation, cost, unknowns, self.weight
 
-    def _discretised(self) -> tuple[Description[Any], Cost]:
+    def _discretised(self) -> tuple[Linear | Nonlinear, Cost]:
         PETSc.garbage_cleanup(self.domain.comm)
-        description, keys = describe(self.domain, self)
-        p1 = discretise(description, PREFIX)
-        check_inlets(p1.states)
-        return description, Cost(p1, keys, self.sparsity)
+        described = describe(self.domain, self)
+        equation = discretised(described, self.guess)
+        return equation, Cost(equation.p1, described.keys, self.sparsity)
 
     def _solve(self) -> OptimalSolution:
         self._require_room()
-        description, cost = self._discretised()
-        optimiser = self._optimiser(cost.p1)
+        equation, cost = self._discretised()
+        optimiser = equation.optimiser(self._settings(cost))
         try:
             choice = self._choose_weight(cost, optimiser)
             optimum = optimiser.solve(choice.weight, self.tolerance)
         except Infeasible as error:
-            keys = " and ".join(bound.key for bound in description.state_bounds.given)
-            raise InputError(
-                f"{keys}: infeasible: no admissible control keeps the state within its bounds. "
-                f"The best one misses them by {error.miss:.3g}"
-            ) from None
+            raise _infeasible(cost, error.miss, equation.is_convex) from None
         remarks = list(choice.remarks)
         if ambiguity := optimiser.ambiguity(optimum, choice.weight):
             remarks.append(ambiguity)
         if self.domain.comm.rank == 0:
             for remark in remarks:
                 warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)
-        lines = statement(self, description, choice.weight)
-        return solution_of(cost, optimum, optimiser.method, choice, lines)
+        equation.assume(optimum.state)
+        if not optimum.failure:
+            equation.warn_of(optimum.state)
+        lines = statement(self, cost.p1.states.equation, choice.weight)
+        method = optimiser.settings.method
+        return solution_of(cost, optimum, method, choice, lines, is_convex=equation.is_convex)
 
-    def _optimiser(self, p1: Discretisation[Any]) -> Optimiser:
-        if self.weight == 0 and self.actuators is None and not p1.problem.controls.is_boxed:
+    def _settings(self, cost: Cost) -> Settings:
+        if self.weight == 0 and self.actuators is None and not cost.p1.controls.admissible.is_boxed:
             raise InputError(
                 "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
                 "ever stronger control may come ever closer, and no optimum need exist"
@@ -158,9 +163,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         domain = self.domain
         for_factors = domain.num_cells * p1_bytes_per_cell(domain.dim, domain.num_cells, "direct")
         factors_fit = not memory.shortage(domain.comm, domain.num_cells, for_factors)
-        return Optimiser(
-            p1, self._first_method, is_fixed=self.method is not None, factors_fit=factors_fit
-        )
+        return Settings(self._first_method, self.method is not None, factors_fit, PREFIX)
 
     def _require_room(self) -> None:
         """A case file's mesh was checked before it was made, but only for the leanest problem."""
@@ -176,10 +179,10 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         if reason := memory.shortage(domain.comm, domain.num_cells, needed):
             raise InputError(f"{key}: the problem is too large: {reason}")
 
-    def _choose_weight(self, cost: Cost, optimiser: Optimiser) -> WeightChoice:
+    def _choose_weight(self, cost: Cost, optimiser: Optimiser | NonlinearOptimiser) -> WeightChoice:
         if self.weight != "auto":
             return WeightChoice(self.weight)
-        problem = cost.p1.problem
+        controls = cost.p1.controls.admissible
         failures = []
 
         def attempt(weight: float) -> Trial:
@@ -189,8 +192,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             misfit = cost.relative_misfit(optimum.state)
             assert misfit is not None
             log.info("weight %.3g: misfit %.3g", weight, misfit)
-            deviation = problem.controls.deviation(optimum.control)
-            return Trial(weight, misfit, math.sqrt(problem.controls.square(deviation)))
+            deviation = controls.deviation(optimum.control)
+            return Trial(weight, misfit, math.sqrt(controls.square(deviation)))
 
         if not optimiser.hessian_size > 0:
             raise InputError("weight: 'auto' has nothing to fit, since no sensor feels the control")
@@ -208,3 +211,17 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         if policy.factorises("coupled", cells / math.factorial(dim), dim):
             return for_active_sets + memory.factorised(dim, cells, plane=160, space=130)
         return for_active_sets + 1100
+
+
+def _infeasible(cost: Cost, miss: float, is_convex: bool) -> InputError:
+    keys = " and ".join(bound.key for bound in cost.p1.state_bounds.given)
+    if is_convex:
+        return InputError(
+            f"{keys}: infeasible: no admissible control keeps the state within its bounds. The "
+            f"best one misses them by {miss:.3g}"
+        )
+    return InputError(
+        f"{keys}: infeasible: no admissible control was found that keeps the state within its "
+        f"bounds. The best one misses them by about {miss:.2g}. If the equation has other "
+        "solutions, a `guess` may lead to one"
+    )

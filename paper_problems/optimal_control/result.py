@@ -19,7 +19,13 @@ _BOUND_NAMES: dict[float, Any] = {-1: "lower", 0: None, 1: "upper"}
 
 
 def solution_of(
-    cost: Cost, optimum: Optimum, method: str, choice: WeightChoice, statement: list[str]
+    cost: Cost,
+    optimum: Optimum,
+    method: str,
+    choice: WeightChoice,
+    statement: list[str],
+    *,
+    is_convex: bool,
 ) -> OptimalSolution:
     p1 = cost.p1
     states = p1.states
@@ -31,13 +37,13 @@ def solution_of(
         supply, of_control = _of_field(p1.controls, optimum)
     flows = flows_of(states, state, supply)
     # In a steered row, the adjoint's unknown is the multiplier of y = u. The adjoint is zero there.
-    is_free = 1 if states.is_steered is None else 1 - states.is_steered
+    adjoint = states.without_steered(optimum.adjoint)
     costs = cost.terms(optimum.control, optimum.state, choice.weight)
     assert optimum.optimality is not None
     return OptimalSolution(
         domain=states.equation.domain,
         state=state,
-        adjoint=states.unknowns.function(is_free * optimum.adjoint, "adjoint"),
+        adjoint=states.unknowns.function(adjoint, "adjoint"),
         **of_control,
         **_of_state_bounds(p1, optimum),
         objective=sum(costs.values()),
@@ -54,6 +60,10 @@ def solution_of(
         iterations=optimum.iterations,
         inner_iterations=optimum.inner_iterations,
         optimality=optimum.optimality,
+        outer_steps=len(optimum.history) if optimum.residual is not None else 1,
+        history=list(optimum.history),
+        residual=optimum.residual,
+        is_local=not is_convex,
         failure=optimum.failure,
         _step_solver=optimum.method,
         _statement=statement,
@@ -95,7 +105,7 @@ def _of_actuators(space: ActuatorSpace, optimum: Optimum) -> tuple[Supply, dict[
 
 def _of_state_bounds(p1: Discretisation[Any], optimum: Optimum) -> dict[str, Any]:
     multiplier = optimum.multiplier
-    if p1.problem.state_bounds is None or multiplier is None:
+    if p1.nodal_state_bounds is None or multiplier is None:
         return {"contact": None, "contact_vertices": 0, "multiplier": None}
     unknowns = p1.states.unknowns
     sides = like(multiplier, np.sign(multiplier.array_r))

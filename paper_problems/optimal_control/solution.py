@@ -7,9 +7,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from paper_problems.core.bounded_solution import BoundedSolution
+from paper_problems.optimise.problem import OuterStep
 from paper_problems.optimise.weight import Trial
 from paper_problems.output import wording
 from paper_problems.output.figures import Figure, l_curve
+
+_LOCAL = "local, since the equation is nonlinear"
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,11 @@ class OptimalSolution(BoundedSolution):
             of the equation. Their `sum` is zero but for the solver's error.
         weight: The one that was used. For `auto`, `weight_rule` has chosen it among the `trials`.
         misfit: With `sensors`, the distance from their readings, relative to the size of those.
+        is_local: Whether the equation is nonlinear, so that a better optimum may lie elsewhere.
+        outer_steps: How many linearised problems have led to it. That is 1 for a linear equation.
+        history: If coefficients depend on the state, each of those steps with its `length`, the
+            state's `change`, and the `residual` and `optimality` after it.
+        residual: Likewise how much Newton's method would still change the state, against its range.
     """
 
     costs: dict[str, float]
@@ -61,6 +69,10 @@ class OptimalSolution(BoundedSolution):
     weight_rule: str | None
     trials: list[Trial]
     misfit: float | None
+    is_local: bool
+    outer_steps: int
+    history: list[OuterStep]
+    residual: float | None
     _step_solver: str
     _statement: list[str]
 
@@ -74,7 +86,13 @@ class OptimalSolution(BoundedSolution):
         return f"{self.method} ({self._step_solver})"
 
     def details(self) -> dict[str, Any]:
-        details = super().details() | {"costs": self.costs, "weight": self.weight}
+        details = super().details() | {"outer_steps": self.outer_steps}
+        if self.residual is not None:
+            details["residual"] = self.residual
+            details["history"] = [asdict(step) for step in self.history]
+        if self.is_local and self.converged:
+            details["optimum"] = _LOCAL
+        details |= {"costs": self.costs, "weight": self.weight}
         if self.contact is not None:
             details["contact_vertices"] = self.contact_vertices
         if self.misfit is not None:
@@ -101,6 +119,8 @@ class OptimalSolution(BoundedSolution):
     def __repr__(self) -> str:
         facts = {"costs": self.costs, "inflow": self.inflow, "carried": self.carried}
         lines = [f"  {key}: {wording.in_words(facts[key])}" for key in facts if facts[key]]
+        if self.is_local and self.converged:
+            lines.append(f"  optimum: {_LOCAL}; {self.outer_steps} outer steps")
         if self.weight_rule:
             lines.append(f"  weight: {self.weight:.3g}, by the {self.weight_rule} rule")
         if self.actuators:

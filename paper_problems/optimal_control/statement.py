@@ -8,7 +8,8 @@ from typing import Any
 from paper_problems.core.keywords import changed
 from paper_problems.model.boundary import KINDS, Dirichlet, Flux
 from paper_problems.model.bounds import Bounds
-from paper_problems.model.description import Description
+from paper_problems.model.equation import Equation
+from paper_problems.model.state import state_in
 from paper_problems.optimal_control.keywords import Arguments
 
 #: Each observation's term of the cost.
@@ -37,14 +38,14 @@ _SYMBOLS = {
 }
 
 
-def statement(data: Arguments, description: Description[Any], weight: float) -> list[str]:
+def statement(data: Arguments, equation: Equation, weight: float) -> list[str]:
     """Lines in which LaTeX stands between dollar signs."""
     given = changed(data)
     lines = [f"minimise ${' + '.join(_cost(given, weight))}$", f"subject to {_equation(given)}"]
-    lines += _conditions(given, description)
+    lines += _conditions(given, equation)
     if bounds := [line for field in ("control", "state") if (line := _bounds(field, given))]:
         lines.append(f"and {' and '.join(bounds)}")
-    return [*lines, _legend(given, weight)]
+    return [*lines, _legend(given, weight) + _dependence(equation)]
 
 
 def _cost(given: Mapping[str, Any], weight: float) -> list[str]:
@@ -76,7 +77,7 @@ def _equation(given: Mapping[str, Any]) -> str:
     return f"${' + '.join(left)} = {' + '.join(right) or 0}${where}"
 
 
-def _conditions(given: Mapping[str, Any], description: Description[Any]) -> list[str]:
+def _conditions(given: Mapping[str, Any], equation: Equation) -> list[str]:
     """The rest is named only if it has a facet, which the equation's conditions tell."""
     stated = [(key, *item) for key in KINDS for item in given.get(key, {}).items()]
     lines = [
@@ -87,7 +88,7 @@ def _conditions(given: Mapping[str, Any], description: Description[Any]) -> list
     on_rest = [(key, datum) for key, parts, datum in stated if parts is None]
     key, datum = on_rest[0] if on_rest else ("dirichlet", 0)
     kind = Dirichlet if key == "dirichlet" else Flux
-    if any(isinstance(each, kind) for each in description.equation.conditions[len(lines) :]):
+    if any(isinstance(each, kind) for each in equation.conditions[len(lines) :]):
         are_others = lines or (kind is Dirichlet and "control_boundary" in given)
         lines.append(f"{_condition(key, datum)} on {'the rest' if are_others else 'the boundary'}")
     if "control_boundary" in given:
@@ -142,6 +143,15 @@ def _legend(given: Mapping[str, Any], weight: float) -> str:
             )
     where = " The misfit counts in the target_region only." if "target_region" in given else ""
     return f"Here {', '.join(meanings)}.{where}"
+
+
+def _dependence(equation: Equation) -> str:
+    """A sentence on what makes the equation nonlinear, if anything does."""
+    keys = [term.keyword for term in equation.terms if state_in(term.coefficient) is not None]
+    symbols = [f"${_SYMBOLS[key]}$" for key in keys]
+    if any(state_in(flux.inflow) is not None for flux in equation.fluxes):
+        symbols.append("the inflow")
+    return f" These depend on $y$: {', '.join(symbols)}." if symbols else ""
 
 
 def _listed(parts: Iterable[Any]) -> str:

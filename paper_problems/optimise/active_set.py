@@ -20,11 +20,7 @@ from paper_problems.solvers.blocks import product
 from paper_problems.solvers.rounding import SOLVE_ROUNDING
 from paper_problems.solvers.snes import solve_by_snes
 
-_DEFAULTS = {
-    "snes_max_it": thresholds.MAX_STEPS,
-    "snes_linesearch_type": "basic",
-    "snes_max_funcs": 10_000,
-}
+_DEFAULTS = {"snes_linesearch_type": "basic", "snes_max_funcs": 10_000}
 
 
 class Newton:
@@ -34,13 +30,20 @@ class Newton:
         steps: Solves the linear system of each step.
     """
 
-    def __init__(self, problem: LinearQuadraticProblem, steps: StepSolver, prefix: str) -> None:
+    def __init__(
+        self,
+        problem: LinearQuadraticProblem,
+        steps: StepSolver,
+        prefix: str,
+        max_steps: int = thresholds.MAX_STEPS,
+    ) -> None:
         problem.require_projectable()
         self.problem = problem
         self.steps = steps
         zero = problem.controls.constant(0)  # the optimum for an infinite weight
         self.iterate = Iterate(problem.controls, math.inf, zero, problem.gradient_at_zero)
         self._prefix = prefix
+        self._options = {**_DEFAULTS, "snes_max_it": max_steps}
         self._counts: list[int] = []
 
     def start_at(self, control: PETSc.Vec, weight: float) -> None:
@@ -95,7 +98,7 @@ class Newton:
     def _sizes(self, optimum: Optimum, weight: float) -> tuple[float, float]:
         """Those of the control and of the state, in the cost's two norms."""
         control_size = math.sqrt(weight * self.problem.controls.square(optimum.control))
-        return control_size, math.sqrt(abs(self.problem.squared_observation(optimum.state)))
+        return control_size, math.sqrt(self.problem.squared_observation(optimum.state))
 
     def _evaluated(self, control: PETSc.Vec, failure: str | None) -> Optimum:
         state = self.problem.state(control)
@@ -134,7 +137,7 @@ class Newton:
     def _run(self, weight: float, tolerance: float) -> str | None:
         start = replace(self.iterate, weight=weight)
         equations = FixedPoint(self.problem, self.steps, start, tolerance)
-        outcome = solve_by_snes(equations, start.control.copy(), self._prefix, _DEFAULTS)
+        outcome = solve_by_snes(equations, start.control.copy(), self._prefix, self._options)
         self.iterate = equations.iterate
         self._counts += equations.counts
         if isinstance(equations.failure, InputError):

@@ -94,6 +94,18 @@ class ControlSet:
         """The control's distance from its target."""
         return control if self.target is None else control - self.target
 
+    def cost(self, control: PETSc.Vec, weight: float) -> float:
+        """Its own cost, with that of sparsity."""
+        cost = weight * self.square(self.deviation(control)) / 2
+        if self.sparsity is None:
+            return cost
+        on_rank = float(self.sparsity @ np.abs(control.array_r))
+        return cost + self.mass.comm.tompi4py().allreduce(on_rank)
+
+    def cheapest(self) -> PETSc.Vec:
+        """The admissible control nearest to its target, dof by dof."""
+        return self.clip(self.constant(0) if self.target is None else self.target.copy())
+
     def admits(self, control: PETSc.Vec) -> bool:
         return self.clip(control.copy()).equal(control)
 

@@ -6,16 +6,22 @@ A need not be symmetric. The adjoint solves Aᵀp = Q y − q. The misfit's grad
 its Hessian is H = BᵀA⁻ᵀQ A⁻¹B. Without bounds on the state, the optimum is the fixed point
 u = project(−g/ν). The weight ν is the optimiser's argument, since one problem may get many.
 
+Q is semidefinite, except in the steps for a nonlinear equation. An optimiser may then fail, or find
+any stationary point.
+
 The `ControlSet` may also have a target, from which u is then measured, and a cost of |u|.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from meshes.parallel import extrema
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.solvers.blocks import product, transposed_product
@@ -35,14 +41,32 @@ class Operator(Protocol):
 
 
 @dataclass(frozen=True)
+class OuterStep:
+    """A step for a nonlinear equation, and how far its end is from an optimum.
+
+    Attributes:
+        length: The share that was taken of the way to the linearised problem's optimum.
+        change: The state's largest, relative to its range.
+        residual: Likewise what Newton's method for the equation would still change.
+    """
+
+    length: float
+    change: float
+    residual: float
+    optimality: float
+
+
+@dataclass(frozen=True)
 class Optimum:
     """What an optimiser returns.
 
     Attributes:
         inner_iterations: The Krylov count of each step.
         multiplier: That of the state's bounds, if the method takes any.
+        forces: Those of this rank's lower and upper bounds, before the small ones are made zero.
         optimality: The relative residual of the optimality conditions, if it has measured that.
         is_weight_lost: Whether the weight has had no say, beside the rest of the cost.
+        history, residual: For a nonlinear equation, all steps and the last one's residual.
     """
 
     control: PETSc.Vec
@@ -53,8 +77,11 @@ class Optimum:
     inner_iterations: list[int]
     failure: str | None
     multiplier: PETSc.Vec | None = None
+    forces: tuple[NDArray | float, NDArray | float] = (0, 0)
     optimality: float | None = None
     is_weight_lost: bool = False
+    history: Sequence[OuterStep] = ()
+    residual: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,14 +133,21 @@ class LinearQuadraticProblem:
         own = weight * product(self.controls.mass, self.controls.deviation(control))
         return self.on_control(adjoint) + own
 
+    def derivatives(self, control: PETSc.Vec, state: PETSc.Vec, weight: float) -> PETSc.Vec:
+        """Those of the whole cost, at a control with its state. That of |u| is taken as 0 at 0."""
+        gradient = self.cost_gradient(control, self.adjoint(state), weight)
+        if self.controls.sparsity is not None:
+            gradient.array += self.controls.sparsity * np.sign(control.array_r)
+        return gradient
+
     def hessian_action(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
         """H times a direction."""
         load = product(self.misfit_matrix, self.response(direction, rtol))
         return self.on_control(self.operator(load, transpose=True, rtol=rtol))
 
     def squared_observation(self, state: PETSc.Vec) -> float:
-        """yᵀQ y, which rounding can leave slightly negative."""
-        return state.dot(product(self.misfit_matrix, state))
+        """The size of yᵀQ y."""
+        return abs(state.dot(product(self.misfit_matrix, state)))
 
     @cached_property
     def hessian_size(self) -> float:
@@ -137,3 +171,18 @@ class LinearQuadraticProblem:
         misfit_term = controls.norm(self.gradient_at_zero / controls.lumped)
         control_term = weight * controls.norm(optimum.control)
         return defect / (misfit_term + control_term or 1)
+
+
+def state_range(state: PETSc.Vec, least_size: float = 0) -> float:
+    """An offset, as of kelvin, adds only as much as its rounding needs. Collective."""
+    low, high = extrema(state.comm.tompi4py(), state.array_r)
+    return max(high - low, 0) + thresholds.RANGE_OFFSET * max(-low, high, least_size)
+
+
+def largest_violation(bounds: tuple[NDArray, NDArray] | None, state: PETSc.Vec) -> float:
+    """How far a state passes its bounds, or 0. Collective."""
+    if bounds is None:
+        return 0
+    lower, upper = bounds
+    beyond = np.maximum(lower - state.array_r, state.array_r - upper)
+    return max(extrema(state.comm.tompi4py(), beyond)[1], 0)

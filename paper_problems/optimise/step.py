@@ -71,5 +71,5 @@ def control_row(controls: ControlSet, inactive: PETSc.Vec, load: PETSc.Vec) -> P
 
 def adjoint_scale(problem: LinearQuadraticProblem, weight: float) -> float:
     """The factor σ that gives p/σ the units of y."""
-    observed_size = problem.misfit_matrix.getDiagonal().sum() or 1
+    observed_size = abs(problem.misfit_matrix.getDiagonal()).sum() or 1
     return math.sqrt(weight * observed_size / problem.controls.mass.getDiagonal().sum())

@@ -164,3 +164,44 @@ MARGIN_ACCURACY = 1e-4
 MAX_MARGIN_STEPS = 60
 #: It also ends once μ has fallen to this share of the state's scale, which is rounding.
 LEAST_MU = 1e-13
+
+# Nonlinear equations
+
+#: The default of `outer_max_it`. It only ends a solve that has gone astray.
+MAX_OUTER_STEPS = 60
+#: In the merit, a constraint costs so many times its multiplier. Any factor above 1 would do.
+PRICE_FACTOR = 2
+#: A step that moves the state by less than this share of its range gets nowhere.
+LEAST_MOVE = 1e-6
+#: Below this length a step is nearly linear, and the equation is not solved anew for its control.
+SHORTEST_SOLVED = 0.1
+#: That solve may try so many states, which cost less than one linear-quadratic problem.
+FEW_TRIALS = 40
+#: A state that is needed for its own sake may take so many.
+MANY_TRIALS = 300
+#: A step that raises the correction by the square of this is shortened by it, and else by half.
+OVERSHOOT = 10
+#: A solved state is preferred if it is within this share of the step from the linearised one.
+SAME_BRANCH = 0.25
+#: Newton's method keeps its matrix while each step leaves at most this share of the correction.
+FAST_CONTRACTION = 0.1
+#: It stops at this share of the state's range, which no tolerance of the optimiser can tell from 0.
+STATE_TOLERANCE = 1e-12
+#: Below this share, a correction that falls no further is rounding.
+STALLED_STATE = 1e-10
+#: Bounds that a linearisation misses are widened by so many times that, to leave an interior.
+WIDENING = 1.1
+#: Steps have settled if they change the state by less than this share of its range.
+SETTLED = 1e-2
+#: So many steps in a row that make no progress end a solve.
+STUCK_STEPS = 4
+#: A step that is shorter than this makes none.
+STUCK_LENGTH = 1e-2
+#: A step's optimiser gets so many steps for a problem that may not be convex. A sound one needs 20.
+MAX_TRIAL_STEPS = 50
+#: Kinks are first rounded over this share of the state's range, which steps of any size can see.
+FIRST_WIDTH = 0.05
+#: That width then falls by this factor, so that each optimum is a good start for the next.
+WIDTH_FACTOR = 5
+#: After so many widths, the rounding changes the state by far less than any mesh does.
+WIDTHS = 5

@@ -16,6 +16,7 @@ _WITHOUT_OWN_LINE = {
     "failure",
     "figures",
     "format",
+    "history",
     "iterations",
     "method",
     "problem",

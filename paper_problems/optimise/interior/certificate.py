@@ -17,9 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from meshes.parallel import extrema
 from paper_problems.optimise import thresholds
-from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.optimise.problem import LinearQuadraticProblem, largest_violation, state_range
 from paper_problems.solvers.assembly import from_rows, rows_of
 from paper_problems.solvers.blocks import like, product, transposed_product
 
@@ -41,10 +40,7 @@ class Baseline:
 
     @cached_property
     def control(self) -> PETSc.Vec:
-        """The admissible control nearest to its target, dof by dof."""
-        controls = self.problem.controls
-        target = controls.constant(0) if controls.target is None else controls.target.copy()
-        return controls.clip(target)
+        return self.problem.controls.cheapest()
 
     @cached_property
     def state(self) -> PETSc.Vec:
@@ -60,7 +56,7 @@ class Baseline:
 
     @cached_property
     def violation(self) -> float:
-        return largest_violation(self.problem, self.state)
+        return largest_violation(self.problem.state_bounds, self.state)
 
     @cached_property
     def state_size(self) -> float:
@@ -68,7 +64,9 @@ class Baseline:
 
     @cached_property
     def objective(self) -> float:
-        return self.squared_misfit(self.state) / 2 + self._own_cost(self.control)
+        """It is negative only if Q is not definite."""
+        own = self.problem.controls.cost(self.control, self.weight)
+        return self.squared_misfit(self.state) / 2 + own
 
     @cached_property
     def shares(self) -> NDArray:
@@ -91,7 +89,7 @@ class Baseline:
     @cached_property
     def noise(self) -> float:
         """A cost so small that rounding in the state's offset, as of kelvin, decides it."""
-        squares = self.problem.misfit_matrix.getDiagonal().dot(self.state * self.state)
+        squares = abs(self.problem.misfit_matrix.getDiagonal()).dot(self.state * self.state)
         return thresholds.STATE_OFFSET**2 * squares
 
     def state_at(self, control: PETSc.Vec) -> PETSc.Vec:
@@ -107,12 +105,12 @@ class Baseline:
     def decided_at(self, control: PETSc.Vec, state: PETSc.Vec) -> float:
         """The part of the cost that a control decides: what it changes, or what is left."""
         change = self.change_at(control, state)
-        return min(abs(change), max(self.objective + change, 0))
+        return min(abs(change), abs(self.objective + change))
 
     @property
     def least_decided(self) -> float:
         """Less than this is lost in the rounding of the objective."""
-        return thresholds.LEAST_DECIDED * self.objective + self.noise
+        return thresholds.LEAST_DECIDED * abs(self.objective) + self.noise
 
     def gradient_at(self, control: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Vec:
         return self.problem.cost_gradient(control, adjoint, self.weight)
@@ -122,18 +120,12 @@ class Baseline:
         problem = self.problem
         change = state - self.state
         midway = product(problem.misfit_matrix, self.state + change / 2) - problem.misfit_vector
-        return midway.dot(change) + self._own_cost(control) - self._own_cost(self.control)
+        own = [problem.controls.cost(each, self.weight) for each in (self.control, control)]
+        return midway.dot(change) + own[1] - own[0]
 
     def total(self, value: float) -> float:
         """The sum over the ranks."""
         return self.problem.load.comm.tompi4py().allreduce(float(value))
-
-    def _own_cost(self, control: PETSc.Vec) -> float:
-        controls = self.problem.controls
-        cost = self.weight * controls.square(controls.deviation(control)) / 2
-        if controls.sparsity is None:
-            return cost
-        return cost + self.total(controls.sparsity @ np.abs(control.array_r))
 
 
 @dataclass(frozen=True)
@@ -164,32 +156,30 @@ class Certificate:
 
     @cached_property
     def state_range(self) -> float:
-        """An offset, as of kelvin, adds only as much as its rounding needs."""
-        low, high = extrema(self.state.comm.tompi4py(), self.state.array_r)
-        return max(high - low, 0) + thresholds.RANGE_OFFSET * max(-low, high, self.least_range)
+        return state_range(self.state, self.least_range)
 
     @cached_property
     def violation(self) -> float:
         """How far the state passes its bounds, relative to its range."""
-        violation = largest_violation(self.baseline.problem, self.state)
+        violation = largest_violation(self.baseline.problem.state_bounds, self.state)
         if violation == 0:
             return 0
         return _relative(max(violation - self._rounding, 0), self.state_range)
 
     @cached_property
     def objective(self) -> float:
-        return max(self.baseline.objective + self.baseline.change_at(self.control, self.state), 0)
+        return abs(self.baseline.objective + self.baseline.change_at(self.control, self.state))
 
     @cached_property
     def error(self) -> float:
         """The bound for the objective's error. No cost is negative, so that is one too."""
-        gain = self._gain(self.baseline.objective + self.objective)
+        gain = self._gain(abs(self.baseline.objective) + self.objective)
         return min(self._complementarity() + gain, self.objective)
 
     @property
     def gap(self) -> float:
         """That bound, relative to the objective."""
-        least = thresholds.LEAST_OBJECTIVE * self.baseline.objective + self.baseline.noise
+        least = thresholds.LEAST_OBJECTIVE * abs(self.baseline.objective) + self.baseline.noise
         return _relative(self.error, self.objective + least)
 
     @property
@@ -244,15 +234,6 @@ class Certificate:
         change = gradient * step + curvature * step**2 / 2
         change += sparsity * (np.abs(control + step) - np.abs(control))
         return baseline.total(np.maximum(-change, 0).sum())
-
-
-def largest_violation(problem: LinearQuadraticProblem, state: PETSc.Vec) -> float:
-    """How far a state passes its bounds, or 0. Collective."""
-    if problem.state_bounds is None:
-        return 0
-    lower, upper = problem.state_bounds
-    beyond = np.maximum(lower - state.array_r, state.array_r - upper)
-    return max(extrema(state.comm.tompi4py(), beyond)[1], 0)
 
 
 def _relative(value: float, size: float) -> float:

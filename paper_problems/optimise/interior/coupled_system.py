@@ -102,7 +102,8 @@ class CoupledSystem:
         on_state = self._on_state
         residual = load + transposed_product(operator, adjoint)
         residual -= product(problem.misfit_matrix, state) + on_state * state
-        others = problem.misfit_matrix.getDiagonal() + self._sigma * abs(operator.getDiagonal())
+        others = abs(problem.misfit_matrix.getDiagonal())
+        others += self._sigma * abs(operator.getDiagonal())
         diagonal = on_state + others
         return on_state * residual / (diagonal * diagonal)
 
@@ -145,5 +146,5 @@ class CoupledSystem:
 
 def _root_of_traces(misfit: PETSc.Mat, cost: PETSc.Mat) -> float:
     """The σ that gives the two diagonal blocks one size, or 1 if either is zero."""
-    traces = misfit.getDiagonal().sum(), cost.getDiagonal().sum()
+    traces = abs(misfit.getDiagonal()).sum(), cost.getDiagonal().sum()
     return math.sqrt(traces[0] / traces[1]) if min(traces) > 0 else 1

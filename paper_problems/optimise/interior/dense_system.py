@@ -44,11 +44,12 @@ class DenseSystem:
         self._on_state = on_state
         on_amplitudes = self._comm.allreduce(self._spread(weight + on_control.array_r))
         matrix = self._hessian + self._through_states(on_state.array_r) + np.diag(on_amplitudes)
-        # Its entries span many orders of magnitude. With a unit diagonal, only rounding is left
-        # to make an eigenvalue negative.
-        self._scales = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
+        # Its entries span many orders of magnitude, so it gets a unit diagonal.
+        sizes = np.abs(matrix.diagonal())
+        self._scales = np.where(sizes > 0, sizes, np.inf) ** -0.5
         values, self._vectors = linalg.eigh(matrix * np.outer(self._scales, self._scales))
-        self._values = np.maximum(values, SUM_ROUNDING)
+        # Where Q is not definite, turning an eigenvalue round keeps the step downhill.
+        self._values = np.maximum(np.abs(values), SUM_ROUNDING)
         self.iterations = 0
 
     def __call__(self, loads: Fields) -> Fields:

@@ -15,11 +15,11 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.barriers import Change
-from paper_problems.optimise.interior.certificate import Baseline, Certificate, largest_violation
+from paper_problems.optimise.interior.certificate import Baseline, Certificate
 from paper_problems.optimise.interior.path import CentralPath, Direction, Point
 from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import Fields, NewtonSystem
-from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.optimise.problem import LinearQuadraticProblem, largest_violation
 from paper_problems.solvers.blocks import diagonal_matrix, like
 
 
@@ -82,13 +82,13 @@ class _MarginPath(CentralPath):
         gradient = problem.on_control(adjoint).array_r
         room = np.abs(np.where(gradient > 0, controls.lower, controls.upper) - control.array_r)
         gain = np.abs(gradient) * np.minimum(room, self._farthest)
-        return mean - self._sum([gain]), largest_violation(problem, state)
+        return mean - self._sum([gain]), largest_violation(problem.state_bounds, state)
 
     def _start(self) -> Point:
         point = super()._start()
         state = point.fields.state
         barrier = point.state_barrier
-        margin = largest_violation(self._problem, state) + self._scales.state
+        margin = largest_violation(self._problem.state_bounds, state) + self._scales.state
         slack = margin - barrier.violation(state.array_r)
         multiplier = self._scales.cost * barrier.shares / slack
         # All multipliers grow alike, so that those of the state add up to 1.

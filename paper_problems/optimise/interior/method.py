@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from numpy.typing import NDArray
@@ -39,6 +39,7 @@ class InteriorPoint:
     Args:
         squared_misfit: That of a state.
         system_for: Makes the solver of a problem's steps.
+        max_steps: The default of the option `max_it`.
     """
 
     def __init__(
@@ -47,11 +48,12 @@ class InteriorPoint:
         squared_misfit: Callable[[PETSc.Vec], float],
         system_for: Callable[[LinearQuadraticProblem], NewtonSystem],
         prefix: str,
+        max_steps: int,
     ) -> None:
         self.problem = problem
         self._squared_misfit = squared_misfit
         self._system_for = system_for
-        self._max_steps = PETSc.Options(prefix).getInt("max_it", thresholds.MAX_INTERIOR_STEPS)
+        self._max_steps = PETSc.Options(prefix).getInt("max_it", max_steps)
         self._may_be_infeasible = problem.state_bounds is not None
 
     @cached_property
@@ -85,6 +87,12 @@ class InteriorPoint:
         if not best.certificate.violation <= tolerance:
             self._require_feasible(baseline, tolerance)
         return self._optimum(best, counts, f"{failure}, at an optimality of {optimality:.2g}")
+
+    def assessed(self, optimum: Optimum, weight: float) -> Optimum:
+        """Another problem's optimum, with the adjoint and the optimality that it has here."""
+        baseline = Baseline(self.problem, weight, self._squared_misfit)
+        certificate = Certificate(baseline, optimum.control, *optimum.forces)
+        return replace(optimum, adjoint=certificate.adjoint, optimality=certificate.optimality)
 
     def _follow_path(
         self, baseline: Baseline, tolerance: float, counts: list[int]
@@ -160,6 +168,7 @@ class InteriorPoint:
             inner_iterations=counts,
             failure=failure,
             multiplier=result.multiplier,
+            forces=(certificate.on_lower, certificate.on_upper),
             optimality=certificate.optimality,
             is_weight_lost=_is_weight_lost(certificate),
         )

@@ -54,7 +54,7 @@ def _units(baseline: Baseline) -> NDArray:
         return np.ones_like(baseline.effects)
     equal_effects = baseline.shares / baseline.effects
     response = problem.response(like(baseline.control, equal_effects), thresholds.SCALE_TOLERANCE)
-    misfit = max(problem.squared_observation(response), 0)
+    misfit = problem.squared_observation(response)
     if misfit == 0 and baseline.weight == 0:
         return equal_effects
     return (misfit * baseline.shares / equal_effects**2 + baseline.weight) ** -0.5
@@ -81,7 +81,7 @@ def _along(baseline: Baseline, change: NDArray) -> tuple[float, float]:
     direction = like(baseline.control, change)
     response = problem.response(direction, thresholds.SCALE_TOLERANCE)
     second_order = baseline.weight * problem.controls.square(direction)
-    second_order += max(problem.squared_observation(response), 0)
+    second_order += problem.squared_observation(response)
     # The responses to a heater and a cooler may cancel, but their effects do not.
     effect = baseline.total(np.sum(baseline.effects * np.abs(change)))
     return second_order, max(response.norm(PETSc.NormType.INFINITY), effect)

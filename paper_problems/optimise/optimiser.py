@@ -1,15 +1,14 @@
 """Choose the optimiser and the solver of its steps."""
 
 import logging
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
+from petsc4py import PETSc
 
-from paper_problems.discrete.discretisation import Discretisation
-from paper_problems.optimal_control.description import PREFIX
-from paper_problems.optimal_control.keywords import Method
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.interior.coupled_system import CoupledSystem
@@ -32,34 +31,62 @@ _AMBIGUOUS = (
 )
 
 
+@dataclass(frozen=True)
+class Settings:
+    """How to minimise a linear-quadratic problem.
+
+    Attributes:
+        is_fixed: Whether the `method` stays even if it fails.
+        factors_fit: Whether there is memory to factorise the active-set method's whole system.
+        prefix: That of the PETSc options.
+        max_steps: A limit for either method, below its own.
+    """
+
+    method: Literal["active-set", "interior-point"]
+    is_fixed: bool
+    factors_fit: bool
+    prefix: str
+    max_steps: int | None = None
+
+
 class Optimiser:
     """Minimises a problem at one weight after another.
 
     Args:
-        is_fixed: Whether the `method` stays even if it fails.
-        factors_fit: Whether there is memory to factorise the active-set method's whole system.
+        squared_misfit: That of a state.
 
     Attributes:
-        method: The one that ran last.
+        settings: Their method is the one that ran last.
     """
 
     def __init__(
-        self, p1: Discretisation[Any], method: Method, *, is_fixed: bool, factors_fit: bool
+        self,
+        problem: LinearQuadraticProblem,
+        squared_misfit: Callable[[PETSc.Vec], float],
+        settings: Settings,
     ) -> None:
-        self.method = method
-        self._is_fixed = is_fixed
-        self._problem = p1.problem
-        self._squared_misfit = p1.squared_misfit
-        self._factors_fit = factors_fit
+        self.settings = settings
+        self._problem = problem
+        self._squared_misfit = squared_misfit
 
-    def solve(self, weight: float, tolerance: float) -> Optimum:
-        if self.method == "active-set":
-            optimum = self._by_active_sets(weight, tolerance)
-            if self._is_fixed or not optimum.failure:
+    def solve(self, weight: float, tolerance: float, start: PETSc.Vec | None = None) -> Optimum:
+        """Only the active-set method profits from a `start`, which is a control near the best."""
+        if self.settings.method == "active-set":
+            optimum = self._by_active_sets(weight, tolerance, start)
+            if self.settings.is_fixed or not optimum.failure:
                 return optimum
             log.info("active sets: %s; going on by interior points", optimum.failure)
-            self.method = "interior-point"
+            self.settings = replace(self.settings, method="interior-point")
         return self._interior_point.solve(weight, tolerance)
+
+    def assessed(self, optimum: Optimum, weight: float) -> Optimum:
+        """Another problem's optimum, with the adjoint and the optimality that it has here."""
+        if self.settings.method != "active-set":
+            return self._interior_point.assessed(optimum, weight)
+        problem = self._problem
+        optimum = replace(optimum, adjoint=problem.adjoint(optimum.state))
+        centred = replace(optimum, control=problem.controls.deviation(optimum.control))
+        return replace(optimum, optimality=_centred(problem).optimality(centred, weight))
 
     @cached_property
     def hessian_size(self) -> float:
@@ -73,7 +100,7 @@ class Optimiser:
 
     def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
         """A warning if the weight does not single out one of the best controls."""
-        if self.method == "active-set" or optimum.failure:
+        if self.settings.method == "active-set" or optimum.failure:
             return None
         is_tiny = weight <= thresholds.NEGLIGIBLE_WEIGHT * self.hessian_size
         if not (is_tiny or optimum.is_weight_lost):
@@ -88,8 +115,10 @@ class Optimiser:
             is_free &= optimum.control.array_r != 0
         return None if system.determines(is_free, optimum.multiplier.array_r != 0) else _AMBIGUOUS
 
-    def _by_active_sets(self, weight: float, tolerance: float) -> Optimum:
+    def _by_active_sets(self, weight: float, tolerance: float, start: PETSc.Vec | None) -> Optimum:
         newton = self._newton
+        if start is not None:
+            newton.start_at(self._problem.controls.deviation(start).copy(), weight)
         optimum = newton.solve(weight, tolerance)
         optimality = newton.problem.optimality(optimum, weight)
         optimum = replace(optimum, optimality=optimality)
@@ -109,17 +138,22 @@ class Optimiser:
     @cached_property
     def _newton(self) -> Newton:
         problem = _centred(self._problem)
-        return Newton(problem, StepChoice(problem, None, PREFIX, self._factors_fit), PREFIX)
+        prefix = self.settings.prefix
+        steps = StepChoice(problem, None, prefix, self.settings.factors_fit)
+        return Newton(problem, steps, prefix, self.settings.max_steps or thresholds.MAX_STEPS)
 
     @cached_property
     def _interior_point(self) -> InteriorPoint:
-        return InteriorPoint(self._problem, self._squared_misfit, _system_for, PREFIX)
+        prefix = self.settings.prefix
+        system_for = partial(_system_for, prefix)
+        max_steps = self.settings.max_steps or thresholds.MAX_INTERIOR_STEPS
+        return InteriorPoint(self._problem, self._squared_misfit, system_for, prefix, max_steps)
 
 
-def _system_for(problem: LinearQuadraticProblem) -> NewtonSystem:
+def _system_for(prefix: str, problem: LinearQuadraticProblem) -> NewtonSystem:
     if problem.controls.are_amplitudes:
         return DenseSystem(problem)
-    return CoupledSystem(problem, PREFIX)
+    return CoupledSystem(problem, prefix)
 
 
 def _centred(problem: LinearQuadraticProblem) -> LinearQuadraticProblem:

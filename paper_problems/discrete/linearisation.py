@@ -1,0 +1,192 @@
+"""A `Discretisation` whose equation depends on the state, as a `NonlinearProblem`.
+
+Each part of the equation has the residual a(y, v) − L(v). All its derivatives are UFL's.
+"""
+
+import operator
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from forms import common as forms
+from forms.jit import compile_form
+from paper_problems.discrete.discretisation import Discretisation
+from paper_problems.discrete.misfits import IntegralMisfit, Misfit
+from paper_problems.model.coefficients import is_positive_definite
+from paper_problems.model.comparisons import HUGE
+from paper_problems.model.kinks import Kinks
+from paper_problems.model.observation import Target
+from paper_problems.model.state import state_in
+from paper_problems.optimise.controls import ControlSet
+from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
+from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.blocks import diagonal_matrix, product
+from paper_problems.solvers.elliptic import EllipticOperator
+
+
+class NonlinearDiscretisation:
+    """All methods are collective, and leave their state in the equation's coefficients."""
+
+    def __init__(self, p1: Discretisation[Any], kinks: Kinks) -> None:
+        self.has_kinks = bool(kinks.keys)
+        self.may_jump = kinks.may_jump
+        self._width = kinks.width
+        self._p1 = p1
+        self._states = states = p1.states
+        assert states.equation.state is not None
+        self._state = states.equation.state
+        self._residuals = [
+            (part.keyword, form)
+            for part in states.equation.parts()
+            for form in (
+                *(ufl.action(form, self._state) for form in part.bilinear(states.space)),
+                *(-form for form in part.linear(states.space)),
+            )
+        ]
+        self._derivatives = [
+            (key, derivative)
+            for key, form in self._residuals
+            if (derivative := self._derivative(form)) is not None
+        ]
+
+    @property
+    def controls(self) -> ControlSet:
+        return self._p1.controls.admissible
+
+    @property
+    def state_bounds(self) -> tuple[NDArray, NDArray] | None:
+        return self._p1.nodal_state_bounds
+
+    @property
+    def width(self) -> float:
+        return float(self._width.value)
+
+    @width.setter
+    def width(self, width: float) -> None:
+        self._width.value = width
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the problem is linear after all, as for the source 1 − state."""
+        return not self._curvatures
+
+    def assume(self, state: PETSc.Vec) -> None:
+        """Have the equation's coefficients hold at this state."""
+        self._state.x.array[:] = self._states.function(state).x.array
+
+    def squared_misfit(self, state: PETSc.Vec) -> float:
+        self.assume(state)
+        return self._p1.squared_misfit(state)
+
+    def residual(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
+        return self._without_control(state) - product(self._p1.controls.coupling, control)
+
+    def operator(self, state: PETSc.Vec) -> EllipticOperator:
+        self.assume(state)
+        matrix = self._states.matrix_of([form for _, form in self._derivatives])
+        if not _is_finite(matrix):
+            raise OutsideDomain(f"{self._without_derivative()} has no derivative by the state")
+        return self._states.operator_of(matrix)
+
+    def linearised(self, state: PETSc.Vec) -> Linearisation:
+        derivative = self.operator(state)
+        misfits = [*self._fixed_misfits, *self._linearised_misfits()]
+        zeros = 0 * state
+        matrices = [misfit.matrix for misfit in misfits] or [diagonal_matrix(zeros)]
+        problem = LinearQuadraticProblem(
+            operator=derivative,
+            load=product(derivative.matrix, state) - self._without_control(state),
+            coupling=self._p1.controls.coupling,
+            misfit_matrix=reduce(operator.add, matrices),
+            misfit_vector=sum((misfit.vector for misfit in misfits), start=zeros),
+            controls=self.controls,
+            state_bounds=self.state_bounds,
+        )
+        return Linearisation(state, problem, self.squared_misfit(state))
+
+    def curvature(self, state: PETSc.Vec, adjoint: PETSc.Vec) -> PETSc.Mat | None:
+        if self.is_affine:
+            return None
+        states = self._states
+        self.assume(state)
+        states.unknowns.assign(self._adjoint, states.without_steered(adjoint))
+        # The first form sets the pattern, and the others may lie on facets only.
+        nothing = forms.mass(states.space, fem.Constant(states.space.mesh, 0.0))
+        matrix = states.unknowns.matrix([nothing, *self._curvatures])
+        return matrix if _is_finite(matrix) else None
+
+    def _without_control(self, state: PETSc.Vec) -> PETSc.Vec:
+        """F(y). Unlike a product with a matrix, its rounding creates no heat."""
+        states = self._states
+        equation = states.equation
+        self.assume(state)
+        total = 0 * state
+        for key, form in self._compiled_residuals:
+            part = states.unknowns.vector(form)
+            if not part.norm() < HUGE:
+                raise OutsideDomain(f"{key} is NaN or infinite")
+            total += part
+        may_vanish = state_in(equation.diffusion) is not None
+        if may_vanish and not is_positive_definite(equation.diffusion, equation.dx):
+            raise OutsideDomain("diffusion is not positive")
+        if states.is_steered is None:
+            return total
+        return states.without_steered(total) + states.steering * state
+
+    def _without_derivative(self) -> str:
+        """The keyword whose derivative is not finite. A product shows that without a matrix."""
+        unknowns = self._states.unknowns
+        ones = unknowns.function(unknowns.zeros() + 1, "ones")
+        sizes = {key: unknowns.vector(ufl.action(form, ones)) for key, form in self._derivatives}
+        return next((key for key in sizes if not sizes[key].norm() < HUGE), "a coefficient")
+
+    def _derivative(self, form: ufl.Form) -> ufl.Form | None:
+        if state_in(form) is None:
+            return None
+        derivative = expand_derivatives(ufl.derivative(form, self._state))
+        return None if derivative.empty() else derivative
+
+    @cached_property
+    def _compiled_residuals(self) -> list[tuple[str, fem.Form]]:
+        """A line search needs them so often that loading them would take most of its time."""
+        return [(key, compile_form(form)) for key, form in self._residuals]
+
+    @cached_property
+    def _adjoint(self) -> fem.Function:
+        return fem.Function(self._states.space, name="adjoint")
+
+    @cached_property
+    def _curvatures(self) -> list[ufl.Form]:
+        """The forms of the Lagrangian's second derivative, but for the Gauss-Newton part."""
+        functionals = (-ufl.action(form, self._adjoint) for _, form in self._residuals)
+        gradients = filter(None, map(self._derivative, functionals))
+        of_equation = list(filter(None, map(self._derivative, gradients)))
+        return of_equation + [target.curvature(self._state) for target in self._nonlinear_targets]
+
+    @cached_property
+    def _nonlinear_targets(self) -> list[Target]:
+        """A flux is not linear in the state if the diffusion depends on that."""
+        trial = ufl.TrialFunction(self._states.space)
+        targets = (each for each in self._p1.observations if isinstance(each, Target))
+        return [each for each in targets if each.seen and state_in(each.seen(trial)) is not None]
+
+    @property
+    def _fixed_misfits(self) -> list[Misfit]:
+        pairs = zip(self._p1.observations, self._p1.misfits, strict=True)
+        moving = list(map(id, self._nonlinear_targets))
+        return [misfit for observation, misfit in pairs if id(observation) not in moving]
+
+    def _linearised_misfits(self) -> list[Misfit]:
+        unknowns = self._states.unknowns
+        targets = self._nonlinear_targets
+        return [IntegralMisfit(unknowns, target.linearised(self._state)) for target in targets]
+
+
+def _is_finite(matrix: PETSc.Mat) -> bool:
+    return bool(np.isfinite(matrix.norm()))

@@ -1,0 +1,113 @@
+"""Round a coefficient's kinks and jumps in the state, over a width that is zero at first.
+
+UFL differentiates `abs`, `min`, `max` and comparisons piece by piece. So Newton's method cannot see
+that an optimum rests on a kink, nor that a jump moves with the state. Within the width, a parabola
+takes the place of a kink, and a cubic blends the two sides of a jump.
+"""
+
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.core.expr import Expr
+
+from paper_problems.model.state import slope, state_in
+
+
+class Kinks:
+    """Those of one equation.
+
+    Attributes:
+        width: In units of the state, to each side. While it is 0, nothing changes.
+        keys: The keywords that have any.
+        may_jump: Whether one of them is a comparison.
+    """
+
+    def __init__(self, mesh: ufl.Mesh) -> None:
+        self.width = fem.Constant(mesh, 0.0)
+        self.keys: list[str] = []
+        self.may_jump = False
+
+    def rounded(self, key: str, expression: Expr) -> Expr:
+        rebuilt_nodes: dict[Expr, Expr] = {}
+
+        def rebuilt(node: Expr) -> Expr:
+            if not node.ufl_operands:
+                return node
+            if node not in rebuilt_nodes:
+                plain = node._ufl_expr_reconstruct_(*map(rebuilt, node.ufl_operands))
+                rounded = self._rounded(node, plain, rebuilt)
+                if rounded is not None and key not in self.keys:
+                    self.keys.append(key)
+                rebuilt_nodes[node] = plain if rounded is None else rounded
+            return rebuilt_nodes[node]
+
+        return rebuilt(expression)
+
+    def _rounded(self, node: Expr, plain: Expr, rebuilt: Callable[[Expr], Expr]) -> Expr | None:
+        """None if the node itself is smooth. `plain` is the node with its operands rounded."""
+        if node.ufl_free_indices:
+            return None
+        match node:
+            case classes.Abs() if not node.ufl_shape:
+                (argument,) = node.ufl_operands
+                return self._larger(argument, -argument, plain, rebuilt)
+            case classes.MaxValue():
+                left, right = node.ufl_operands
+                return self._larger(left, right, plain, rebuilt)
+            case classes.MinValue():
+                left, right = node.ufl_operands
+                negated = self._larger(-left, -right, -plain, rebuilt)
+                return None if negated is None else -negated
+            case classes.Conditional() if state_in(node.ufl_operands[0]) is not None:
+                self.may_jump = True
+                condition, if_true, if_false = node.ufl_operands
+                truth = self._truth(condition, rebuilt)
+                blend = truth * rebuilt(if_true) + (1 - truth) * rebuilt(if_false)
+                is_near = ufl.And(ufl.gt(self.width * truth, 0), ufl.lt(truth, 1))
+                return ufl.conditional(is_near, blend, plain)
+        return None
+
+    def _larger(
+        self, left: Expr, right: Expr, plain: Expr, rebuilt: Callable[[Expr], Expr]
+    ) -> Expr | None:
+        reach = self._reach(left - right)
+        if reach is None:
+            return None
+        difference = rebuilt(left) - rebuilt(right)
+        parabola = rebuilt(right) + (difference + reach) ** 2 / (4 * reach)
+        return ufl.conditional(ufl.lt(abs(difference), reach), parabola, plain)
+
+    def _truth(self, condition: Expr, rebuilt: Callable[[Expr], Expr]) -> Expr:
+        """1 where the condition clearly holds, 0 where it clearly does not, and smooth between."""
+        sharp = ufl.conditional(rebuilt(condition), 1.0, 0.0)
+        operands = condition.ufl_operands
+        match condition:
+            case classes.NotCondition():
+                return 1 - self._truth(operands[0], rebuilt)
+            case classes.AndCondition() | classes.OrCondition():
+                left, right = (self._truth(operand, rebuilt) for operand in operands)
+                is_and = isinstance(condition, classes.AndCondition)
+                return left * right if is_and else left + right - left * right
+        left, right = operands
+        if isinstance(condition, classes.LT | classes.LE):
+            left, right = right, left
+        difference = rebuilt(left) - rebuilt(right)
+        reach = self._reach(left - right)
+        is_equality = isinstance(condition, classes.EQ | classes.NE)
+        if is_equality and reach is None and state_in(condition) is not None:
+            # A formula's `where`, `and` and `not` compare another comparison's 1 or 0 with 0.
+            differs = ufl.min_value(abs(difference), 1)
+            return differs if isinstance(condition, classes.NE) else 1 - differs
+        if is_equality or reach is None:
+            return sharp
+        share = difference / reach
+        return ufl.conditional(
+            ufl.lt(abs(difference), reach), (2 + 3 * share - share**3) / 4, sharp
+        )
+
+    def _reach(self, difference: Expr) -> Expr | None:
+        """How much it changes over the width, if it changes with the state at all."""
+        derivative = slope(difference)
+        return None if derivative is None else self.width * abs(derivative)

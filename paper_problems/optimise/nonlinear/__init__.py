@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, for a state equation that is not linear."""

@@ -1,0 +1,294 @@
+"""The outer loop: linearise at the latest iterate, solve that problem, and search along the way.
+
+Each linear-quadratic problem has the Lagrangian's second derivative, so the last steps converge
+quadratically. Where that is not convex, and gives no step downhill, a convex one takes its place.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.nonlinear.merit import Iterate, LineSearch, Prices
+from paper_problems.optimise.nonlinear.problem import (
+    Linearisation,
+    NonlinearProblem,
+    Start,
+)
+from paper_problems.optimise.optimiser import Optimiser, Settings
+from paper_problems.optimise.problem import Optimum, OuterStep, state_range
+from paper_problems.solvers.assembly import rows_of
+from paper_problems.solvers.blocks import diagonal_matrix, like, product
+
+log = logging.getLogger(__name__)
+
+
+class _Step(NamedTuple):
+    """What led to an iterate: a share `length` of the way to a linearised problem's `optimum`.
+
+    Attributes:
+        miss: By how much that problem's bounds on the state were infeasible, or 0.
+    """
+
+    optimum: Optimum
+    length: float
+    change: float
+    miss: float
+
+
+@dataclass
+class _Run:
+    """What one solve has found out so far."""
+
+    weight: float
+    tolerance: float
+    steps: list[OuterStep]
+    inner_iterations: list[int]
+    prices: Prices | None = None
+    obstacle: str | None = None
+    inner_failure: str | None = None
+
+
+class SequentialQuadratic:
+    """Minimises a problem at one weight after another. Each solve starts from the last.
+
+    Attributes:
+        settings: Those of the linearised problems' optimiser, with the method that ran last.
+    """
+
+    def __init__(self, problem: NonlinearProblem, start: Start, settings: Settings) -> None:
+        self.settings = settings
+        self._problem = problem
+        self._iterate = Iterate(problem, *start)
+        self._least_size = thresholds.RANGE_OFFSET * start.state.norm(PETSc.NormType.INFINITY)
+        self._adjoint: PETSc.Vec | None = None
+        self._latest: _Step | None = None
+        self._solver = self._optimiser(self._iterate.linearisation)
+        self._max_steps = PETSc.Options(settings.prefix).getInt(
+            "outer_max_it", thresholds.MAX_OUTER_STEPS
+        )
+
+    @property
+    def hessian_size(self) -> float:
+        return self._optimiser(self._iterate.linearisation).hessian_size
+
+    def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
+        return self._solver.ambiguity(optimum, weight)
+
+    def start_again(self, start: Start | None = None) -> None:
+        """The problem has changed. By default the next solve starts from the last iterate."""
+        latest = self._iterate
+        self._iterate = Iterate(self._problem, *(start or (latest.state, latest.control)))
+
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        """A local optimum, or the last iterate with a `failure`.
+
+        Raises:
+            Infeasible: If no control near the last one keeps the state's bounds.
+        """
+        tolerance = max(tolerance, thresholds.TIGHTEST_INTERIOR)
+        run = _Run(weight, tolerance, [], [])
+        self._latest = None
+        while len(run.steps) < self._max_steps:
+            earlier = self._latest
+            if not self._advance(run):
+                return self._result(run, "no step improves on the last iterate")
+            optimum = self._assessed(run)
+            self._record(run, optimum)
+            if self._has_converged(run):
+                return self._result(run, None, optimum)
+            self._require_feasible(run, earlier)
+            if _is_stuck(run.steps, self._problem.has_kinks):
+                return self._result(run, "its steps make no progress")
+        return self._result(run, f"it has not converged after {len(run.steps)} outer steps")
+
+    def _advance(self, run: _Run) -> bool:
+        """Take a step if any model gives one."""
+        miss = 0.0
+        for model, is_exact in self._models(run):
+            PETSc.garbage_cleanup(model.state.comm)
+            try:
+                optimum, miss = self._minimised(run, model, is_exact, miss)
+            except ConvergenceError as error:
+                run.inner_failure = str(error)
+                continue
+            run.inner_iterations += optimum.inner_iterations
+            run.inner_failure = optimum.failure
+            if optimum.failure and is_exact:
+                continue
+            prices = Prices.of(optimum, run.prices)
+            model = model.widened(thresholds.WIDENING * miss)
+            search = LineSearch(self._iterate, model, optimum, prices, run.weight, run.tolerance)
+            found = search.step()
+            run.obstacle = search.obstacle
+            if found is None:
+                continue
+            iterate, length = found
+            change = (iterate.state - self._iterate.state).norm(PETSc.NormType.INFINITY)
+            self._iterate = iterate
+            self._latest = _Step(optimum, length, change, miss)
+            adjoint = 0 * optimum.adjoint if self._adjoint is None else self._adjoint
+            self._adjoint = adjoint + length * (optimum.adjoint - adjoint)
+            run.prices = prices
+            return True
+        return False
+
+    def _models(self, run: _Run) -> Iterator[tuple[Linearisation, bool]]:
+        """The linearised problems to try in turn, and whether each may fail to be convex."""
+        linearisation = self._iterate.linearisation
+        curvature = None
+        if self._adjoint is not None:
+            curvature = self._problem.curvature(linearisation.state, self._adjoint)
+        if curvature is None:
+            yield linearisation, False
+            return
+        yield linearisation.curved(curvature + self._holding(curvature)), True
+        log.debug("the second derivative gives no step; trying its convex part")
+        lumped = curvature.getRowSum()
+        convex_part = diagonal_matrix(like(lumped, np.maximum(lumped.array_r, 0)))
+        yield linearisation.curved(convex_part), False
+
+    def _holding(self, curvature: PETSc.Mat) -> PETSc.Mat:
+        """A diagonal that outweighs the curvature where the state rests on a bound.
+
+        That changes no step which leaves the state there, but keeps the problem convex more often.
+        """
+        diagonal = like(self._iterate.state, 0)
+        latest = self._latest
+        if latest and latest.length == 1 and latest.optimum.multiplier is not None:
+            sizes = abs(rows_of(curvature)).sum(axis=1)
+            diagonal.array[:] = sizes * (latest.optimum.multiplier.array_r != 0)
+        return diagonal_matrix(diagonal)
+
+    def _minimised(
+        self, run: _Run, model: Linearisation, is_exact: bool, miss: float
+    ) -> tuple[Optimum, float]:
+        """Its optimum, and by how much it misses the state's bounds. They are then widened.
+
+        That it misses them proves nothing yet, since it is only a linearisation.
+        """
+        latest = self._latest
+        start = latest.optimum.control if latest and latest.length == 1 else None
+        self._solver = self._optimiser(model.widened(thresholds.WIDENING * miss), is_exact)
+        try:
+            optimum = self._solver.solve(run.weight, run.tolerance, start)
+        except Infeasible as error:
+            if miss:
+                raise ConvergenceError(str(error)) from None
+            return self._minimised(run, model, is_exact, error.miss)
+        self.settings = replace(self.settings, method=self._solver.settings.method)
+        return optimum, miss
+
+    def _optimiser(self, model: Linearisation, is_trial: bool = False) -> Optimiser:
+        settings = self.settings
+        if is_trial:
+            settings = replace(settings, is_fixed=True, max_steps=thresholds.MAX_TRIAL_STEPS)
+        return Optimiser(model.problem, model.squared_misfit, settings)
+
+    def _assessed(self, run: _Run) -> Optimum:
+        """The iterate, with the latest multipliers and the optimality that they give it."""
+        iterate = self._iterate
+        model = iterate.linearisation
+        zeros = 0 * iterate.state
+        optimum = Optimum(iterate.control, iterate.state, zeros, "none", 0, [], None)
+        if self._latest is not None:
+            optimum = replace(self._latest.optimum, control=iterate.control, state=iterate.state)
+        return self._optimiser(model).assessed(optimum, run.weight)
+
+    def _record(self, run: _Run, optimum: Optimum) -> None:
+        latest = self._latest
+        assert latest is not None and optimum.optimality is not None
+        step = OuterStep(
+            length=latest.length,
+            change=self._relative(latest.change),
+            residual=self._relative(self._iterate.error),
+            optimality=optimum.optimality,
+        )
+        run.steps.append(step)
+        log.info(
+            "outer step %d: change %.2g, residual %.2g, optimality %.2g",
+            len(run.steps),
+            step.change,
+            step.residual,
+            step.optimality,
+        )
+
+    def _relative(self, change: float) -> float:
+        if change == 0:
+            return 0
+        size = state_range(self._iterate.state, self._least_size)
+        return change / size if size else math.inf
+
+    def _has_converged(self, run: _Run) -> bool:
+        """Only a full step puts the control onto its bounds and zeros."""
+        latest = self._latest
+        step = run.steps[-1]
+        if latest is None or latest.miss or step.length < 1:
+            return False
+        # Where the derivative is nearly singular, the optimality's own scale is too large to trust.
+        may_move = step.change > thresholds.SETTLED and step.optimality > 0
+        if may_move and not self._problem.is_affine:
+            return False
+        errors = list(map(_error, run.steps))
+        has_stalled = len(errors) > 1 and errors[-1] > thresholds.STALLED * errors[-2]
+        return errors[-1] <= max(run.tolerance, thresholds.STALLED_OPTIMALITY if has_stalled else 0)
+
+    def _require_feasible(self, run: _Run, earlier: _Step | None) -> None:
+        """The bounds cannot hold if the steps have settled, and still miss them alike."""
+        latest = self._latest
+        if earlier is None or latest is None or latest.miss == 0:
+            return
+        step = run.steps[-1]
+        has_settled = max(step.change, step.residual) <= thresholds.SETTLED and step.length == 1
+        if has_settled and abs(latest.miss - earlier.miss) <= thresholds.SETTLED * latest.miss:
+            raise Infeasible(latest.miss)
+
+    def _result(self, run: _Run, failure: str | None, optimum: Optimum | None = None) -> Optimum:
+        optimum = optimum or self._assessed(run)
+        residual = self._relative(self._iterate.error)
+        return replace(
+            optimum,
+            iterations=len(run.inner_iterations),
+            inner_iterations=run.inner_iterations,
+            failure=failure and self._explained(failure, run),
+            history=run.steps,
+            residual=residual,
+        )
+
+    def _explained(self, failure: str, run: _Run) -> str:
+        if run.obstacle:
+            return f"{failure}. A longer one leaves the equation's domain: {run.obstacle} there"
+        iterate = self._iterate
+        if self._relative(iterate.error) <= thresholds.STALLED_OPTIMALITY:
+            return f"{failure}: {run.inner_failure}" if run.inner_failure else failure
+        problem = iterate.linearisation.problem
+        terms = abs(problem.load) + abs(product(problem.coupling, iterate.control))
+        if abs(iterate.residual).sum() <= thresholds.STALLED_OPTIMALITY * terms.sum():
+            return f"{failure}, since the equation's derivative is singular there"
+        return (
+            "the equation seems to have no solution for any admissible control, as in a thermal "
+            "runaway. If it has one, give a `guess` near that"
+        )
+
+
+def _error(step: OuterStep) -> float:
+    return max(step.residual, step.optimality)
+
+
+def _is_stuck(steps: list[OuterStep], has_kinks: bool) -> bool:
+    """Whether the latest steps were all very short, or go to and fro across a kink."""
+    earlier, recent = steps[: -thresholds.STUCK_STEPS], steps[-thresholds.STUCK_STEPS :]
+    if not earlier:
+        return False
+    if all(step.length < thresholds.STUCK_LENGTH for step in recent):
+        return True
+    are_small = all(step.change < thresholds.SETTLED for step in recent)
+    has_stalled = min(map(_error, recent)) > thresholds.STALLED * min(map(_error, earlier))
+    return has_kinks and are_small and has_stalled

@@ -1,0 +1,125 @@
+"""What to try if the outer steps find no optimum: rounded kinks, and then another start."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+from paper_problems.errors import ConvergenceError
+from paper_problems.optimise import thresholds
+from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.nonlinear.method import SequentialQuadratic
+from paper_problems.optimise.nonlinear.problem import NonlinearProblem, Start
+from paper_problems.optimise.optimiser import Settings
+from paper_problems.optimise.problem import Optimum, state_range
+
+log = logging.getLogger(__name__)
+
+
+class NonlinearOptimiser:
+    """Like an `Optimiser`. Each of the `starts` is only made once those before it have failed."""
+
+    def __init__(
+        self, problem: NonlinearProblem, starts: Iterator[Start], settings: Settings
+    ) -> None:
+        self._problem = problem
+        self._method = SequentialQuadratic(problem, next(starts), settings)
+        self._others = (SequentialQuadratic(problem, start, settings) for start in starts)
+
+    @property
+    def settings(self) -> Settings:
+        return self._method.settings
+
+    @property
+    def hessian_size(self) -> float:
+        return self._method.hessian_size
+
+    def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
+        return self._method.ambiguity(optimum, weight)
+
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        """A local optimum, or else the last iterate of the last start.
+
+        Raises:
+            Infeasible: If there is no optimum, and some start has ended beyond the state's bounds.
+        """
+        misses = []
+        while True:
+            try:
+                optimum = self._from_latest(weight, tolerance)
+                if not optimum.failure:
+                    return optimum
+            except Infeasible as error:
+                misses.append(error.miss)
+            self._problem.width = 0
+            if (other := next(self._others, None)) is None:
+                break
+            log.info("no optimum near that start; trying another")
+            self._method = other
+        if misses:
+            raise Infeasible(min(misses))
+        return optimum
+
+    def _from_latest(self, weight: float, tolerance: float) -> Optimum:
+        """Where a coefficient may jump, even convergence proves nothing: the gradient misses it."""
+        problem = self._problem
+        if problem.width:  # from another weight
+            problem.width = 0
+            self._method.start_again()
+        optimum = self._method.solve(weight, tolerance)
+        is_doubtful = problem.may_jump or (problem.has_kinks and optimum.failure)
+        if not is_doubtful:
+            return optimum
+        size = optimum.state.norm(PETSc.NormType.INFINITY)
+        width = thresholds.FIRST_WIDTH * (
+            state_range(optimum.state) + thresholds.FIRST_WIDTH * size
+        )
+        if not self._is_changed_by(width, optimum):
+            return optimum
+        return self._with_rounded_kinks(optimum, width, weight, tolerance)
+
+    def _with_rounded_kinks(
+        self, sharp: Optimum, width: float, weight: float, tolerance: float
+    ) -> Optimum:
+        """The optimum for the narrowest width that gives one. The problem keeps that width."""
+        problem = self._problem
+        failure = sharp.failure or "a coefficient jumps, and no optimum was found with that rounded"
+        best = replace(sharp, failure=failure)
+        best_width = 0.0
+        history = list(sharp.history)
+        counts = list(sharp.inner_iterations)
+        for _ in range(thresholds.WIDTHS):
+            log.info("rounding the coefficients' kinks over ±%.2g", width)
+            problem.width = width
+            try:
+                self._method.start_again()
+                optimum = self._method.solve(weight, tolerance)
+            except ConvergenceError:  # the rounded coefficient has no value at the iterate
+                break
+            if optimum.failure:
+                break
+            history += optimum.history
+            counts += optimum.inner_iterations
+            best = replace(
+                optimum, history=history, inner_iterations=counts, iterations=len(counts)
+            )
+            best_width = width if self._is_changed_by(width, optimum) else 0
+            if best_width == 0:
+                break
+            width /= thresholds.WIDTH_FACTOR
+        problem.width = best_width
+        self._method.start_again(Start(best.state, best.control))
+        return best
+
+    def _is_changed_by(self, width: float, optimum: Optimum) -> bool:
+        """Whether this width changes the equation at its state. The width is 0 afterwards."""
+        problem = self._problem
+        try:
+            problem.width = width
+            rounded = problem.residual(optimum.state, optimum.control)
+            problem.width = 0
+            return not rounded.equal(problem.residual(optimum.state, optimum.control))
+        except ConvergenceError:
+            problem.width = 0
+            return True
