@@ -1,19 +1,20 @@
 """Random problems for `OptimalControl`, and a check of their optima that uses none of its solvers.
 
-All data are numbers or NumPy functions, so that any number of problems share their compiled forms.
+All data are numbers, NumPy functions, or functions of the state whose numbers are Constants. So any
+number of problems share their compiled forms.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
 from support import WORLD, irregular
 
 from paper_problems import OptimalControl
-from paper_problems.discrete.discretisation import discretise
-from paper_problems.optimal_control.description import describe
 from paper_problems.solvers.assembly import rows_of
 
 CONTROLS = ["everywhere", "control_region", "control_boundary", "control_dirichlet", "actuators"]
@@ -65,6 +66,7 @@ class RandomProblem:
     dim: int
     cells: int
     state_bounds: tuple = (None, None)
+    is_nonlinear: bool = False
 
     def build(self, frame=ORIGINAL, **changes):
         domain = irregular(self.dim, self.cells)
@@ -81,6 +83,8 @@ class RandomProblem:
         keywords = _equation(random, self.dim, kind, observed, frame)
         keywords |= _observations(random, self.dim, observed, frame)
         keywords |= _control(random, self.dim, kind, frame)
+        if self.is_nonlinear:
+            keywords |= _nonlinear(np.random.default_rng([self.seed, 2]), keywords, frame)
         for key, bound in zip(("state_lower", "state_upper"), self.state_bounds, strict=True):
             if bound is not None:
                 keywords[key] = frame.size * bound + frame.offset
@@ -141,6 +145,61 @@ def _equation(random, dim, kind, observed, frame):
         if condition:
             datum = {"dirichlet": value, "neumann": inflow, "robin": pair}[condition]
             keywords.setdefault(str(condition), {})[part] = datum
+    return keywords
+
+
+def _of_state(random, frame, mean, height, powers):
+    """A wave times a polynomial in the original problem's state, with these coefficients."""
+    numbers = random.uniform(-5, 5, 3)
+    phase = random.uniform(0, 6)
+    if frame.is_mirrored:
+        phase += numbers[0]
+        numbers[0] *= -1
+    polynomial = np.pad(powers, (0, 4 - len(powers)))
+
+    def coefficient(x, state):
+        values = [frame.offset, frame.size, mean, height, phase], numbers[: len(x)], polynomial
+        scalars, vector, factors = (
+            fem.Constant(state.function_space.mesh, np.array(each, float)) for each in values
+        )
+        offset, size, middle, amplitude, shift = scalars
+        original = (state - offset) / size
+        wave = middle + amplitude * ufl.sin(ufl.dot(vector, x) + shift)
+        return wave * (factors[0] + sum(factors[n] * original**n for n in (1, 2, 3)))
+
+    return coefficient
+
+
+def _nonlinear(random, linear, frame):
+    """Some of the coefficients anew. They are monotone only for large states."""
+    factor = 1 if "flux_target" in linear else frame.stiffness
+    level = 10 ** random.uniform(-1.5, 0.5)
+    chosen = random.permutation(["diffusion", "source", "reaction", "boundary"])
+    chosen = chosen[: random.integers(1, 5)]
+    keywords = {"diffusion": factor * level}
+    if "diffusion" in chosen:
+        powers = [1, random.uniform(-1, 1), random.uniform(0.5, 3)]
+        keywords["diffusion"] = _of_state(random, frame, factor * level, factor * level / 2, powers)
+    if "source" in chosen:
+        powers = [random.uniform(-1, 1), 0, random.uniform(-3, 3), -random.uniform(3, 20)]
+        size = factor * frame.size * level
+        keywords["source"] = _of_state(random, frame, size, size / 2, powers)
+        keywords["reaction"] = 0
+    if "reaction" in chosen:
+        keywords["reaction"] = _of_state(
+            random, frame, factor, factor / 2, [1, 0, random.uniform(1, 9)]
+        )
+    if "boundary" in chosen and "neumann" in linear:
+        size = factor * frame.size * level
+        keywords["neumann"] = {
+            part: _of_state(random, frame, size, size / 2, [0.2, 0, 0, -random.uniform(1, 9)])
+            for part in linear["neumann"]
+        }
+    if "boundary" in chosen and "robin" in linear:
+        keywords["robin"] = {
+            part: pair | {"coefficient": _of_state(random, frame, factor, 0, [1, 1, 3])}
+            for part, pair in linear["robin"].items()
+        }
     return keywords
 
 
@@ -217,7 +276,7 @@ def _matrix(matrix):
 
 def least_violation(problem):
     """The least t by which the state's bounds must be widened, by SciPy's linear programming."""
-    matrices = discretise(describe(problem.domain, problem)[0], "").problem
+    matrices = problem._discretised()[0].p1.problem
     operator = _matrix(matrices.operator.matrix)
     responses = np.linalg.solve(operator.toarray(), _matrix(matrices.coupling).toarray())
     uncontrolled = spsolve(operator, _whole(matrices.load))
@@ -231,11 +290,15 @@ def least_violation(problem):
 
 
 def residuals(problem, solution):
-    """Those of the optimality conditions, each relative to its terms, by SciPy's solves."""
-    p1 = discretise(describe(problem.domain, problem)[0], "")
-    matrices = p1.problem
+    """Those of the optimality conditions, each relative to its terms, by SciPy's solves.
+
+    A nonlinear equation is linearised at the solution. If that solves it, the two have one state.
+    """
+    equation, _ = problem._discretised()
+    unknowns = equation.p1.states.unknowns
+    matrices = equation.linearised(unknowns.restrict(solution.state.x.array))
     controls = matrices.controls
-    owned = p1.states.unknowns.owned
+    owned = unknowns.owned
     operator = _matrix(matrices.operator.matrix)
     coupling = _matrix(matrices.coupling)
     lumped = _whole(controls.lumped)

@@ -119,6 +119,11 @@ class ControlSet:
         values = control.array_r
         return like(control, np.where(values <= self.lower, -1, values >= self.upper))
 
+    def is_free(self, control: PETSc.Vec) -> NDArray[np.bool_]:
+        """For this rank's dofs, whether neither a bound nor sparsity holds them."""
+        is_free = self.sides(control).array_r == 0
+        return is_free if self.sparsity is None else is_free & (control.array_r != 0)
+
     def project(self, load: PETSc.Vec) -> PETSc.Vec:
         """The admissible control nearest to M⁻¹ load, in L²."""
         if self.clipping is not None:

@@ -18,6 +18,7 @@ from paper_problems.optimise.interior.system import NewtonSystem
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
 from paper_problems.optimise.step_choice import StepChoice
 from paper_problems.solvers.blocks import product
+from paper_problems.solvers.rounding import SUM_ROUNDING
 
 log = logging.getLogger(__name__)
 
@@ -109,10 +110,7 @@ class Optimiser:
         if not isinstance(system, DenseSystem):
             return _NEGLIGIBLE if weight else None
         assert optimum.multiplier is not None
-        controls = self._problem.controls
-        is_free = controls.sides(optimum.control).array_r == 0
-        if controls.sparsity is not None:
-            is_free &= optimum.control.array_r != 0
+        is_free = self._problem.controls.is_free(optimum.control)
         return None if system.determines(is_free, optimum.multiplier.array_r != 0) else _AMBIGUOUS
 
     def _by_active_sets(self, weight: float, tolerance: float, start: PETSc.Vec | None) -> Optimum:
@@ -126,14 +124,17 @@ class Optimiser:
             optimum = replace(
                 optimum, failure=f"it has stopped at an optimality of {optimality:.2g}"
             )
+        return replace(optimum, control=self._uncentred(optimum.control))
+
+    def _uncentred(self, deviation: PETSc.Vec) -> PETSc.Vec:
+        """The control itself. Newton's steps, and adding the target, round it off its bounds."""
         controls = self._problem.controls
-        if controls.target is None:
-            return optimum
-        # Adding the target would round the control off its bounds.
-        sides = newton.problem.controls.sides(optimum.control).array_r
-        free = (optimum.control + controls.target).array_r
-        values = np.select([sides < 0, sides > 0], [controls.lower, controls.upper], free)
-        return replace(optimum, control=controls.clip(controls.constant(values)))
+        control = deviation if controls.target is None else deviation + controls.target
+        values = control.array_r
+        size = max(each.norm(PETSc.NormType.INFINITY) for each in (control, deviation))
+        bounds = [controls.lower, controls.upper]
+        are_near = [np.abs(values - bound) <= SUM_ROUNDING * size for bound in bounds]
+        return controls.clip(controls.constant(np.select(are_near, bounds, values)))
 
     @cached_property
     def _newton(self) -> Newton:

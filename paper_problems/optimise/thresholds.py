@@ -205,3 +205,18 @@ FIRST_WIDTH = 0.05
 WIDTH_FACTOR = 5
 #: After so many widths, the rounding changes the state by far less than any mesh does.
 WIDTHS = 5
+
+# Saddles
+
+#: A direction of negative curvature is sought among so many modes, which fall off fast.
+SADDLE_MODES = 10
+#: A mode says nothing new if all but this share of it lies among those before.
+NEW_MODE = 1e-6
+#: A penalty of so many times the curvature holds the state where it rests on a bound.
+HOLDING_CONTACT = 1e4
+#: A Hessian is negative beyond the solves' errors at this share of the equation's curvature.
+SADDLE_SHARE = 1e-2
+#: The next start lies this share of the state's range away from a saddle.
+SADDLE_MOVE = 0.2
+#: At most so many saddles are left, one after the other.
+SADDLES = 5

@@ -1,31 +1,26 @@
-"""The outer loop: linearise at the latest iterate, solve that problem, and search along the way.
-
-Each linear-quadratic problem has the Lagrangian's second derivative, so the last steps converge
-quadratically. Where that is not convex, and gives no step downhill, a convex one takes its place.
-"""
+"""The outer loop: linearise at the latest iterate, solve that problem, and search along the way."""
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.method import Infeasible
 from paper_problems.optimise.nonlinear.merit import Iterate, LineSearch, Prices
+from paper_problems.optimise.nonlinear.models import Kind, Model, models
 from paper_problems.optimise.nonlinear.problem import (
     Linearisation,
     NonlinearProblem,
     Start,
 )
+from paper_problems.optimise.nonlinear.saddles import beside_saddle
 from paper_problems.optimise.optimiser import Optimiser, Settings
 from paper_problems.optimise.problem import Optimum, OuterStep, state_range
-from paper_problems.solvers.assembly import rows_of
-from paper_problems.solvers.blocks import diagonal_matrix, like, product
+from paper_problems.solvers.blocks import product
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +29,11 @@ class _Step(NamedTuple):
     """What led to an iterate: a share `length` of the way to a linearised problem's `optimum`.
 
     Attributes:
+        kind: That of the problem, if it had a curvature.
         miss: By how much that problem's bounds on the state were infeasible, or 0.
     """
 
+    kind: Kind | None
     optimum: Optimum
     length: float
     change: float
@@ -82,6 +79,17 @@ class SequentialQuadratic:
     def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
         return self._solver.ambiguity(optimum, weight)
 
+    def cost(self, weight: float) -> float:
+        """That of the last iterate."""
+        return self._iterate.cost(weight)
+
+    def beside_saddle(self, optimum: Optimum, weight: float) -> Start | None:
+        """A better start than this last result, if that is no minimum."""
+        curvature = self._problem.curvature(optimum.state, optimum.adjoint)
+        if curvature is None:
+            return None
+        return beside_saddle(self._iterate.linearisation.problem, curvature, optimum, weight)
+
     def start_again(self, start: Start | None = None) -> None:
         """The problem has changed. By default the next solve starts from the last iterate."""
         latest = self._iterate
@@ -111,84 +119,68 @@ class SequentialQuadratic:
 
     def _advance(self, run: _Run) -> bool:
         """Take a step if any model gives one."""
+        iterate = self._iterate
+        latest = self._latest
+        curvature = None
+        if self._adjoint is not None:
+            curvature = self._problem.curvature(iterate.state, self._adjoint)
+        reached = latest.optimum if latest and latest.length == 1 else None
         miss = 0.0
-        for model, is_exact in self._models(run):
-            PETSc.garbage_cleanup(model.state.comm)
+        for model in models(iterate.linearisation, curvature, latest and latest.kind, reached):
+            PETSc.garbage_cleanup(iterate.state.comm)
+            log.debug("solving the %s linearisation", model.kind.name.lower())
             try:
-                optimum, miss = self._minimised(run, model, is_exact, miss)
+                optimum, miss = self._minimised(run, model, reached, miss)
             except ConvergenceError as error:
                 run.inner_failure = str(error)
                 continue
             run.inner_iterations += optimum.inner_iterations
             run.inner_failure = optimum.failure
-            if optimum.failure and is_exact:
-                continue
-            prices = Prices.of(optimum, run.prices)
-            model = model.widened(thresholds.WIDENING * miss)
-            search = LineSearch(self._iterate, model, optimum, prices, run.weight, run.tolerance)
-            found = search.step()
-            run.obstacle = search.obstacle
-            if found is None:
-                continue
-            iterate, length = found
-            change = (iterate.state - self._iterate.state).norm(PETSc.NormType.INFINITY)
-            self._iterate = iterate
-            self._latest = _Step(optimum, length, change, miss)
-            adjoint = 0 * optimum.adjoint if self._adjoint is None else self._adjoint
-            self._adjoint = adjoint + length * (optimum.adjoint - adjoint)
-            run.prices = prices
-            return True
+            # A convex problem's last iterate may still lead downhill.
+            is_usable = not optimum.failure or model.kind is Kind.CONVEX
+            if is_usable and (length := self._search(run, model, optimum, miss)):
+                change = (self._iterate.state - iterate.state).norm(PETSc.NormType.INFINITY)
+                kind = None if curvature is None else model.kind
+                self._latest = _Step(kind, optimum, length, change, miss)
+                return True
         return False
 
-    def _models(self, run: _Run) -> Iterator[tuple[Linearisation, bool]]:
-        """The linearised problems to try in turn, and whether each may fail to be convex."""
-        linearisation = self._iterate.linearisation
-        curvature = None
-        if self._adjoint is not None:
-            curvature = self._problem.curvature(linearisation.state, self._adjoint)
-        if curvature is None:
-            yield linearisation, False
-            return
-        yield linearisation.curved(curvature + self._holding(curvature)), True
-        log.debug("the second derivative gives no step; trying its convex part")
-        lumped = curvature.getRowSum()
-        convex_part = diagonal_matrix(like(lumped, np.maximum(lumped.array_r, 0)))
-        yield linearisation.curved(convex_part), False
-
-    def _holding(self, curvature: PETSc.Mat) -> PETSc.Mat:
-        """A diagonal that outweighs the curvature where the state rests on a bound.
-
-        That changes no step which leaves the state there, but keeps the problem convex more often.
-        """
-        diagonal = like(self._iterate.state, 0)
-        latest = self._latest
-        if latest and latest.length == 1 and latest.optimum.multiplier is not None:
-            sizes = abs(rows_of(curvature)).sum(axis=1)
-            diagonal.array[:] = sizes * (latest.optimum.multiplier.array_r != 0)
-        return diagonal_matrix(diagonal)
-
     def _minimised(
-        self, run: _Run, model: Linearisation, is_exact: bool, miss: float
+        self, run: _Run, model: Model, reached: Optimum | None, miss: float
     ) -> tuple[Optimum, float]:
         """Its optimum, and by how much it misses the state's bounds. They are then widened.
 
         That it misses them proves nothing yet, since it is only a linearisation.
         """
-        latest = self._latest
-        start = latest.optimum.control if latest and latest.length == 1 else None
-        self._solver = self._optimiser(model.widened(thresholds.WIDENING * miss), is_exact)
+        widened = model.linearisation.widened(thresholds.WIDENING * miss)
+        self._solver = self._optimiser(widened, may_fail=model.kind is not Kind.CONVEX)
         try:
-            optimum = self._solver.solve(run.weight, run.tolerance, start)
+            optimum = self._solver.solve(run.weight, run.tolerance, reached and reached.control)
         except Infeasible as error:
-            if miss:
+            if miss or model.kind is Kind.HELD:
                 raise ConvergenceError(str(error)) from None
-            return self._minimised(run, model, is_exact, error.miss)
+            return self._minimised(run, model, reached, error.miss)
         self.settings = replace(self.settings, method=self._solver.settings.method)
         return optimum, miss
 
-    def _optimiser(self, model: Linearisation, is_trial: bool = False) -> Optimiser:
+    def _search(self, run: _Run, model: Model, optimum: Optimum, miss: float) -> float:
+        """Move towards the model's optimum. Returns the share of the way, which may be 0."""
+        prices = Prices.of(optimum, run.prices)
+        widened = model.linearisation.widened(thresholds.WIDENING * miss)
+        search = LineSearch(self._iterate, widened, optimum, prices, run.weight, run.tolerance)
+        found = search.step()
+        run.obstacle = search.obstacle
+        if found is None:
+            return 0
+        self._iterate, length = found
+        adjoint = 0 * optimum.adjoint if self._adjoint is None else self._adjoint
+        self._adjoint = adjoint + length * (optimum.adjoint - adjoint)
+        run.prices = prices
+        return length
+
+    def _optimiser(self, model: Linearisation, may_fail: bool = False) -> Optimiser:
         settings = self.settings
-        if is_trial:
+        if may_fail:
             settings = replace(settings, is_fixed=True, max_steps=thresholds.MAX_TRIAL_STEPS)
         return Optimiser(model.problem, model.squared_misfit, settings)
 

@@ -1,4 +1,4 @@
-"""What to try if the outer steps find no optimum: rounded kinks, and then another start."""
+"""What to try if the outer steps find no minimum: round kinks, leave a saddle, start anew."""
 
 import logging
 from collections.abc import Iterator
@@ -67,7 +67,7 @@ class NonlinearOptimiser:
         if problem.width:  # from another weight
             problem.width = 0
             self._method.start_again()
-        optimum = self._method.solve(weight, tolerance)
+        optimum = self._past_saddles(self._method.solve(weight, tolerance), weight, tolerance)
         is_doubtful = problem.may_jump or (problem.has_kinks and optimum.failure)
         if not is_doubtful:
             return optimum
@@ -79,6 +79,24 @@ class NonlinearOptimiser:
             return optimum
         return self._with_rounded_kinks(optimum, width, weight, tolerance)
 
+    def _past_saddles(self, optimum: Optimum, weight: float, tolerance: float) -> Optimum:
+        """A start beside a saddle counts only if it leads to a lower cost."""
+        for _ in range(thresholds.SADDLES):
+            start = None if optimum.failure else self._method.beside_saddle(optimum, weight)
+            if start is None:
+                break
+            log.info("this is a saddle; starting again beside it")
+            try:
+                method = SequentialQuadratic(self._problem, start, self.settings)
+                other = method.solve(weight, tolerance)
+            except (ConvergenceError, Infeasible):
+                break
+            if other.failure or method.cost(weight) >= (1 - tolerance) * self._method.cost(weight):
+                break
+            self._method = method
+            optimum = _after(optimum, other)
+        return optimum
+
     def _with_rounded_kinks(
         self, sharp: Optimum, width: float, weight: float, tolerance: float
     ) -> Optimum:
@@ -87,8 +105,6 @@ class NonlinearOptimiser:
         failure = sharp.failure or "a coefficient jumps, and no optimum was found with that rounded"
         best = replace(sharp, failure=failure)
         best_width = 0.0
-        history = list(sharp.history)
-        counts = list(sharp.inner_iterations)
         for _ in range(thresholds.WIDTHS):
             log.info("rounding the coefficients' kinks over ±%.2g", width)
             problem.width = width
@@ -99,11 +115,7 @@ class NonlinearOptimiser:
                 break
             if optimum.failure:
                 break
-            history += optimum.history
-            counts += optimum.inner_iterations
-            best = replace(
-                optimum, history=history, inner_iterations=counts, iterations=len(counts)
-            )
+            best = _after(best, optimum)
             best_width = width if self._is_changed_by(width, optimum) else 0
             if best_width == 0:
                 break
@@ -123,3 +135,10 @@ class NonlinearOptimiser:
         except ConvergenceError:
             problem.width = 0
             return True
+
+
+def _after(earlier: Optimum, later: Optimum) -> Optimum:
+    """The later one, with the steps of both."""
+    counts = earlier.inner_iterations + later.inner_iterations
+    history = [*earlier.history, *later.history]
+    return replace(later, history=history, inner_iterations=counts, iterations=len(counts))
