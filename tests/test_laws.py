@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from support import WORLD, as_if_large, irregular, norm, solvers_that_run, wedge
+from support import WORLD, as_if_large, irregular, norm, sines, solvers_that_run, wedge
 
 import meshes
 from meshes.distribution import MeshArrays, from_root
@@ -222,7 +222,9 @@ def test_a_papers_method_agrees_with_lagrange_wherever_it_is_chosen(cls):
             "target": lambda x, s=stretch: wave(x[:2] * [[1], [s]]),
         }
         if cls is FluxControl:
-            data["target"] = f"sin(3 * x + 1) * sin(pi * x) * sin(pi * {stretch} * y) + x / 5"
+            x, y = ufl.SpatialCoordinate(domain.mesh)
+            y *= fem.Constant(domain.mesh, stretch)  # as a number, it would make every form new
+            data["target"] = ufl.sin(3 * x + 1) * sines([x, y]) + x / 5
             data["diffusion"] = partial(step, 10 ** random.uniform(-1, 2))
         else:
             data["upper"] = random.uniform(0.1, 1) * (20 if cls is ControlConstrained else 1)
