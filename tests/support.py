@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,6 +20,11 @@ from paper_problems.solvers import assembly, fallback, multigrid, policy
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+
+
+def serial(*values):
+    """Parameters that add nothing on more ranks."""
+    return pytest.param(*values, marks=pytest.mark.serial)
 
 
 def irregular(dim, cells, comm=WORLD):

@@ -9,7 +9,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support import ROOT, WORLD, solve_file, solve_text
+from support import ROOT, WORLD, serial, solve_file, solve_text
 
 import meshes
 import paper_problems
@@ -48,7 +48,10 @@ def test_one_declaration_gives_argument_help_key_and_template(problem):
     assert template(problem).isascii()
 
 
-@pytest.mark.parametrize("name", ["picture", "plate", "heater", "rock", "bracket", "board"])
+# In parallel, the bracket stands for the heater, and a case of test_equation.py for the plate.
+@pytest.mark.parametrize(
+    "name", ["picture", serial("plate"), serial("heater"), "rock", "bracket", "board"]
+)
 def test_examples(folder, name):
     summary = solve_file(ROOT / f"examples/{name}.toml", folder)
     holds = {
@@ -76,10 +79,11 @@ def test_errors_against_an_exact_solution(folder):
 @pytest.mark.parametrize(
     ("problem", "data"),
     [
-        ("tracking", "target = DATUM"),
         ("source-recovery", "measured = DATUM, absorption = DATUM, weight = 1e-3"),
         ("control-constrained", "target = DATUM, upper = DATUM, weight = 1e-3"),
-        ("state-constrained", "target = DATUM, weight = 1e-3, upper = 1"),
+        # The two above sample a target, a coefficient and a bound in parallel.
+        serial("tracking", "target = DATUM"),
+        serial("state-constrained", "target = DATUM, weight = 1e-3, upper = 1"),
         ("flux-control", "target = DATUM, diffusion = DATUM, weight = 0.1"),
     ],
 )

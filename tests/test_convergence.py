@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from manufactured import Box, mode, orders, state
-from support import WORLD, irregular
+from support import WORLD, irregular, serial
 
 import meshes
 from paper_problems import ControlConstrained, FluxControl, StateConstrained, Tracking
@@ -248,7 +248,7 @@ def test_the_multiplier_gives_the_gradient_in_the_bound(discretisation):
 
 
 @pytest.mark.parametrize(
-    "data", [{}, {"regularization": "energy"}, {"regularization": "l2"}, {"upper": 3.05}]
+    "data", [serial({}), {"regularization": "energy"}, {"regularization": "l2"}, {"upper": 3.05}]
 )
 def test_the_misfit_gives_trackings_gradient_in_the_target(data):
     """That holds only at a minimum of the reported objective."""
@@ -259,7 +259,9 @@ def test_the_misfit_gives_trackings_gradient_in_the_target(data):
     assert central_difference(problem, step) == pytest.approx(gradient, rel=1e-6)
 
 
-@pytest.mark.parametrize(("discretisation", "slack"), [("lagrange", 1e-6), ("cell-boundary", 3e-3)])
+@pytest.mark.parametrize(
+    ("discretisation", "slack"), [("lagrange", 1e-6), serial("cell-boundary", 3e-3)]
+)
 def test_the_control_gives_flux_controls_gradient_in_a_source(discretisation, slack):
     """The paper discretises the optimality system, and so meets this up to O(h²)."""
     domain = irregular(2, 24)

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from scipy.integrate import solve_bvp
-from support import WORLD, irregular, norm, sines
+from support import WORLD, irregular, norm, serial, sines
 
 import meshes
 from paper_problems import AccuracyWarning, ConvergenceError, FluxControl, InputError
@@ -127,7 +127,7 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("formula", LAWS)
+@pytest.mark.parametrize("formula", [*list(LAWS)[:1], *map(serial, list(LAWS)[1:])])
 def test_a_nonlinearity_without_a_value_at_zero(formula):
     law, derivative, value, slope, weight = LAWS[formula]
 

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from support import WORLD, as_if_large, irregular, norm, sines, solvers_that_run, wedge
+from support import WORLD, as_if_large, irregular, norm, serial, sines, solvers_that_run, wedge
 
 import meshes
 from meshes.distribution import MeshArrays, from_root
@@ -153,7 +153,10 @@ def views(seed, count):
 EXTREMES = [View(1e-6, 1e-12), View(1e3, 1e12), View(1e-6, 1e12), View(1e3, 1e-12), View(shift=5e6)]
 
 
-@pytest.mark.parametrize(("dim", "cells", "is_plain"), [(2, 16, True), (2, 9, False), (3, 4, True)])
+# In 3D, the ball below runs in parallel.
+@pytest.mark.parametrize(
+    ("dim", "cells", "is_plain"), [(2, 16, True), (2, 9, False), serial(3, 4, True)]
+)
 @pytest.mark.parametrize("cls", CLASSES)
 def test_on_small_meshes(cls, dim, cells, is_plain):
     for view in [*EXTREMES, *views(dim, 3)] if WORLD.size == 1 else views(0, 1):
@@ -163,10 +166,10 @@ def test_on_small_meshes(cls, dim, cells, is_plain):
 @pytest.mark.parametrize(
     ("dim", "cells"),
     [
-        pytest.param(2, "round", marks=pytest.mark.serial),  # the ball runs in parallel
+        serial(2, "round"),
         (3, "round"),
-        (2, "slanted"),
-        pytest.param(2, 9, marks=pytest.mark.serial),  # and so does this box, in the test above
+        serial(2, "slanted"),  # the ball runs in parallel
+        serial(2, 9),  # and so does this box, in the test above
     ],
 )
 @pytest.mark.parametrize("cls", CLASSES)

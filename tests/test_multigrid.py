@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import as_if_large, irregular, solvers_that_run
+from support import as_if_large, irregular, serial, solvers_that_run
 
 import meshes
 from paper_problems import (
@@ -42,10 +42,11 @@ def mesh(request):
 @pytest.mark.parametrize(
     ("mesh", "name"),
     [
-        *(("hierarchy", name) for name in PROBLEMS),
-        *(("algebraic", name) for name in PROBLEMS if name != "source"),
-        # "control" has the same cycle, and test_laws.py runs this class with GAMG in parallel.
-        pytest.param("algebraic", "source", marks=pytest.mark.serial),
+        *(("hierarchy", name) for name in PROBLEMS if name != "source"),
+        serial("hierarchy", "source"),  # "control" has the same cycle
+        ("algebraic", "control"),
+        # test_laws.py runs each class with GAMG in parallel.
+        *(serial("algebraic", name) for name in PROBLEMS if name != "control"),
     ],
     indirect=["mesh"],
 )

@@ -10,7 +10,7 @@ from dolfinx.mesh import create_unit_square
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.optimize import nnls
-from support import WORLD, irregular, norm, sines
+from support import WORLD, irregular, norm, serial, sines
 
 import meshes
 from meshes.parallel import extrema
@@ -99,7 +99,7 @@ def dense(matrix):
     return matrix.convert("dense", PETSc.Mat()).getDenseArray().copy()
 
 
-@pytest.mark.parametrize("absorption", [1e-3, 1e-5, 1e-7])
+@pytest.mark.parametrize("absorption", [serial(1e-3), serial(1e-5), 1e-7])
 def test_weak_absorption_against_dense_least_squares(absorption):
     data = {"outgoing": "y^2", "absorption": absorption, "weight": 1e-4, "lower": 0}
     serial = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)
@@ -143,7 +143,7 @@ def test_energy_on_a_tenth_of_a_millimetre():
     assert costs[1] == pytest.approx(costs[0])
 
 
-@pytest.mark.parametrize(("target", "objective"), [("x", 0.5), (3, 0), ("x^2 - y^2", 4 / 3)])
+@pytest.mark.parametrize(("target", "objective"), [serial("x", 0.5), (3, 0), ("x^2 - y^2", 4 / 3)])
 def test_a_harmonic_flux_target_needs_no_control(target, objective):
     found = FluxControl(irregular(2, 8), target, weight=1e-3).solve()
     assert found.objective == pytest.approx(objective)
