@@ -33,6 +33,26 @@ PLANE = {
         control_upper = 2.3
         state_upper = 3.2""",
 }
+#: Those with nonlinear equations.
+NONLINEAR = {
+    "a cubic sink, both bounds": BOTH_BOUNDS + '\nsource = "-10 * state^3"',
+    "a conductivity, a bounded boundary control": """
+        diffusion = "1 + state^2"
+        dirichlet = { xmin = 0.5 }
+        neumann = 0
+        control_boundary = "xmax"
+        target = "1 + 2 * y"
+        weight = 1e-3
+        control_upper = 12""",
+    "radiation and a table, in kelvin": """
+        diffusion = { state = [293, 1073, 1473], value = [53.3, 27.3, 27.3] }
+        neumann = "4.5e-8 * (293^4 - state^4)"
+        control_region = "x < 0.5"
+        target = 1000
+        weight = 1e-9
+        control_lower = 0
+        state_upper = 1200""",
+}
 CAPPED_CONTROL = 'target = "x - y"\ncontrol_lower = 0\ncontrol_upper = 5\nweight = '
 CAPPED_WALL = """
     target = "x * z"
@@ -50,6 +70,21 @@ def steps():
         show(f"{label}: {counts[0]} and {counts[1]}", fine)
         judge("their ratio", counts[1] / counts[0], most=2)
         judge_estimate(fine)
+
+
+def outer_steps():
+    """Outer steps for nonlinear equations on 32 and on 256 squares per side, one run each"""
+    for label, data in NONLINEAR.items():
+        coarse, fine = (_once(2, cells, data) for cells in (32, 256))
+        counts = [run["summary"]["outer_steps"] for run in (coarse, fine)]
+        show(f"{label}: {counts[0]} and {counts[1]}", fine)
+        judge("their ratio", counts[1] / counts[0], most=1)
+    data = NONLINEAR["a cubic sink, both bounds"]
+    _once(3, 4, data)  # compiles the forms
+    for cells in (26, 40):
+        run = _once(3, cells, data)
+        _show("a cubic sink in 3D: {outer_steps} outer steps".format(**run["summary"]), run)
+        judge_estimate(run)
 
 
 def optimisers():

@@ -18,6 +18,7 @@ PARTS = {
         comparisons.rules,
         comparisons.methods,
         general.steps,
+        general.outer_steps,
         general.optimisers,
         general.general,
         sizes.million,

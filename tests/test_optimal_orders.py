@@ -19,13 +19,15 @@ from paper_problems.solvers.assembly import norm
 WEIGHT = 0.05
 
 
-def orders(manufacture, sizes=(16, 64), mesh=lambda cells: irregular(2, cells)):
-    """Those of the state's and the control's L² errors."""
+def orders(manufacture, sizes=(16, 64), mesh=lambda cells: irregular(2, cells), solutions=None):
+    """Those of the state's and the control's L² errors. A list `solutions` gets those."""
     errors = []
     for cells in sizes:
         domain = mesh(cells)
         keywords, state, control = manufacture(domain, ufl.SpatialCoordinate(domain.mesh))
         solution = OptimalControl(domain, weight=WEIGHT, **keywords).solve()
+        if solutions is not None:
+            solutions.append(solution)
         in_state = norm(solution.state - state, ufl.dx(domain.mesh, degree=6))
         in_control = norm(solution.control - control, solution.control_measure(degree=6))
         errors.append([in_state, in_control])
@@ -105,6 +107,35 @@ def test_both_bounds():
         return keywords | bounds | {"state_upper": y + ufl.max_value(-inside, 0)}, y, u
 
     assert (orders(manufacture) > [1.9, 0.95]).all()
+
+
+@pytest.mark.serial
+def test_a_nonlinear_equation():
+    """It has the diffusion 1 + y², the sink y³, and radiation from x = 1."""
+
+    def manufacture(_, x):
+        y = smooth_state(x)
+        p = sines(x) ** 2 / 10
+        u = clipped(-p / WEIGHT, -1.5, 0)
+        D = 1 + y**2
+        source = -div(D * grad(y)) + y**3 - u
+        inflow = D * y.dx(0) + y**4
+        keywords = {
+            "diffusion": lambda state: 1 + state**2,
+            "source": lambda state: source - state**3,
+            "neumann": {"xmax": lambda state: inflow - state**4},
+            "dirichlet": y,
+            "target": y + D * div(grad(p)) - 3 * y**2 * p,
+            "control_lower": -1.5,
+        }
+        return keywords, y, u
+
+    solutions = []
+    assert (orders(manufacture, solutions=solutions) > [1.9, 0.95]).all()
+    coarse, fine = solutions
+    assert fine.outer_steps <= coarse.outer_steps
+    *_, before, last = (step.change for step in fine.history)
+    assert last < before**1.5
 
 
 def uncontrolled(domain, **keywords):

@@ -32,6 +32,7 @@ STEPS = [
 CASES = [
     (OptimalControl, {"weight": 1e-3}, [SNES, "state_" + KSP, "fieldsplit_control_" + KSP]),
     (OptimalControl, {"weight": 1e-3, "state_upper": 0.2}, ["max_it", "coupled_" + KSP]),
+    (OptimalControl, {"weight": 1e-3, "source": "9 * (state - state^3)"}, ["outer_max_it"]),
     (Tracking, {"source": 1}, [KSP, "state_" + KSP, "control_" + KSP]),
     (Tracking, {"upper": 0.2}, [SNES, KSP]),
     (Tracking, {"method": "minres"}, ["fieldsplit_adjoint_" + KSP, "fieldsplit_state_" + KSP]),

@@ -18,11 +18,13 @@ from random_problems import (
 from support import as_if_large, solvers_that_run
 
 from paper_problems import InputError, OptimalControl
+from paper_problems.model.ufl_functions import needs_state
 from paper_problems.solvers.assembly import integrate
 
 pytestmark = pytest.mark.filterwarnings("ignore:weight. other amplitudes")
 
 CELLS = {1: 40, 2: 9, 3: 4}
+NOT_DRAWN = {"mesh", "method", "tolerance", "petsc_options", "noise", "guess"}
 
 
 def seeds(dim, first, count, parallel=0):
@@ -34,18 +36,29 @@ def seeds(dim, first, count, parallel=0):
 
 
 SMALL = [*seeds(2, 0, 30, parallel=5), *seeds(1, 30, 15, parallel=1), *seeds(3, 46, 10, parallel=1)]
+#: From this seed on, some coefficients depend on the state.
+FIRST_NONLINEAR = 200
+NONLINEAR = [*seeds(2, 200, 20, parallel=1), *seeds(3, 222, 1)]
 
 
 @cache
-def drawn(dim, seed):
-    return RandomProblem(seed, dim, CELLS[dim]).with_state_bounds()
+def drawn(dim, seed, cells=None):
+    is_nonlinear = seed >= FIRST_NONLINEAR
+    return RandomProblem(
+        seed, dim, cells or CELLS[dim], is_nonlinear=is_nonlinear
+    ).with_state_bounds()
+
+
+def has_state(datum):
+    return any(map(has_state, datum.values())) if isinstance(datum, dict) else needs_state(datum)
 
 
 def assert_optimal(problem, solution):
     found = residuals(problem, solution)
     assert found["control bounds"] == 0
     assert found["state"] < 1e-9
-    assert found["gradient"] < 1e-6
+    # Outer steps end on the duality gap alone, which goes with the gradient's square.
+    assert found["gradient"] < (1e-4 if solution.is_local else 1e-6)
     assert found.get("state bounds", 0) < 1e-8
     assert found.get("complementarity", 0) < 1e-5
     assert solution.optimality < 1e-8
@@ -54,10 +67,17 @@ def assert_optimal(problem, solution):
 
 
 @pytest.mark.serial
+def test_the_nonlinear_draws_have_each_keyword():
+    keywords = [drawn(*case.values).keywords() for case in NONLINEAR]
+    assert set().union(*keywords) == set(OptimalControl.declared()) - NOT_DRAWN
+    nonlinear = {key for each in keywords for key in each if has_state(each[key])}
+    assert nonlinear == set(OptimalControl.OF_THE_STATE)
+
+
+@pytest.mark.serial
 def test_the_draws_have_each_keyword_with_each_kind_of_control():
     keywords = [drawn(*case.values).keywords() for case in SMALL]
-    not_drawn = {"mesh", "method", "tolerance", "petsc_options", "noise"}
-    others = set(OptimalControl.declared()) - not_drawn - set(CONTROLS)
+    others = set(OptimalControl.declared()) - NOT_DRAWN - set(CONTROLS)
     assert set().union(*keywords) == others | set(CONTROLS[1:])
     for kind in CONTROLS[1:]:
         with_kind = set().union(*(each for each in keywords if kind in each))
@@ -65,7 +85,7 @@ def test_the_draws_have_each_keyword_with_each_kind_of_control():
     assert sum(each["weight"] == 0 for each in keywords) >= 5
 
 
-@pytest.mark.parametrize(("dim", "seed"), SMALL)
+@pytest.mark.parametrize(("dim", "seed"), SMALL + NONLINEAR)
 def test_the_optimality_conditions_hold(dim, seed):
     problem = drawn(dim, seed).build()
     solution = problem.solve()
@@ -74,17 +94,21 @@ def test_the_optimality_conditions_hold(dim, seed):
     assert problem.objective(own) == pytest.approx(solution.objective, rel=1e-10)
 
 
-@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 0, 10, 1), *seeds(1, 30, 5), *seeds(3, 46, 5)])
+@pytest.mark.parametrize(
+    ("dim", "seed"), [*seeds(2, 0, 10, 1), *seeds(1, 30, 5), *seeds(3, 46, 5), *seeds(2, 200, 10)]
+)
 def test_the_gradient_is_the_difference_of_the_objective(dim, seed):
-    """Away from zero the cost is quadratic, so a central difference is exact."""
+    """Away from zero a linear problem's cost is quadratic, so a central difference is exact."""
     problem = drawn(dim, seed).build()
     solution = problem.solve()
     random = np.random.default_rng(seed)
+    step = 1e-4 if solution.is_local else 1
     if solution.actuators:
         control, direction = random.uniform(
             [[1], [-0.5]], [[2], [0.5]], (2, len(solution.actuators))
         )
         control[0] *= -1
+        direction *= step
         derivative = problem.gradient(control) @ direction
         ends = control + direction, control - direction
     else:
@@ -93,7 +117,7 @@ def test_the_gradient_is_the_difference_of_the_objective(dim, seed):
         space = fem.functionspace(problem.domain.mesh, element)
         control, direction, *ends = (fem.Function(space) for _ in range(4))
         control.interpolate(lambda x: np.where(np.sin(9 * x[0] + 1) > 0, 1 + x[1], -2))
-        direction.interpolate(lambda x: np.cos(7 * x[0] - 5 * x[1]) / 2)
+        direction.interpolate(lambda x: step * np.cos(7 * x[0] - 5 * x[1]) / 2)
         for end, sign in zip(ends, (1, -1), strict=True):
             end.x.array[:] = control.x.array + sign * direction.x.array
         gradient = problem.gradient(control)
@@ -101,7 +125,7 @@ def test_the_gradient_is_the_difference_of_the_objective(dim, seed):
             direction.x.array[gradient.x.array == 0] = 0
         derivative = integrate(ufl.inner(gradient, direction) * solution.control_measure)
     difference = (problem.objective(ends[0]) - problem.objective(ends[1])) / 2
-    assert derivative == pytest.approx(difference, rel=1e-8)
+    assert derivative == pytest.approx(difference, rel=1e-6 if solution.is_local else 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -122,9 +146,21 @@ def test_mirroring_and_units_change_nothing(dim, seed, frame):
         assert abs(state - before.state.x.array).max() < 1e-5 * np.ptp(before.state.x.array)
 
 
-@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 60, 10, parallel=2), *seeds(3, 70, 5)])
+@pytest.mark.parametrize(("dim", "seed"), seeds(2, 210, 5))
+def test_units_change_nothing_for_a_nonlinear_equation(dim, seed):
+    original = drawn(dim, seed)
+    # A reaction that depends on the state has no law for an offset.
+    frame = Frame(size=1e-6, stiffness=3e7, is_mirrored=True)
+    before = original.build().solve()
+    after = original.build(frame).solve()
+    assert after.objective == pytest.approx(frame.size**2 * before.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("dim", "seed"), [*seeds(2, 200, 3), *seeds(2, 60, 10, parallel=2), *seeds(3, 70, 5)]
+)
 def test_the_iterative_solvers_find_the_same_optimum(dim, seed, monkeypatch):
-    problem = RandomProblem(seed, dim, {2: 18, 3: 7}[dim]).with_state_bounds().build()
+    problem = drawn(dim, seed, {2: 18, 3: 7}[dim]).build()
     problem.method = "interior-point"
     by_factors = problem.solve()
     as_if_large(monkeypatch, may_factorise=True)

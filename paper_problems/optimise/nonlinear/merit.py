@@ -64,8 +64,8 @@ class Prices:
     violation: float
 
     @classmethod
-    def of(cls, optimum: Optimum, earlier: Self | None) -> Self:
-        """They rise at once, but fall only by half, so that steps cannot cycle as easily."""
+    def of(cls, optimum: Optimum, earlier: Self | None, may_fall: bool) -> Self:
+        """They rise at once, but fall by half the way at most. Falling prices let steps cycle."""
         sizes = abs(optimum.adjoint)
         # Where the adjoint vanishes, the equation must still be solved.
         residual = thresholds.PRICE_FACTOR * (sizes + sizes.sum() / max(sizes.size, 1))
@@ -73,9 +73,11 @@ class Prices:
         violation = thresholds.PRICE_FACTOR * sizes.comm.tompi4py().allreduce(forces)
         if earlier is None:
             return cls(residual, violation)
-        halfway = (residual + earlier.residual) / 2
-        residual = like(residual, np.maximum(residual.array_r, halfway.array_r))
-        return cls(residual, max(violation, (violation + earlier.violation) / 2))
+        share = 0.5 if may_fall else 0
+        lowest = earlier.residual + share * (residual - earlier.residual)
+        residual = like(residual, np.maximum(residual.array_r, lowest.array_r))
+        lowest_violation = earlier.violation + share * (violation - earlier.violation)
+        return cls(residual, max(violation, lowest_violation))
 
 
 @dataclass

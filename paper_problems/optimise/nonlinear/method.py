@@ -165,7 +165,7 @@ class SequentialQuadratic:
 
     def _search(self, run: _Run, model: Model, optimum: Optimum, miss: float) -> float:
         """Move towards the model's optimum. Returns the share of the way, which may be 0."""
-        prices = Prices.of(optimum, run.prices)
+        prices = Prices.of(optimum, run.prices, may_fall=_has_improved(run.steps, 1))
         widened = model.linearisation.widened(thresholds.WIDENING * miss)
         search = LineSearch(self._iterate, widened, optimum, prices, run.weight, run.tolerance)
         found = search.step()
@@ -228,9 +228,10 @@ class SequentialQuadratic:
         may_move = step.change > thresholds.SETTLED and step.optimality > 0
         if may_move and not self._problem.is_affine:
             return False
-        errors = list(map(_error, run.steps))
-        has_stalled = len(errors) > 1 and errors[-1] > thresholds.STALLED * errors[-2]
-        return errors[-1] <= max(run.tolerance, thresholds.STALLED_OPTIMALITY if has_stalled else 0)
+        has_stalled = not _has_improved(run.steps, 1)
+        return _error(step) <= max(
+            run.tolerance, thresholds.STALLED_OPTIMALITY if has_stalled else 0
+        )
 
     def _require_feasible(self, run: _Run, earlier: _Step | None) -> None:
         """The bounds cannot hold if the steps have settled, and still miss them alike."""
@@ -274,13 +275,19 @@ def _error(step: OuterStep) -> float:
     return max(step.residual, step.optimality)
 
 
+def _has_improved(steps: list[OuterStep], count: int) -> bool:
+    """Whether one of the last so many is clearly better than all before them."""
+    errors = list(map(_error, steps))
+    best_before = min(errors[:-count], default=math.inf)
+    return min(errors[-count:], default=0) <= thresholds.STALLED * best_before
+
+
 def _is_stuck(steps: list[OuterStep], has_kinks: bool) -> bool:
     """Whether the latest steps were all very short, or go to and fro across a kink."""
-    earlier, recent = steps[: -thresholds.STUCK_STEPS], steps[-thresholds.STUCK_STEPS :]
-    if not earlier:
+    if len(steps) <= thresholds.STUCK_STEPS:
         return False
+    recent = steps[-thresholds.STUCK_STEPS :]
     if all(step.length < thresholds.STUCK_LENGTH for step in recent):
         return True
     are_small = all(step.change < thresholds.SETTLED for step in recent)
-    has_stalled = min(map(_error, recent)) > thresholds.STALLED * min(map(_error, earlier))
-    return has_kinks and are_small and has_stalled
+    return has_kinks and are_small and not _has_improved(steps, thresholds.STUCK_STEPS)

@@ -39,17 +39,19 @@ class NonlinearOptimiser:
         return self._method.ambiguity(optimum, weight)
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
-        """A local optimum, or else the last iterate of the last start.
+        """A local optimum, or else the last iterate that comes nearest to solving the equation.
 
         Raises:
             Infeasible: If there is no optimum, and some start has ended beyond the state's bounds.
         """
         misses = []
+        failures = []
         while True:
             try:
                 optimum = self._from_latest(weight, tolerance)
                 if not optimum.failure:
                     return optimum
+                failures.append(optimum)
             except Infeasible as error:
                 misses.append(error.miss)
             self._problem.width = 0
@@ -59,7 +61,7 @@ class NonlinearOptimiser:
             self._method = other
         if misses:
             raise Infeasible(min(misses))
-        return optimum
+        return min(failures, key=lambda failure: failure.residual or 0)
 
     def _from_latest(self, weight: float, tolerance: float) -> Optimum:
         """Where a coefficient may jump, even convergence proves nothing: the gradient misses it."""
