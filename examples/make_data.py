@@ -1,4 +1,4 @@
-"""Write the examples' meshes, picture and readings to data/. Run it on one rank."""
+"""Write the examples' meshes, picture, tables and readings to data/. Run it on one rank."""
 
 import tomllib
 from collections.abc import Iterator
@@ -162,6 +162,48 @@ def board() -> None:
         gmsh.model.mesh.setSizeCallback(cell_size)
 
 
+def rail() -> None:
+    """In m: the section of a rail. Three zones of its head's skin are heated by induction."""
+    occ = gmsh.model.occ
+
+    def section(right_half: list[tuple[float, float]]) -> int:
+        """A symmetric polygon, from its corners in mm."""
+        return polygon(right_half + [(-x, y) for x, y in reversed(right_half)])
+
+    def polygon(outline: list[tuple[float, float]]) -> int:
+        corners = [occ.addPoint(x / 1000, y / 1000, 0) for x, y in outline]
+        edges = [occ.addLine(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True)]
+        return occ.addPlaneSurface([occ.addCurveLoop(edges)])
+
+    foot = [(75, 0), (75, 11), (30, 16), (14, 25), (8, 40)]
+    head = [(8, 112), (13, 123), (36, 132), (36, 162), (33, 169), (26, 172)]
+    skins = {
+        "underside": [(13, 123), (36, 132), (31, 135.5), (11, 127.5)],
+        "flanks": [(36, 132), (36, 162), (31, 161), (31, 135.5)],
+    }
+    crown = [(26, 172), (33, 169), (36, 162), (31, 161), (29, 165), (25, 167)]
+    with meshing(DATA / "rail.msh", 2, 0.003):
+        shapes = [("web_and_foot", section(foot + head)), ("core", section(head[1:]))]
+        for name, outline in skins.items():
+            shapes += [(name, polygon([(side * x, y) for x, y in outline])) for side in (1, -1)]
+        shapes.append(("crown", section(crown)))
+        name_parts(2, shapes)
+        name_sides(1, "base", axis=1, coordinate=0)
+        # The head's surface has a name, so that the summary gives what it radiates.
+        outline = gmsh.model.getBoundary(gmsh.model.getEntities(2), oriented=False)
+        upper = [tag for _, tag in outline if occ.getCenterOfMass(1, tag)[1] > 0.123]
+        gmsh.model.addPhysicalGroup(1, upper, name="head")
+
+
+def steel() -> None:
+    """The conductivity of carbon steel in W/(m K), by EN 1993-1-2, 3.4.1.3, against kelvin."""
+    celsius = np.array([20, 800, 1200])
+    # The standard's two pieces miss each other by 0.06 at 800 °C. The table joins them.
+    conductivity = np.where(celsius < 800, 54 - 0.0333 * celsius, 27.3)
+    table = np.column_stack([celsius + 273.15, conductivity])
+    np.savetxt(DATA / "steel.csv", table, "%.6g", ",", header="state,value", comments="")
+
+
 def organs() -> list[tuple[str, int]]:
     """Build the phantom's shapes, and return their names and tags."""
     occ = gmsh.model.occ
@@ -307,6 +349,8 @@ if __name__ == "__main__":
     rock()
     bracket()
     board()
+    rail()
+    steel()
     body(DATA / "body.msh", 1.1)
     save_readings("spectra.csv", "580,600,620,640", spectra([SOURCE.centre])[0])
     body_with_ball(DATA / "phantom.msh", 1.3, SUSPECT, size_in_ball=0.8)

@@ -65,6 +65,18 @@ def test_examples(folder, name):
     assert summary["converged"] and holds[name]()
 
 
+@pytest.mark.serial
+def test_the_furnace_example(folder):
+    """The figures are those of a separate P1 code on this mesh, optimised by SciPy's SLSQP."""
+    summary = solve_file(ROOT / "examples/furnace.toml", folder)
+    assert summary["converged"] and not summary["warnings"]
+    assert summary["state"]["max"] == pytest.approx(1163)
+    amplitudes = {"crown": 1.539e7, "flanks": 4.02e6, "underside": 2.891e7}
+    assert summary["amplitudes"] == pytest.approx(amplitudes, rel=0.01)
+    inflow = {"base": -9546, "head": -9582, "rest": 5485}
+    assert summary["inflow"] == pytest.approx(inflow, rel=0.002)
+
+
 def test_errors_against_an_exact_solution(folder):
     wave, factor = "sin(pi*x) * sin(pi*y)", "(1 + 0.02 * pi^2)"
     exact = f'exact = {{ state = "{wave} / {factor}", control = "2 * pi^2 * {wave} / {factor}" }}'
