@@ -114,7 +114,10 @@ CHANGES[OptimalControl] = {
     **CONDITIONS,
     "mesh": [Change(4)],
     "convection": [Change([3, 1])],
-    "guess": [Change(-1, source="9 * (state - state^3)", neumann=0), Change(2, warns=True)],
+    "guess": [
+        Change(-1, source="9 * (state - state^3)", neumann=0, weight=1),
+        Change(2, warns=True),
+    ],
     "target": [Change(2)],
     "target_region": [Change("x < 0.5")],
     "boundary_target": [Change({"xmax": 2}, neumann={"xmax": 0})],

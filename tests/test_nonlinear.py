@@ -99,6 +99,8 @@ def test_a_tabulated_bar_radiates_what_kirchhoffs_transform_says(method):
     solution = problem.solve()
     assert solution.objective == pytest.approx(best.fun, rel=1e-6)
     assert extremes(solution) == pytest.approx([300, best.x], rel=1e-5)
+    assert r"(D(y) \nabla y) = 0" in solution.details()["statement"][1]
+    assert r"$(D \nabla y) \cdot n = g(y)$ on xmax" in solution.details()["statement"]
     flow = conducted(best.x)
     assert solution.inflow == pytest.approx({"xmin": -flow, "xmax": flow}, rel=1e-5)
     assert problem.objective(solution.control) == pytest.approx(solution.objective, rel=1e-10)

@@ -18,7 +18,7 @@ from forms import common as forms
 from forms.jit import compile_form
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import IntegralMisfit, Misfit
-from paper_problems.model.coefficients import is_positive_definite
+from paper_problems.model.coefficients import is_positive_definite, size_without
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.observation import Target
@@ -26,6 +26,7 @@ from paper_problems.model.state import state_in
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
 from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import diagonal_matrix, product
 from paper_problems.solvers.elliptic import EllipticOperator
 
@@ -52,7 +53,7 @@ class NonlinearDiscretisation:
         self._derivatives = [
             (key, derivative)
             for key, form in self._residuals
-            if (derivative := self._derivative(form)) is not None
+            if (derivative := self._derivative(form, ufl.TrialFunction(states.space))) is not None
         ]
 
     @property
@@ -89,7 +90,7 @@ class NonlinearDiscretisation:
 
     def operator(self, state: PETSc.Vec) -> EllipticOperator:
         self.assume(state)
-        matrix = self._states.matrix_of([form for _, form in self._derivatives])
+        matrix = self._states.matrix_of(self._compiled_derivatives)
         if not _is_finite(matrix):
             raise OutsideDomain(f"{self._without_derivative()} has no derivative by the state")
         return self._states.operator_of(matrix)
@@ -124,7 +125,6 @@ class NonlinearDiscretisation:
     def _without_control(self, state: PETSc.Vec) -> PETSc.Vec:
         """F(y). Unlike a product with a matrix, its rounding creates no heat."""
         states = self._states
-        equation = states.equation
         self.assume(state)
         total = 0 * state
         for key, form in self._compiled_residuals:
@@ -132,8 +132,7 @@ class NonlinearDiscretisation:
             if not part.norm() < HUGE:
                 raise OutsideDomain(f"{key} is NaN or infinite")
             total += part
-        may_vanish = state_in(equation.diffusion) is not None
-        if may_vanish and not is_positive_definite(equation.diffusion, equation.dx):
+        if self._not_positive is not None and integrate(self._not_positive) != 0:
             raise OutsideDomain("diffusion is not positive")
         if states.is_steered is None:
             return total
@@ -146,10 +145,10 @@ class NonlinearDiscretisation:
         sizes = {key: unknowns.vector(ufl.action(form, ones)) for key, form in self._derivatives}
         return next((key for key in sizes if not sizes[key].norm() < HUGE), "a coefficient")
 
-    def _derivative(self, form: ufl.Form) -> ufl.Form | None:
+    def _derivative(self, form: ufl.Form, direction: ufl.Argument) -> ufl.Form | None:
         if state_in(form) is None:
             return None
-        derivative = expand_derivatives(ufl.derivative(form, self._state))
+        derivative = expand_derivatives(ufl.derivative(form, self._state, direction))
         return None if derivative.empty() else derivative
 
     @cached_property
@@ -158,15 +157,27 @@ class NonlinearDiscretisation:
         return [(key, compile_form(form)) for key, form in self._residuals]
 
     @cached_property
+    def _compiled_derivatives(self) -> list[fem.Form]:
+        return [compile_form(form) for _, form in self._derivatives]
+
+    @cached_property
+    def _not_positive(self) -> fem.Form | None:
+        """The volume in which the diffusion is not positive, if that depends on the state."""
+        equation = self._states.equation
+        if state_in(equation.diffusion) is None:
+            return None
+        return compile_form(size_without(is_positive_definite(equation.diffusion), equation.dx))
+
+    @cached_property
     def _adjoint(self) -> fem.Function:
         return fem.Function(self._states.space, name="adjoint")
 
     @cached_property
     def _curvatures(self) -> list[ufl.Form]:
         """The forms of the Lagrangian's second derivative, but for the Gauss-Newton part."""
-        functionals = (-ufl.action(form, self._adjoint) for _, form in self._residuals)
-        gradients = filter(None, map(self._derivative, functionals))
-        of_equation = list(filter(None, map(self._derivative, gradients)))
+        test = ufl.TestFunction(self._states.space)
+        paired = [-ufl.replace(form, {test: self._adjoint}) for _, form in self._derivatives]
+        of_equation = list(filter(None, (self._derivative(form, test) for form in paired)))
         return of_equation + [target.curvature(self._state) for target in self._nonlinear_targets]
 
     @cached_property

@@ -26,8 +26,12 @@ def rule_for(coefficient: Expr, measure: ufl.Measure, exact: int) -> ufl.Measure
 
 def holds_everywhere(condition: Expr, measure: ufl.Measure) -> bool:
     """Whether a condition holds at all quadrature points. A comparison with NaN does not."""
-    violation = ufl.conditional(condition, 0.0, 1.0)
-    return integrate(violation * rule_for(condition, measure, 0)) == 0
+    return integrate(size_without(condition, measure)) == 0
+
+
+def size_without(condition: Expr, measure: ufl.Measure) -> ufl.Form:
+    """The size of the part where a condition does not hold."""
+    return ufl.conditional(condition, 0.0, 1.0) * rule_for(condition, measure, 0)
 
 
 def finite(key: str, expression: Expr, measure: ufl.Measure) -> Expr:
@@ -78,19 +82,19 @@ def diffusion_matrix(datum: Datum, domain: Domain, degree: int) -> tuple[Expr, b
         datum = {name: as_matrix(part) for name, part in datum.items()}
     matrix = field("diffusion", as_matrix(datum), domain, degree, (dim, dim))
     dx = ufl.dx(domain.mesh, degree=degree)
-    if state_in(matrix) is None and not is_positive_definite(matrix, dx):
+    if state_in(matrix) is None and not holds_everywhere(is_positive_definite(matrix), dx):
         raise InputError("diffusion: is not positive definite everywhere")
     return matrix, state_in(matrix) is not None or is_symmetric(matrix, dx)
 
 
-def is_positive_definite(matrix: Expr, dx: ufl.Measure) -> bool:
+def is_positive_definite(matrix: Expr) -> Expr:
     """Sylvester's criterion: all leading minors of the symmetric part are positive."""
     symmetric_part = ufl.sym(matrix)
     smallest_minor = symmetric_part[0, 0]
     for size in range(2, matrix.ufl_shape[0] + 1):
         block = [[symmetric_part[i, j] for j in range(size)] for i in range(size)]
         smallest_minor = ufl.min_value(smallest_minor, ufl.det(ufl.as_matrix(block)))
-    return holds_everywhere(ufl.gt(smallest_minor, 0), dx)
+    return ufl.gt(smallest_minor, 0)
 
 
 def is_symmetric(matrix: Expr, dx: ufl.Measure) -> bool:

@@ -89,7 +89,6 @@ class OptimalSolution(BoundedSolution):
         details = super().details() | {"outer_steps": self.outer_steps}
         if self.residual is not None:
             details["residual"] = self.residual
-            details["history"] = [asdict(step) for step in self.history]
         if self.is_local and self.converged:
             details["optimum"] = _LOCAL
         details |= {"costs": self.costs, "weight": self.weight}
@@ -107,6 +106,9 @@ class OptimalSolution(BoundedSolution):
         if self.actuators:
             details["amplitudes"] = self.amplitudes
             details["actuators"] = [asdict(actuator) for actuator in self.actuators]
+        if self.history:
+            steps = enumerate(self.history, 1)
+            details["history"] = [{"outer_step": count, **asdict(step)} for count, step in steps]
         return details | {"statement": self._statement}
 
     def figures(self) -> dict[str, Figure]:

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
+from ufl.core.expr import Expr
+
 from paper_problems.core.keywords import changed
-from paper_problems.model.boundary import KINDS, Dirichlet, Flux
+from paper_problems.model.boundary import KINDS, Condition, Dirichlet, Flux, Steered
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.equation import Equation
 from paper_problems.model.state import state_in
@@ -41,11 +43,14 @@ _SYMBOLS = {
 def statement(data: Arguments, equation: Equation, weight: float) -> list[str]:
     """Lines in which LaTeX stands between dollar signs."""
     given = changed(data)
-    lines = [f"minimise ${' + '.join(_cost(given, weight))}$", f"subject to {_equation(given)}"]
+    lines = [
+        f"minimise ${' + '.join(_cost(given, weight))}$",
+        f"subject to {_equation(given, equation)}",
+    ]
     lines += _conditions(given, equation)
     if bounds := [line for field in ("control", "state") if (line := _bounds(field, given))]:
         lines.append(f"and {' and '.join(bounds)}")
-    return [*lines, _legend(given, weight) + _dependence(equation)]
+    return [*lines, _legend(given, weight)]
 
 
 def _cost(given: Mapping[str, Any], weight: float) -> list[str]:
@@ -62,13 +67,16 @@ def _cost(given: Mapping[str, Any], weight: float) -> list[str]:
     return terms
 
 
-def _equation(given: Mapping[str, Any]) -> str:
-    left = [r"-\nabla \cdot (D \nabla y)"]
-    if "convection" in given:
+def _equation(given: Mapping[str, Any], equation: Equation) -> str:
+    symbols = {
+        term.keyword: _SYMBOLS[term.keyword] + _of_y(term.coefficient) for term in equation.terms
+    }
+    left = [rf"-\nabla \cdot ({symbols['diffusion']} \nabla y)"]
+    if "convection" in symbols:
         left.append(r"b \cdot \nabla y")
-    if "reaction" in given:
-        left.append("c y")
-    right = ["f"] if "source" in given else []
+    if "reaction" in symbols:
+        left.append(f"{symbols['reaction']} y")
+    right = [symbols["source"]] if "source" in symbols else []
     if "actuators" in given:
         right.append(r"\sum_j u_j s_j")
     elif given.keys().isdisjoint({"control_boundary", "control_dirichlet"}):
@@ -80,31 +88,43 @@ def _equation(given: Mapping[str, Any]) -> str:
 def _conditions(given: Mapping[str, Any], equation: Equation) -> list[str]:
     """The rest is named only if it has a facet, which the equation's conditions tell."""
     stated = [(key, *item) for key in KINDS for item in given.get(key, {}).items()]
+    named = [(key, parts, datum) for key, parts, datum in stated if parts]
+    # The equation has the named conditions in this order, and then those of the rest.
+    made = [each for each in equation.conditions if not isinstance(each, Steered)]
     lines = [
-        f"{_condition(key, datum)} on {_listed(parts)}" for key, parts, datum in stated if parts
+        f"{_condition(key, datum, condition)} on {_listed(parts)}"
+        for (key, parts, datum), condition in zip(named, made, strict=False)
     ]
     if "control_dirichlet" in given:
         lines.append(f"$y = u$ on {_listed(given['control_dirichlet'])}")
     on_rest = [(key, datum) for key, parts, datum in stated if parts is None]
     key, datum = on_rest[0] if on_rest else ("dirichlet", 0)
     kind = Dirichlet if key == "dirichlet" else Flux
-    if any(isinstance(each, kind) for each in equation.conditions[len(lines) :]):
+    if any(isinstance(each, kind) for each in made[len(named) :]):
         are_others = lines or (kind is Dirichlet and "control_boundary" in given)
-        lines.append(f"{_condition(key, datum)} on {'the rest' if are_others else 'the boundary'}")
+        where = "the rest" if are_others else "the boundary"
+        lines.append(f"{_condition(key, datum, made[-1])} on {where}")
     if "control_boundary" in given:
         parts = _listed(given["control_boundary"])
         lines.append(rf"$u$ adds to $(D \nabla y) \cdot n$ on {parts}")
     return lines
 
 
-def _condition(key: str, datum: Any) -> str:
+def _condition(key: str, datum: Any, condition: Condition) -> str:
     """With its numbers. Other data are called g and k, as in the manual."""
     if key == "dirichlet":
         return f"$y = {_number(datum) or 'g'}$"
-    inflow = _number(datum) or "g"
+    assert isinstance(condition, Flux)
+    inflow = _number(datum) or "g" + _of_y(condition.inflow)
     if key == "robin":
-        inflow = f"{_number(datum['coefficient']) or 'k'} ({_number(datum['value']) or 'g'} - y)"
+        coefficient = _number(datum["coefficient"]) or "k" + _of_y(condition.transfer)
+        value = _number(datum["value"]) or "g" + _of_y(condition.surroundings)
+        inflow = f"{coefficient} ({value} - y)"
     return rf"$(D \nabla y) \cdot n = {inflow}$"
+
+
+def _of_y(coefficient: Expr | None) -> str:
+    return "" if state_in(coefficient) is None else "(y)"
 
 
 def _number(datum: Any) -> str | None:
@@ -143,15 +163,6 @@ def _legend(given: Mapping[str, Any], weight: float) -> str:
             )
     where = " The misfit counts in the target_region only." if "target_region" in given else ""
     return f"Here {', '.join(meanings)}.{where}"
-
-
-def _dependence(equation: Equation) -> str:
-    """A sentence on what makes the equation nonlinear, if anything does."""
-    keys = [term.keyword for term in equation.terms if state_in(term.coefficient) is not None]
-    symbols = [f"${_SYMBOLS[key]}$" for key in keys]
-    if any(state_in(flux.inflow) is not None for flux in equation.fluxes):
-        symbols.append("the inflow")
-    return f" These depend on $y$: {', '.join(symbols)}." if symbols else ""
 
 
 def _listed(parts: Iterable[Any]) -> str:

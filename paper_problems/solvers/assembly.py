@@ -19,7 +19,7 @@ from meshes import Domain
 from meshes.parallel import multiplicity
 
 #: A form, or the terms of a sum. Each term is compiled alone, and so shared with other sums.
-type Terms = ufl.Form | Sequence[ufl.Form]
+type Terms = ufl.Form | Sequence[ufl.Form | fem.Form]
 
 
 class Unknowns:
@@ -99,7 +99,7 @@ class Unknowns:
     def matrix(self, form: Terms, columns: "Unknowns | None" = None) -> PETSc.Mat:
         """Assemble a bilinear form, in the sparsity pattern of its first term."""
         PETSc.garbage_cleanup(self.comm)  # assembly is often the peak of memory
-        terms = list(map(compile_form, _terms(form)))
+        terms = list(map(_compiled, _terms(form)))
         is_shared = self._is_sharing and columns is None and _covers_mesh(_terms(form)[0])
         if not is_shared:
             return _Pattern(self, columns or self, terms[0]).assemble(terms)
@@ -160,6 +160,10 @@ class _Pattern:
         return from_rows(self._comm, sparse.csr_array(entries, layout.shape), self._column_sizes)
 
 
+def _compiled(form: ufl.Form | fem.Form) -> fem.Form:
+    return compile_form(form) if isinstance(form, ufl.Form) else form
+
+
 def _terms(form: Terms | fem.Form) -> Sequence[ufl.Form]:
     return form if isinstance(form, Sequence) else [form]
 
@@ -214,14 +218,14 @@ def boundary_dofs(domain: Domain, space: fem.FunctionSpace, facets: NDArray) -> 
 
 def assemble_array(form: ufl.Form | fem.Form) -> NDArray:
     """A linear form, compiled or not, over the local dofs. Only the owned ones are complete."""
-    vector = fem.assemble_vector(compile_form(form) if isinstance(form, ufl.Form) else form)
+    vector = fem.assemble_vector(_compiled(form))
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array
 
 
-def integrate(form: ufl.Form) -> float:
-    """A functional, summed over all ranks."""
-    compiled = compile_form(form)
+def integrate(form: ufl.Form | fem.Form) -> float:
+    """A functional, compiled or not, summed over all ranks."""
+    compiled = _compiled(form)
     return float(compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
 
 
