@@ -183,6 +183,8 @@ MANY_TRIALS = 300
 OVERSHOOT = 10
 #: A solved state is preferred if it is within this share of the step from the linearised one.
 SAME_BRANCH = 0.25
+#: A step is almost linear if it misses the equation and the bounds by this share of its size.
+NEARLY_LINEAR = 0.01
 #: Newton's method keeps its matrix while each step leaves at most this share of the correction.
 FAST_CONTRACTION = 0.1
 #: It stops at this share of the state's range, which no tolerance of the optimiser can tell from 0.

@@ -161,15 +161,31 @@ class LineSearch:
     def _is_acceptable(self, trial: Iterate, length: float) -> bool:
         """Armijo's rule. The next step must also be able to start there."""
         wanted = thresholds.SUFFICIENT_DECREASE * length * min(self._slope, 0)
-        if not self._merit(trial) - self._merit(self.start) <= wanted + self._rounding:
-            return False
         try:
-            return trial.error < np.inf
+            if self._merit(trial) - self._merit(self.start) <= wanted + self._rounding:
+                return trial.error < np.inf
+            return length == 1 and self._is_newtons(trial)
         except OutsideDomain as error:
             self.obstacle = str(error)
         except ConvergenceError:  # the derivative is singular
             pass
         return False
+
+    def _is_newtons(self, trial: Iterate) -> bool:
+        """Whether a full step lowers the Lagrangian, and is almost linear.
+
+        Near an optimum the merit may refuse such steps for ever, which is the Maratos effect.
+        """
+        if not self._lagrangian(trial) < self._lagrangian(self.start):
+            return False
+        violation = largest_violation(self.model.problem.state_bounds, trial.state)
+        return max(violation, trial.error) <= thresholds.NEARLY_LINEAR * self.distance
+
+    def _lagrangian(self, iterate: Iterate) -> float:
+        """With the optimum's multipliers, and but for a constant."""
+        on_lower, on_upper = self.optimum.forces
+        of_bounds = like(iterate.state, on_upper - on_lower).dot(iterate.state - self.start.state)
+        return iterate.cost(self.weight) - self.optimum.adjoint.dot(iterate.residual) + of_bounds
 
     @cached_property
     def _slope(self) -> float:
