@@ -54,6 +54,7 @@ def test_a_table_in_place_is_constant_beyond_its_ends(tmp_path, no_pictures):
     [
         ("T,k\n300,50\n900,35\n", "for a material's table state and value"),
         ("state,cp,k\n300,450,50\n900,700,35\n", 'Name the one to use with column = "'),
+        ("x,state,value\n0,300,50\n1,900,35\n", "has both x and state"),
         ("steady state\n0 50\n1 35\n", "has no column 'value'"),
         ("state,value\n300,50\n300,35\n", "steel.csv: the table has two values for the state 300"),
     ],

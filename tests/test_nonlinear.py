@@ -5,7 +5,9 @@ equation Kirchhoff's transform makes linear.
 """
 
 import json
+import math
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -82,7 +84,7 @@ def test_without_a_target_the_start_lies_within_the_bounds():
     assert problem.solve().amplitudes["all"] == pytest.approx(2 * 1.3 * 27**1.25, rel=1e-7)
 
 
-@pytest.mark.parametrize("method", ["active-set", "interior-point"])
+@pytest.mark.parametrize("method", ["active-set", serial("interior-point")])
 def test_a_tabulated_bar_radiates_what_kirchhoffs_transform_says(method):
     def conducted(end):
         return quad(np.interp, 300, end, args=tuple(STEEL.values()), points=[1073])[0]
@@ -132,6 +134,30 @@ def test_an_equation_without_a_solution_leaves_its_last_iterate(tmp_path, no_pic
     problem = OptimalControl(meshes.interval(12), 1, source="50 * exp(state)", weight=1e-3)
     with pytest.raises(ConvergenceError, match="no solution for this control"):
         problem.objective(0)
+
+
+@pytest.mark.serial
+def test_an_optimum_at_the_edge_of_a_runaway_leaves_an_iterate_that_solves_the_equation():
+    """No state exists for a large control. The cost wants far more, and asks nothing else."""
+    problem = OptimalControl(
+        meshes.interval(12),
+        source="2 * exp(state)",
+        actuators={"all": 1},
+        control_target=100,
+        weight=1,
+    )
+    with pytest.raises(ConvergenceError, match="derivative is singular") as caught:
+        problem.solve()
+    assert caught.value.solution.residual < 1e-6
+
+
+@pytest.mark.serial
+def test_a_root_of_a_kink_has_a_derivative_where_it_is_flat():
+    """y'' = 100 √y with y = 1 at both ends has a dead core, and y = (1 − x/a)⁴ up to a = √0.12."""
+    source = "-100 * sqrt(max(state, 0))"
+    problem = OptimalControl(irregular(1, 100), 0, source=source, dirichlet=1, weight=1)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        assert problem.objective(0) == pytest.approx(math.sqrt(0.12) / 9, rel=2e-3)
 
 
 @pytest.mark.serial
@@ -200,6 +226,38 @@ def test_a_symmetric_saddle_is_left():
 
 
 @pytest.mark.serial
+def test_no_step_passes_a_pole():
+    """Beyond −0.1 the sink has finite values again, and a quadrature rule sees nothing between."""
+    keywords = {"source": "-50 * state / (0.1 + state)", "dirichlet": 1, "control_lower": 0}
+    problem = OptimalControl(
+        irregular(1, 40), 1, actuators={"feed": "x < 0.2"}, weight=1e-5, **keywords
+    )
+    solution = problem.solve()
+    problem.state_lower = -0.05
+    assert extremes(solution)[0] > 0
+    assert solution.objective == pytest.approx(problem.solve().objective, rel=1e-8)
+    problem.guess = -1
+    with pytest.raises(InputError, match="guess: at this state, source has passed a pole"):
+        problem.solve()
+
+
+@pytest.mark.serial
+def test_a_boiling_curve_is_met_on_its_stable_branch():
+    """The flux 5e5 has the states 118 and 155.7. The table is flat at the target."""
+    states = [100, 105, 110, 130, 160, 220, 400, 1000]
+    table = {"state": states, "value": [0, -5e3, -1e5, -1.1e6, -4e5, -2e4, -5e4, -2.5e5]}
+    solution = uniform(table, target=90, weight=1, control_lower=5e5).solve()
+    assert extremes(solution) == pytest.approx([118, 118])
+
+
+@pytest.mark.serial
+def test_an_optimum_beyond_the_only_table_that_fixes_the_level_is_not_claimed():
+    problem = uniform({"state": [20, 30, 40], "value": [0, -10, -15]}, target=50, weight=1e-2)
+    with pytest.raises(ConvergenceError, match="no term changes with the state's level"):
+        problem.solve()
+
+
+@pytest.mark.serial
 def test_an_optimum_on_a_kink_is_found():
     """Below 1, the cost falls with the state. Above it, the source makes it rise steeply."""
     table = {"state": [0, 1, 2], "value": [0, -1, -30]}
@@ -211,13 +269,15 @@ def test_an_optimum_on_a_kink_is_found():
 
 @pytest.mark.serial
 def test_a_jump_that_moves_with_the_state_counts_in_the_gradient():
-    """Differentiated piece by piece, the inflow would seem to rise with the end's value by 1.7."""
+    """The end's value e takes the inflow 0.5 + 4 (e − 0.5)."""
     best = least(lambda end: (end - 2) ** 2 / 2 + 0.1 * (0.5 + 4 * (end - 0.5)) ** 2 / 2, 0.5, 2)
     keywords = {"dirichlet": {"xmin": 0}, "boundary_target": {"xmax": 2}, "weight": 0.1}
+    problem = bar("where(state > 0.5, 4, 1)", **keywords)
     with pytest.warns(AccuracyWarning, match="diffusion: .* a jump"):
-        solution = bar("where(state > 0.5, 4, 1)", cells=400, **keywords).solve()
-    assert solution.objective == pytest.approx(best.fun, rel=1e-3)
-    assert extremes(solution)[1] == pytest.approx(best.x, rel=1e-2)
+        solution = problem.solve()
+        own = problem.objective(solution.control)
+    assert [solution.objective, own] == pytest.approx([best.fun] * 2, rel=1e-3)
+    assert extremes(solution)[1] == pytest.approx(best.x, rel=1e-3)
 
 
 @pytest.mark.serial
@@ -270,6 +330,8 @@ def test_upwinding_that_the_solution_outgrows_gets_a_warning():
         ({"control_upper": STEEL}, "control_upper: depends on the state"),
         ({"source": "-state^3", "guess": "state"}, "guess: depends on the state"),
         ({"source": lambda x, state: np.exp(state)}, "source: .* must be written for UFL"),
+        ({"source": lambda state: math.exp(1 + state)}, "source: .* must be written for UFL"),
+        ({"source": lambda state: np.interp(state, [0, 1], [1, 2])}, "must be written for UFL"),
         ({"source": "y * state"}, "source: uses y, but the mesh has only x$"),
         ({"source": "-sqrt(state)", "guess": -1}, "guess: at this state, source"),
         ({"source": "-state^3", "neumann": 0, "guess": 0}, "guess: .* no unique solution"),

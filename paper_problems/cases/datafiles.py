@@ -62,7 +62,7 @@ def read_datafile(
     """Samples, a grid with the axes x, y, z, or a material's table. Errors do not name the file."""
     content = read_content(path, dim, sheet, ("x", "state") if may_be_material else ("x",), column)
     if isinstance(content, Table):
-        is_material = may_be_material and content.is_material
+        is_material = may_be_material and content.is_material(column)
         return content.material(column) if is_material else content.samples(dim, column)
     if content.ndim != dim or content.size == 0:
         raise InputError(f"is a grid of shape {content.shape}, but the mesh is {dim}D")

@@ -94,9 +94,13 @@ class Table:
         found = self._without(is_nan).numbers([*axes, index])
         return Samples(self.positions(found[:, :-1], dim), found[:, -1], int(is_nan.sum()))
 
-    @property
-    def is_material(self) -> bool:
+    def is_material(self, column: str | None = None) -> bool:
         """Whether it gives a coefficient by the state, and not by position."""
+        if {"state", "x", "value"} <= set(self.names) and column is None:
+            raise InputError(
+                "has both x and state. A material's table must have no x. For samples by position, "
+                'write column = "value"'
+            )
         return "state" in self.names and "x" not in self.names
 
     def material(self, column: str | None = None) -> dict[str, NDArray]:

@@ -5,23 +5,19 @@ collective.
 """
 
 import numpy as np
-import ufl
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 
 from meshes.parallel import extrema
-from paper_problems.discrete.state import StateEquation
+from paper_problems.discrete.linearisation import NonlinearDiscretisation
 from paper_problems.model.binding import TableInUse
 from paper_problems.model.equation import Equation
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.state import state_in
 from paper_problems.model.terms import TERMS
-from paper_problems.optimise import thresholds
-from paper_problems.optimise.problem import Operator
 from paper_problems.solvers.assembly import boundary_dofs
 
-#: Upwinding and obtuse cells let a response undershoot by less than this share of its height.
-_UNDERSHOOT = 0.5
 #: A state may pass a table's ends by this share of its range, as a given value at an end does.
 _TABLE_SLACK = 1e-4
 #: Leaving out rows is worth a warning if it changes a value by more than this share.
@@ -30,12 +26,8 @@ _THINNING_ERROR = 1e-3
 _PECLET_GROWTH = 2
 
 
-def instability(states: StateEquation, derivative: Operator) -> str | None:
-    """A stable body gets warmer everywhere if it is heated everywhere."""
-    heating = states.unknowns.vector(ufl.TestFunction(states.space) * ufl.dx(states.space.mesh))
-    response = derivative(states.without_steered(heating), rtol=thresholds.SCALE_TOLERANCE)
-    low, high = extrema(states.unknowns.comm, response.array_r)
-    if low >= -_UNDERSHOOT * max(high, 0):
+def instability(problem: NonlinearDiscretisation, state: PETSc.Vec) -> str | None:
+    if problem.is_stable(state):
         return None
     return (
         "the state solves the equation, but is unstable: in time, a small disturbance would grow. "

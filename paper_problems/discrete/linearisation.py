@@ -16,19 +16,23 @@ from ufl.algorithms import expand_derivatives
 
 from forms import common as forms
 from forms.jit import compile_form
+from meshes.parallel import extrema
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import IntegralMisfit, Misfit
-from paper_problems.model.coefficients import is_positive_definite, size_without
+from paper_problems.discrete.validity import Validity, require_fixed_level
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.observation import Target
 from paper_problems.model.state import state_in
+from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
 from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import diagonal_matrix, product
 from paper_problems.solvers.elliptic import EllipticOperator
+
+#: Upwinding and obtuse cells let a response undershoot by less than this share of its height.
+_UNDERSHOOT = 0.5
 
 
 class NonlinearDiscretisation:
@@ -42,6 +46,7 @@ class NonlinearDiscretisation:
         self._states = states = p1.states
         assert states.equation.state is not None
         self._state = states.equation.state
+        self._validity = Validity(states.equation)
         self._residuals = [
             (part.keyword, form)
             for part in states.equation.parts()
@@ -81,6 +86,12 @@ class NonlinearDiscretisation:
         """Have the equation's coefficients hold at this state."""
         self._state.x.array[:] = self._states.function(state).x.array
 
+    def anchor(self, state: fem.Function | float) -> None:
+        """From now on, no state may lie across a pole from this one."""
+        self._validity.anchor.x.array[:] = (
+            state.x.array if isinstance(state, fem.Function) else state
+        )
+
     def squared_misfit(self, state: PETSc.Vec) -> float:
         self.assume(state)
         return self._p1.squared_misfit(state)
@@ -93,7 +104,25 @@ class NonlinearDiscretisation:
         matrix = self._states.matrix_of(self._compiled_derivatives)
         if not _is_finite(matrix):
             raise OutsideDomain(f"{self._without_derivative()} has no derivative by the state")
+        require_fixed_level(matrix)
         return self._states.operator_of(matrix)
+
+    def variation(self, state: PETSc.Vec, is_counted: PETSc.Vec) -> float:
+        states = self._states
+        dofs = states.equation.domain.cell_dofs(states.space)
+        is_near = states.unknowns.function(is_counted, "counted").x.array[dofs].any(axis=1)
+        changes = np.ptp(states.function(state).x.array[dofs[is_near]], axis=1)
+        total, count = states.unknowns.comm.allreduce(np.array([changes.sum(), len(changes)]))
+        return float(total / (count or 1))
+
+    def is_stable(self, state: PETSc.Vec) -> bool:
+        """A stable body gets warmer everywhere if it is heated everywhere."""
+        states = self._states
+        heating = states.unknowns.vector(ufl.TestFunction(states.space) * ufl.dx(states.space.mesh))
+        derivative = self.operator(state)
+        response = derivative(states.without_steered(heating), rtol=thresholds.SCALE_TOLERANCE)
+        low, high = extrema(states.unknowns.comm, response.array_r)
+        return low >= -_UNDERSHOOT * max(high, 0)
 
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         derivative = self.operator(state)
@@ -132,8 +161,7 @@ class NonlinearDiscretisation:
             if not part.norm() < HUGE:
                 raise OutsideDomain(f"{key} is NaN or infinite")
             total += part
-        if self._not_positive is not None and integrate(self._not_positive) != 0:
-            raise OutsideDomain("diffusion is not positive")
+        self._validity.check()
         if states.is_steered is None:
             return total
         return states.without_steered(total) + states.steering * state
@@ -159,14 +187,6 @@ class NonlinearDiscretisation:
     @cached_property
     def _compiled_derivatives(self) -> list[fem.Form]:
         return [compile_form(form) for _, form in self._derivatives]
-
-    @cached_property
-    def _not_positive(self) -> fem.Form | None:
-        """The volume in which the diffusion is not positive, if that depends on the state."""
-        equation = self._states.equation
-        if state_in(equation.diffusion) is None:
-            return None
-        return compile_form(size_without(is_positive_definite(equation.diffusion), equation.dx))
 
     @cached_property
     def _adjoint(self) -> fem.Function:

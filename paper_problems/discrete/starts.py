@@ -7,6 +7,7 @@ have the Dirichlet values, and so suit kelvin as well as numbers near 1.
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ _SMOOTHING = 0.05
 _BACKGROUND = 1e-3
 #: A solution below this share of its start is taken for zero.
 _COLLAPSED = 1e-3
+#: The equation is solved from at most so many levels, since it may have no solution at all.
+_MOST_LEVELS = 4
 #: Where the data suggest no usable level, these are tried: most equations are scaled, or in kelvin.
 _LEVELS = (1, 300, 0.1, -1, 10, 1000, 0)
 
@@ -62,46 +65,63 @@ class Starts:
         domain = self._p1.states.equation.domain
         values = nodal_values("guess", guess, domain, self._unknowns, domain.cells_in(None))
         state = like(self._unknowns.zeros(), values)
-        if flaw := self._flaw(state):
+        if flaw := self._flaw_of_start(state):
             raise InputError(f"guess: at this state, {flaw}")
         return Start(state, self._problem.controls.cheapest())
 
     def __iter__(self) -> Iterator[Start]:
-        """One or two usable starts. Raises `InputError` if there is none."""
-        cheapest = self._problem.controls.cheapest()
+        """A few usable starts. Raises `InputError` if there is none."""
         flaws = []
         if (wanted := self._wanted()) is not None:
-            flaws.append(self._flaw(wanted))
+            flaws.append(self._flaw_of_start(wanted))
         has_wanted = flaws == [None]
         if has_wanted:
-            yield Start(wanted, cheapest)
-        for level in (*self._boundary_levels(), *self._levels, *_LEVELS):
-            state = self._within_bounds(self._smoothed(level))
-            flaws.append(self._flaw(state))
-            if not flaws[-1]:
-                yield from self._around(Start(state, cheapest))[: 1 if has_wanted else 2]
+            yield Start(wanted, self._problem.controls.cheapest())
+        first = None
+        for level in islice(self._usable_levels(flaws), _MOST_LEVELS):
+            first = first or level
+            if solved := self._solved(level):
+                # A solution of the equation is the better start, unless it is beyond the bounds.
+                is_beyond = largest_violation(self._problem.state_bounds, solved.state) > 0
+                starts = [level, solved] if is_beyond else [solved, level]
+                yield from [solved] if has_wanted else starts
                 return
-        if not has_wanted:
-            raise InputError(f"guess: is needed, since at every state that was tried, {flaws[0]}")
+        if first:
+            self._problem.anchor(self._p1.states.function(first.state))
+            yield first
+        elif not has_wanted:
+            raise InputError(f"guess: found no start. At every state that was tried, {flaws[0]}")
 
-    def _around(self, level: Start) -> list[Start]:
-        """A solution of the equation is the better start, unless it is beyond the bounds."""
-        solved = self._solved(level)
-        if solved is None:
-            return [level]
-        is_beyond = largest_violation(self._problem.state_bounds, solved.state) > 0
-        return [level, solved] if is_beyond else [solved, level]
+    def _usable_levels(self, flaws: list[str | None]) -> Iterator[Start]:
+        """Nearly constant states. The others' `flaws` are added to that list."""
+        for level in dict.fromkeys((*self._boundary_levels(), *self._levels, *_LEVELS)):
+            state = self._within_bounds(self._smoothed(level))
+            flaws.append(self._flaw_of_start(state))
+            if not flaws[-1]:
+                yield Start(state, self._problem.controls.cheapest())
 
-    def _flaw(self, start: PETSc.Vec) -> str | None:
-        """Why no step can begin there."""
-        problem = self._problem
+    def _flaw_of_start(self, state: PETSc.Vec) -> str | None:
+        """Between its own level and the Dirichlet values, a start may also span a pole."""
+        values = self._p1.states.function(state).x.array
+        self._problem.anchor(sum(extrema(self._unknowns.comm, values)) / 2)
         try:
-            problem.operator(start)
-            problem.residual(start, problem.controls.cheapest())
+            self._problem.residual(state, self._problem.controls.cheapest())
         except OutsideDomain as error:
             return str(error)
-        piece = self._p1.states.equation.floating_piece()
-        return None if piece is None else without_unique_solution(piece)
+        return self._flaw(state)
+
+    def _flaw(self, state: PETSc.Vec) -> str | None:
+        """Why no step can begin there. The problem is anchored there afterwards."""
+        problem = self._problem
+        problem.anchor(self._p1.states.function(state))
+        try:
+            problem.residual(state, problem.controls.cheapest())
+            if piece := self._p1.states.equation.floating_piece():
+                return without_unique_solution(piece)
+            problem.operator(state)
+        except OutsideDomain as error:
+            return str(error)
+        return None
 
     def _wanted(self) -> PETSc.Vec | None:
         """The observations of the state's values, if there are any."""
@@ -161,20 +181,21 @@ class Starts:
         return [level for level in levels if np.isfinite(level)]
 
     def _solved(self, level: Start) -> Start | None:
-        """The state of the cheapest control, or else of one on its bounds."""
+        """A stable state of the cheapest control, or else of none, or of one on its bounds."""
         controls = self._problem.controls
         on_bounds = [
             like(level.control, np.where(np.isfinite(bound), bound, level.control.array_r))
             for bound in (controls.lower, controls.upper)
         ]
-        others = [control for control in on_bounds if not control.equal(level.control)]
+        candidates = [controls.clip(0 * level.control), *on_bounds]
+        others = [control for control in candidates if not control.equal(level.control)]
         for control in (level.control, *others):
             with suppress(ConvergenceError):
                 solver = StateSolver(self._problem, control, thresholds.MANY_TRIALS)
                 state = solver.solve(level.state)
                 # Without heating, a radiating body ends near 0, where its derivative is singular.
                 has_collapsed = state.norm() < _COLLAPSED * level.state.norm()
-                if not (has_collapsed or self._flaw(state)):
+                if not (has_collapsed or self._flaw(state)) and self._problem.is_stable(state):
                     return Start(state, control)
         return None
 

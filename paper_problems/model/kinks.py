@@ -60,6 +60,9 @@ class Kinks:
                 left, right = node.ufl_operands
                 negated = self._larger(-left, -right, -plain, rebuilt)
                 return None if negated is None else -negated
+            case classes.Sqrt() | classes.Power() if _is_root_of_kink(node):
+                # Where the argument is flat at zero, the chain rule would give 0 times infinity.
+                return ufl.conditional(ufl.eq(plain.ufl_operands[0], 0), 0.0, plain)
             case classes.Conditional() if state_in(node.ufl_operands[0]) is not None:
                 self.may_jump = True
                 condition, if_true, if_false = node.ufl_operands
@@ -111,3 +114,11 @@ class Kinks:
         """How much it changes over the width, if it changes with the state at all."""
         derivative = slope(difference)
         return None if derivative is None else self.width * abs(derivative)
+
+
+def _is_root_of_kink(node: Expr) -> bool:
+    """Such as sqrt(max(state, 0)), or abs(state − 293)^0.25."""
+    argument, *exponents = node.ufl_operands
+    is_root = all(isinstance(each, classes.FloatValue) and float(each) > 0 for each in exponents)
+    has_kink = isinstance(argument, classes.Abs | classes.MaxValue | classes.MinValue)
+    return is_root and has_kink and state_in(argument) is not None

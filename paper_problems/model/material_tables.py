@@ -20,6 +20,8 @@ _FEWEST_ROWS = 8
 _REDUNDANT = 1e-9
 #: Near a zero, a value is measured against this share of the largest.
 _LEAST_VALUE = 1e-3
+#: A table suggests so many starts, since a curve such as that of boiling has several branches.
+_LEVELS = 4
 
 
 def is_table(datum: Any) -> bool:
@@ -59,6 +61,12 @@ class MaterialTable:
             raise InputError("a table needs at least two rows")
         is_kept, error = _thinned(states, values)
         return cls(states[is_kept], values[is_kept], error)
+
+    @property
+    def levels(self) -> list[float]:
+        """States at which a solve might start: the middles of a few pieces, from first to last."""
+        middles = (self.states[:-1] + self.states[1:]) / 2
+        return middles[np.linspace(0, len(middles) - 1, _LEVELS).round().astype(int)].tolist()
 
     def at(self, state: fem.Function) -> Expr:
         """Its value in UFL: the first, plus a ramp from each row on that changes the slope."""

@@ -4,6 +4,8 @@ They are all UFL expressions of one `State`. So the equation's forms hold at wha
 Function has, and UFL can differentiate them by it.
 """
 
+from typing import NoReturn
+
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
@@ -12,6 +14,10 @@ from ufl.core.expr import Expr
 
 class State(fem.Function):
     """What depends on it can only be checked once it has values."""
+
+    def evaluate(self, *_: object) -> NoReturn:
+        """NumPy and `math` ask for a number, and UFL would look for one without end."""
+        raise TypeError("the state is no number")
 
 
 def state_in(*expressions: Expr | ufl.Form | None) -> State | None:

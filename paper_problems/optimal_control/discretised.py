@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -19,6 +20,7 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.nonlinear.newton import StateSolver
 from paper_problems.optimise.nonlinear.problem import Start
 from paper_problems.optimise.nonlinear.restarts import NonlinearOptimiser
+from paper_problems.optimise.nonlinear.widths import narrowed
 from paper_problems.optimise.optimiser import Optimiser, Settings
 from paper_problems.optimise.problem import LinearQuadraticProblem
 
@@ -45,7 +47,7 @@ class Linear:
     def assume(self, state: PETSc.Vec) -> None:
         """No coefficient depends on it."""
 
-    def warn_of(self, state: PETSc.Vec) -> None:
+    def warn_of(self, state: PETSc.Vec, is_solved: bool = True) -> None:
         """All was checked before the solve."""
 
 
@@ -79,14 +81,22 @@ class Nonlinear:
         return NonlinearOptimiser(self._problem, self._starts, settings)
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
-        """The first solution that Newton's method finds."""
+        """The first solution that Newton's method finds, if need be with rounded kinks."""
+        problem = self._problem
+
+        def solve(start: Start) -> Start:
+            solver = StateSolver(problem, control, thresholds.MANY_TRIALS)
+            return Start(solver.solve(start.state), control)
+
         for start in self._starts:
-            try:
-                return StateSolver(self._problem, control, thresholds.MANY_TRIALS).solve(
-                    start.state
-                )
-            except ConvergenceError:
-                continue
+            sharp = None
+            with suppress(ConvergenceError):
+                sharp = solve(start)
+            # A jump must be rounded for the gradient to see it.
+            must_round = problem.may_jump or (problem.has_kinks and sharp is None)
+            solved = narrowed(problem, sharp or start, solve) if must_round else sharp
+            if solved:
+                return solved.state
         raise ConvergenceError(
             "the equation seems to have no solution for this control. If it has one, give a "
             "`guess` near that"
@@ -99,11 +109,11 @@ class Nonlinear:
         """Have the equation's coefficients hold at this state."""
         self._problem.assume(state)
 
-    def warn_of(self, state: PETSc.Vec) -> None:
-        """Of what makes a solution of the equation doubtful."""
+    def warn_of(self, state: PETSc.Vec, is_solved: bool = True) -> None:
+        """Of what makes a state doubtful. If it solves no equation, that may tell why."""
         states = self.p1.states
         remarks = [
-            doubts.instability(states, self._problem.operator(state)),
+            doubts.instability(self._problem, state) if is_solved else None,
             doubts.rounded(self._kinks),
             doubts.weak_upwinding(states.equation),
             *(doubts.beyond_table(states.equation, table) for table in self._tables),
@@ -113,8 +123,8 @@ class Nonlinear:
                 warnings.warn(remark, AccuracyWarning, stacklevel=5)
 
     def _new_starts(self) -> Iterator[Start]:
-        middles = [float(each.table.states[[0, -1]].mean()) for each in self._tables]
-        starts = Starts(self.p1, self._problem, middles)
+        levels = [level for each in self._tables for level in each.table.levels]
+        starts = Starts(self.p1, self._problem, levels)
         return iter(starts if self._guess is None else [starts.given(self._guess)])
 
 

@@ -103,6 +103,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             equation, cost, unknowns, weight = self._cost_at(control)
             state = equation.state(unknowns)
             derivatives = equation.linearised(state).derivatives(unknowns, state, weight)
+            equation.warn_of(state)
             space = cost.p1.controls
             if not isinstance(space, ActuatorSpace):
                 gradient = space.function(space.represented(derivatives))
@@ -148,8 +149,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             for remark in remarks:
                 warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)
         equation.assume(optimum.state)
-        if not optimum.failure:
-            equation.warn_of(optimum.state)
+        equation.warn_of(optimum.state, is_solved=not optimum.failure)
         lines = statement(self, cost.p1.states.equation, choice.weight)
         method = optimiser.settings.method
         return solution_of(cost, optimum, method, choice, lines, is_convex=equation.is_convex)

@@ -207,6 +207,8 @@ FIRST_WIDTH = 0.05
 WIDTH_FACTOR = 5
 #: After so many widths, the rounding changes the state by far less than any mesh does.
 WIDTHS = 5
+#: A jump is rounded over at least this share of the state's change across a cell, to each side.
+RESOLVED_JUMP = 0.5
 
 # Saddles
 

@@ -42,7 +42,7 @@ class _Step(NamedTuple):
 
 @dataclass
 class _Run:
-    """What one solve has found out so far."""
+    """What one solve has found out so far. `solved` is its latest iterate on the equation."""
 
     weight: float
     tolerance: float
@@ -51,6 +51,7 @@ class _Run:
     prices: Prices | None = None
     obstacle: str | None = None
     inner_failure: str | None = None
+    solved: Iterate | None = None
 
 
 class SequentialQuadratic:
@@ -106,16 +107,18 @@ class SequentialQuadratic:
         self._latest = None
         while len(run.steps) < self._max_steps:
             earlier = self._latest
+            if self._is_solved():
+                run.solved = self._iterate
             if not self._advance(run):
-                return self._result(run, "no step improves on the last iterate")
+                return self._failed(run, "its steps lead no further")
             optimum = self._assessed(run)
             self._record(run, optimum)
             if self._has_converged(run):
-                return self._result(run, None, optimum)
+                return self._result(run, optimum)
             self._require_feasible(run, earlier)
             if _is_stuck(run.steps, self._problem.has_kinks):
-                return self._result(run, "its steps make no progress")
-        return self._result(run, f"it has not converged after {len(run.steps)} outer steps")
+                return self._failed(run, "its steps make no progress")
+        return self._failed(run, f"its {len(run.steps)} outer steps have not converged")
 
     def _advance(self, run: _Run) -> bool:
         """Take a step if any model gives one."""
@@ -243,28 +246,40 @@ class SequentialQuadratic:
         if has_settled and abs(latest.miss - earlier.miss) <= thresholds.SETTLED * latest.miss:
             raise Infeasible(latest.miss)
 
-    def _result(self, run: _Run, failure: str | None, optimum: Optimum | None = None) -> Optimum:
-        optimum = optimum or self._assessed(run)
-        residual = self._relative(self._iterate.error)
+    def _is_solved(self) -> bool:
+        return self._relative(self._iterate.error) <= thresholds.STALLED_OPTIMALITY
+
+    def _result(self, run: _Run, optimum: Optimum, failure: str | None = None) -> Optimum:
         return replace(
             optimum,
             iterations=len(run.inner_iterations),
             inner_iterations=run.inner_iterations,
-            failure=failure and self._explained(failure, run),
+            failure=failure,
             history=run.steps,
-            residual=residual,
+            residual=self._relative(self._iterate.error),
         )
+
+    def _failed(self, run: _Run, failure: str) -> Optimum:
+        """With the last iterate that solves the equation, if there was one."""
+        failure = self._explained(failure, run)
+        if run.solved and not self._is_solved():
+            self._iterate = run.solved
+        return self._result(run, self._assessed(run), failure)
 
     def _explained(self, failure: str, run: _Run) -> str:
         if run.obstacle:
             return f"{failure}. A longer one leaves the equation's domain: {run.obstacle} there"
-        iterate = self._iterate
-        if self._relative(iterate.error) <= thresholds.STALLED_OPTIMALITY:
+        if self._is_solved():
             return f"{failure}: {run.inner_failure}" if run.inner_failure else failure
+        iterate = self._iterate
         problem = iterate.linearisation.problem
         terms = abs(problem.load) + abs(product(problem.coupling, iterate.control))
-        if abs(iterate.residual).sum() <= thresholds.STALLED_OPTIMALITY * terms.sum():
-            return f"{failure}, since the equation's derivative is singular there"
+        is_small = abs(iterate.residual).sum() <= thresholds.STALLED_OPTIMALITY * terms.sum()
+        if is_small or run.solved:
+            return (
+                f"{failure}. They lead to where the equation's derivative is singular, as at the "
+                "edge of a thermal runaway. Bound the state away from there"
+            )
         return (
             "the equation seems to have no solution for any admissible control, as in a thermal "
             "runaway. If it has one, give a `guess` near that"

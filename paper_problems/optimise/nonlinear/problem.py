@@ -98,6 +98,12 @@ class NonlinearProblem(Protocol):
     def operator(self, state: PETSc.Vec) -> Operator:
         """F'(y)."""
 
+    def variation(self, state: PETSc.Vec, is_counted: PETSc.Vec) -> float:
+        """How much the state changes across a cell, on average around the unknowns with a 1."""
+
+    def is_stable(self, state: PETSc.Vec) -> bool:
+        """Whether a small disturbance of this state would die down in time."""
+
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         """Its Q is that of Gauss and Newton, and so semidefinite."""
 

@@ -3,18 +3,25 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
-
-from petsc4py import PETSc
+from typing import NamedTuple
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.method import Infeasible
 from paper_problems.optimise.nonlinear.method import SequentialQuadratic
 from paper_problems.optimise.nonlinear.problem import NonlinearProblem, Start
+from paper_problems.optimise.nonlinear.widths import first_width, narrowed, rounded_rows
 from paper_problems.optimise.optimiser import Settings
-from paper_problems.optimise.problem import Optimum, state_range
+from paper_problems.optimise.problem import Optimum
 
 log = logging.getLogger(__name__)
+
+
+class _Found(NamedTuple):
+    cost: float
+    optimum: Optimum
+    method: SequentialQuadratic
+    width: float
 
 
 class NonlinearOptimiser:
@@ -41,24 +48,35 @@ class NonlinearOptimiser:
     def solve(self, weight: float, tolerance: float) -> Optimum:
         """A local optimum, or else the last iterate that comes nearest to solving the equation.
 
+        An unstable state is a sign of several solutions. So then too, the other starts are tried.
+
         Raises:
             Infeasible: If there is no optimum, and some start has ended beyond the state's bounds.
         """
+        problem = self._problem
         misses = []
         failures = []
+        found = []
         while True:
             try:
                 optimum = self._from_latest(weight, tolerance)
-                if not optimum.failure:
-                    return optimum
-                failures.append(optimum)
+                if optimum.failure:
+                    failures.append(optimum)
+                else:
+                    cost = self._method.cost(weight)
+                    found.append(_Found(cost, optimum, self._method, problem.width))
+                    if problem.is_stable(optimum.state):
+                        break
             except Infeasible as error:
                 misses.append(error.miss)
-            self._problem.width = 0
+            problem.width = 0
             if (other := next(self._others, None)) is None:
                 break
-            log.info("no optimum near that start; trying another")
+            log.info("no stable optimum near that start; trying another")
             self._method = other
+        if found:
+            _, optimum, self._method, problem.width = min(found, key=lambda each: each.cost)
+            return optimum
         if misses:
             raise Infeasible(min(misses))
         return min(failures, key=lambda failure: failure.residual or 0)
@@ -73,13 +91,10 @@ class NonlinearOptimiser:
         is_doubtful = problem.may_jump or (problem.has_kinks and optimum.failure)
         if not is_doubtful:
             return optimum
-        size = optimum.state.norm(PETSc.NormType.INFINITY)
-        width = thresholds.FIRST_WIDTH * (
-            state_range(optimum.state) + thresholds.FIRST_WIDTH * size
-        )
-        if not self._is_changed_by(width, optimum):
+        point = Start(optimum.state, optimum.control)
+        if rounded_rows(problem, point, first_width(point.state)).sum() == 0:
             return optimum
-        return self._with_rounded_kinks(optimum, width, weight, tolerance)
+        return self._with_rounded_kinks(optimum, weight, tolerance)
 
     def _past_saddles(self, optimum: Optimum, weight: float, tolerance: float) -> Optimum:
         """A start beside a saddle counts only if it leads to a lower cost."""
@@ -99,44 +114,22 @@ class NonlinearOptimiser:
             optimum = _after(optimum, other)
         return optimum
 
-    def _with_rounded_kinks(
-        self, sharp: Optimum, width: float, weight: float, tolerance: float
-    ) -> Optimum:
-        """The optimum for the narrowest width that gives one. The problem keeps that width."""
-        problem = self._problem
+    def _with_rounded_kinks(self, sharp: Optimum, weight: float, tolerance: float) -> Optimum:
         failure = sharp.failure or "a coefficient jumps, and no optimum was found with that rounded"
         best = replace(sharp, failure=failure)
-        best_width = 0.0
-        for _ in range(thresholds.WIDTHS):
-            log.info("rounding the coefficients' kinks over ±%.2g", width)
-            problem.width = width
-            try:
-                self._method.start_again()
-                optimum = self._method.solve(weight, tolerance)
-            except ConvergenceError:  # the rounded coefficient has no value at the iterate
-                break
+
+        def solve(start: Start) -> Start:
+            nonlocal best
+            self._method.start_again(start)
+            optimum = self._method.solve(weight, tolerance)
             if optimum.failure:
-                break
+                raise ConvergenceError(optimum.failure)
             best = _after(best, optimum)
-            best_width = width if self._is_changed_by(width, optimum) else 0
-            if best_width == 0:
-                break
-            width /= thresholds.WIDTH_FACTOR
-        problem.width = best_width
+            return Start(best.state, best.control)
+
+        narrowed(self._problem, Start(sharp.state, sharp.control), solve)
         self._method.start_again(Start(best.state, best.control))
         return best
-
-    def _is_changed_by(self, width: float, optimum: Optimum) -> bool:
-        """Whether this width changes the equation at its state. The width is 0 afterwards."""
-        problem = self._problem
-        try:
-            problem.width = width
-            rounded = problem.residual(optimum.state, optimum.control)
-            problem.width = 0
-            return not rounded.equal(problem.residual(optimum.state, optimum.control))
-        except ConvergenceError:
-            problem.width = 0
-            return True
 
 
 def _after(earlier: Optimum, later: Optimum) -> Optimum:
