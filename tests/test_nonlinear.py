@@ -24,6 +24,7 @@ from paper_problems import (
     InputError,
     OptimalControl,
 )
+from paper_problems.optimise import thresholds
 
 pytestmark = pytest.mark.filterwarnings("error::paper_problems.AccuracyWarning")
 
@@ -204,7 +205,7 @@ def test_a_guess_chooses_among_the_local_optima():
         assert problem.solve().objective == pytest.approx(least(cost, -0.5, 0.5).fun, rel=1e-9)
 
 
-def test_a_symmetric_saddle_is_left():
+def test_a_symmetric_saddle_is_left(monkeypatch):
     """Each heater feeds a reaction beside it. So a strong one is cheaper than two weak ones."""
     problem = OptimalControl(
         meshes.interval(16),
@@ -223,6 +224,9 @@ def test_a_symmetric_saddle_is_left():
     # The Hessian is not definite there, and yet the last steps converge faster than linearly.
     *_, before, last = (step.change for step in solution.history)
     assert last < before**1.5
+    monkeypatch.setattr(thresholds, "SADDLE_MOVE", 0)  # so that it cannot get away
+    with pytest.warns(AccuracyWarning, match="may be a saddle"):
+        assert problem.solve().objective > solution.objective
 
 
 @pytest.mark.serial
@@ -277,7 +281,17 @@ def test_a_jump_that_moves_with_the_state_counts_in_the_gradient():
         solution = problem.solve()
         own = problem.objective(solution.control)
     assert [solution.objective, own] == pytest.approx([best.fun] * 2, rel=1e-3)
-    assert extremes(solution)[1] == pytest.approx(best.x, rel=1e-3)
+    assert extremes(solution)[1] == pytest.approx(best.x, abs=0.008)  # the width of the rounding
+
+
+@pytest.mark.serial
+def test_a_jump_that_the_state_only_comes_near_is_left_alone():
+    """The uncontrolled state peaks at 1/8. Rounded, the jump would set it alight."""
+    keywords = {"target": 0.05, "weight": 1e3}
+    problem = OptimalControl(irregular(1, 10), source="1 + 100 * (state > 0.126)", **keywords)
+    plain = OptimalControl(irregular(1, 10), source=1, **keywords)
+    assert problem.solve().objective == pytest.approx(plain.solve().objective, rel=1e-9)
+    assert problem.objective(0) == pytest.approx(plain.objective(0), rel=1e-9)
 
 
 @pytest.mark.serial

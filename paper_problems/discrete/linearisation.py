@@ -20,6 +20,7 @@ from meshes.parallel import extrema
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import IntegralMisfit, Misfit
 from paper_problems.discrete.validity import Validity, require_fixed_level
+from paper_problems.model.coefficients import holds_everywhere
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.observation import Target
@@ -40,7 +41,8 @@ class NonlinearDiscretisation:
 
     def __init__(self, p1: Discretisation[Any], kinks: Kinks) -> None:
         self.has_kinks = bool(kinks.keys)
-        self.may_jump = kinks.may_jump
+        self.may_jump = bool(kinks.comparisons)
+        self._comparisons = list(dict.fromkeys(kinks.comparisons))
         self._width = kinks.width
         self._p1 = p1
         self._states = states = p1.states
@@ -86,10 +88,10 @@ class NonlinearDiscretisation:
         """Have the equation's coefficients hold at this state."""
         self._state.x.array[:] = self._states.function(state).x.array
 
-    def anchor(self, state: fem.Function | float) -> None:
-        """From now on, no state may lie across a pole from this one."""
+    def anchor(self, state: PETSc.Vec | float) -> None:
+        is_level = isinstance(state, float)
         self._validity.anchor.x.array[:] = (
-            state.x.array if isinstance(state, fem.Function) else state
+            state if is_level else self._states.function(state).x.array
         )
 
     def squared_misfit(self, state: PETSc.Vec) -> float:
@@ -106,6 +108,15 @@ class NonlinearDiscretisation:
             raise OutsideDomain(f"{self._without_derivative()} has no derivative by the state")
         require_fixed_level(matrix)
         return self._states.operator_of(matrix)
+
+    def spans_jump(self, state: PETSc.Vec) -> bool:
+        self.assume(state)
+        at_vertices = ufl.dx(self._states.space.mesh, degree=1, scheme="vertex")
+        return any(
+            not holds_everywhere(comparison, at_vertices)
+            and not holds_everywhere(ufl.Not(comparison), at_vertices)
+            for comparison in self._comparisons
+        )
 
     def variation(self, state: PETSc.Vec, is_counted: PETSc.Vec) -> float:
         states = self._states

@@ -65,7 +65,7 @@ class Starts:
         domain = self._p1.states.equation.domain
         values = nodal_values("guess", guess, domain, self._unknowns, domain.cells_in(None))
         state = like(self._unknowns.zeros(), values)
-        if flaw := self._flaw_of_start(state):
+        if flaw := self._pole_or_flaw(state):
             raise InputError(f"guess: at this state, {flaw}")
         return Start(state, self._problem.controls.cheapest())
 
@@ -73,7 +73,7 @@ class Starts:
         """A few usable starts. Raises `InputError` if there is none."""
         flaws = []
         if (wanted := self._wanted()) is not None:
-            flaws.append(self._flaw_of_start(wanted))
+            flaws.append(self._pole_or_flaw(wanted))
         has_wanted = flaws == [None]
         if has_wanted:
             yield Start(wanted, self._problem.controls.cheapest())
@@ -87,7 +87,6 @@ class Starts:
                 yield from [solved] if has_wanted else starts
                 return
         if first:
-            self._problem.anchor(self._p1.states.function(first.state))
             yield first
         elif not has_wanted:
             raise InputError(f"guess: found no start. At every state that was tried, {flaws[0]}")
@@ -96,24 +95,24 @@ class Starts:
         """Nearly constant states. The others' `flaws` are added to that list."""
         for level in dict.fromkeys((*self._boundary_levels(), *self._levels, *_LEVELS)):
             state = self._within_bounds(self._smoothed(level))
-            flaws.append(self._flaw_of_start(state))
+            flaws.append(self._pole_or_flaw(state))
             if not flaws[-1]:
                 yield Start(state, self._problem.controls.cheapest())
 
-    def _flaw_of_start(self, state: PETSc.Vec) -> str | None:
+    def _pole_or_flaw(self, state: PETSc.Vec) -> str | None:
         """Between its own level and the Dirichlet values, a start may also span a pole."""
         values = self._p1.states.function(state).x.array
-        self._problem.anchor(sum(extrema(self._unknowns.comm, values)) / 2)
+        self._problem.anchor(float(sum(extrema(self._unknowns.comm, values))) / 2)
         try:
             self._problem.residual(state, self._problem.controls.cheapest())
         except OutsideDomain as error:
             return str(error)
-        return self._flaw(state)
+        return self._flaw_at(state)
 
-    def _flaw(self, state: PETSc.Vec) -> str | None:
+    def _flaw_at(self, state: PETSc.Vec) -> str | None:
         """Why no step can begin there. The problem is anchored there afterwards."""
         problem = self._problem
-        problem.anchor(self._p1.states.function(state))
+        problem.anchor(state)
         try:
             problem.residual(state, problem.controls.cheapest())
             if piece := self._p1.states.equation.floating_piece():
@@ -195,7 +194,7 @@ class Starts:
                 state = solver.solve(level.state)
                 # Without heating, a radiating body ends near 0, where its derivative is singular.
                 has_collapsed = state.norm() < _COLLAPSED * level.state.norm()
-                if not (has_collapsed or self._flaw(state)) and self._problem.is_stable(state):
+                if not (has_collapsed or self._flaw_at(state)) and self._problem.is_stable(state):
                     return Start(state, control)
         return None
 

@@ -19,7 +19,7 @@ class Validity:
     """Checks the values that the equation's state has. All methods are collective.
 
     Attributes:
-        anchor: A state on the right side of all poles.
+        anchor: A state from which the others must not be parted by a pole.
     """
 
     def __init__(self, equation: Equation) -> None:

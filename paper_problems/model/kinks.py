@@ -21,13 +21,13 @@ class Kinks:
     Attributes:
         width: In units of the state, to each side. While it is 0, nothing changes.
         keys: The keywords that have any.
-        may_jump: Whether one of them is a comparison.
+        comparisons: The conditions on the state, at which a coefficient may jump.
     """
 
     def __init__(self, mesh: ufl.Mesh) -> None:
         self.width = fem.Constant(mesh, 0.0)
         self.keys: list[str] = []
-        self.may_jump = False
+        self.comparisons: list[Expr] = []
 
     def rounded(self, key: str, expression: Expr) -> Expr:
         rebuilt_nodes: dict[Expr, Expr] = {}
@@ -64,7 +64,6 @@ class Kinks:
                 # Where the argument is flat at zero, the chain rule would give 0 times infinity.
                 return ufl.conditional(ufl.eq(plain.ufl_operands[0], 0), 0.0, plain)
             case classes.Conditional() if state_in(node.ufl_operands[0]) is not None:
-                self.may_jump = True
                 condition, if_true, if_false = node.ufl_operands
                 truth = self._truth(condition, rebuilt)
                 blend = truth * rebuilt(if_true) + (1 - truth) * rebuilt(if_false)
@@ -105,6 +104,7 @@ class Kinks:
             return differs if isinstance(condition, classes.NE) else 1 - differs
         if is_equality or reach is None:
             return sharp
+        self.comparisons.append(condition)
         share = difference / reach
         return ufl.conditional(
             ufl.lt(abs(difference), reach), (2 + 3 * share - share**3) / 4, sharp

@@ -28,7 +28,7 @@ from paper_problems.optimise.problem import LinearQuadraticProblem
 class Linear:
     """Its problem is its own linearisation."""
 
-    is_convex = True
+    is_affine = True
 
     def __init__(self, described: Described) -> None:
         self.p1 = discretise(described.description, PREFIX)
@@ -74,7 +74,7 @@ class Nonlinear:
         self._starts = chain([first], starts)
 
     @property
-    def is_convex(self) -> bool:
+    def is_affine(self) -> bool:
         return self._problem.is_affine
 
     def optimiser(self, settings: Settings) -> NonlinearOptimiser:
@@ -89,14 +89,15 @@ class Nonlinear:
             return Start(solver.solve(start.state), control)
 
         for start in self._starts:
+            problem.anchor(start.state)
             sharp = None
             with suppress(ConvergenceError):
                 sharp = solve(start)
             # A jump must be rounded for the gradient to see it.
-            must_round = problem.may_jump or (problem.has_kinks and sharp is None)
-            solved = narrowed(problem, sharp or start, solve) if must_round else sharp
-            if solved:
-                return solved.state
+            if sharp and not problem.spans_jump(sharp.state):
+                return sharp.state
+            if problem.has_kinks and (rounded := narrowed(problem, sharp or start, solve)):
+                return rounded.state
         raise ConvergenceError(
             "the equation seems to have no solution for this control. If it has one, give a "
             "`guess` near that"

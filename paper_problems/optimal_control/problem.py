@@ -141,18 +141,18 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             choice = self._choose_weight(cost, optimiser)
             optimum = optimiser.solve(choice.weight, self.tolerance)
         except Infeasible as error:
-            raise _infeasible(cost, error.miss, equation.is_convex) from None
+            raise _infeasible(cost, error.miss, equation.is_affine) from None
         remarks = list(choice.remarks)
         if ambiguity := optimiser.ambiguity(optimum, choice.weight):
             remarks.append(ambiguity)
         if self.domain.comm.rank == 0:
-            for remark in remarks:
-                warnings.warn(f"weight: {remark}", AccuracyWarning, stacklevel=4)
+            for remark in (*(f"weight: {each}" for each in remarks), *optimum.remarks):
+                warnings.warn(remark, AccuracyWarning, stacklevel=4)
         equation.assume(optimum.state)
         equation.warn_of(optimum.state, is_solved=not optimum.failure)
         lines = statement(self, cost.p1.states.equation, choice.weight)
         method = optimiser.settings.method
-        return solution_of(cost, optimum, method, choice, lines, is_convex=equation.is_convex)
+        return solution_of(cost, optimum, method, choice, lines, is_affine=equation.is_affine)
 
     def _settings(self, cost: Cost) -> Settings:
         if self.weight == 0 and self.actuators is None and not cost.p1.controls.admissible.is_boxed:
@@ -213,9 +213,9 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         return for_active_sets + 1100
 
 
-def _infeasible(cost: Cost, miss: float, is_convex: bool) -> InputError:
+def _infeasible(cost: Cost, miss: float, is_affine: bool) -> InputError:
     keys = " and ".join(bound.key for bound in cost.p1.state_bounds.given)
-    if is_convex:
+    if is_affine:
         return InputError(
             f"{keys}: infeasible: no admissible control keeps the state within its bounds. The "
             f"best one misses them by {miss:.3g}"

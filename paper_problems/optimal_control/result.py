@@ -25,7 +25,7 @@ def solution_of(
     choice: WeightChoice,
     statement: list[str],
     *,
-    is_convex: bool,
+    is_affine: bool,
 ) -> OptimalSolution:
     p1 = cost.p1
     states = p1.states
@@ -63,7 +63,7 @@ def solution_of(
         outer_steps=len(optimum.history) if optimum.residual is not None else 1,
         history=list(optimum.history),
         residual=optimum.residual,
-        is_local=not is_convex,
+        is_local=not is_affine,
         failure=optimum.failure,
         _step_solver=optimum.method,
         _statement=statement,

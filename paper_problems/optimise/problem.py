@@ -67,6 +67,7 @@ class Optimum:
         optimality: The relative residual of the optimality conditions, if it has measured that.
         is_weight_lost: Whether the weight has had no say, beside the rest of the cost.
         history, residual: For a nonlinear equation, all steps and the last one's residual.
+        remarks: What to warn of.
     """
 
     control: PETSc.Vec
@@ -82,6 +83,7 @@ class Optimum:
     is_weight_lost: bool = False
     history: Sequence[OuterStep] = ()
     residual: float | None = None
+    remarks: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

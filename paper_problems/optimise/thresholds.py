@@ -168,7 +168,7 @@ LEAST_MU = 1e-13
 # Nonlinear equations
 
 #: The default of `outer_max_it`. It only ends a solve that has gone astray.
-MAX_OUTER_STEPS = 60
+MAX_OUTER_STEPS = 100
 #: In the merit, a constraint costs so many times its multiplier. Any factor above 1 would do.
 PRICE_FACTOR = 2
 #: A step that moves the state by less than this share of its range gets nowhere.

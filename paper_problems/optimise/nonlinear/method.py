@@ -64,11 +64,11 @@ class SequentialQuadratic:
     def __init__(self, problem: NonlinearProblem, start: Start, settings: Settings) -> None:
         self.settings = settings
         self._problem = problem
+        problem.anchor(start.state)
         self._iterate = Iterate(problem, *start)
-        self._least_size = thresholds.RANGE_OFFSET * start.state.norm(PETSc.NormType.INFINITY)
+        self._least_size = thresholds.RANGE_OFFSET * _size(self._iterate.linearisation)
         self._adjoint: PETSc.Vec | None = None
         self._latest: _Step | None = None
-        self._solver = self._optimiser(self._iterate.linearisation)
         self._max_steps = PETSc.Options(settings.prefix).getInt(
             "outer_max_it", thresholds.MAX_OUTER_STEPS
         )
@@ -78,7 +78,7 @@ class SequentialQuadratic:
         return self._optimiser(self._iterate.linearisation).hessian_size
 
     def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
-        return self._solver.ambiguity(optimum, weight)
+        return self._optimiser(self._iterate.linearisation).ambiguity(optimum, weight)
 
     def cost(self, weight: float) -> float:
         """That of the last iterate."""
@@ -105,6 +105,7 @@ class SequentialQuadratic:
         tolerance = max(tolerance, thresholds.TIGHTEST_INTERIOR)
         run = _Run(weight, tolerance, [], [])
         self._latest = None
+        self._problem.anchor(self._iterate.state)
         while len(run.steps) < self._max_steps:
             earlier = self._latest
             if self._is_solved():
@@ -156,14 +157,14 @@ class SequentialQuadratic:
         That it misses them proves nothing yet, since it is only a linearisation.
         """
         widened = model.linearisation.widened(thresholds.WIDENING * miss)
-        self._solver = self._optimiser(widened, may_fail=model.kind is not Kind.CONVEX)
+        optimiser = self._optimiser(widened, may_fail=model.kind is not Kind.CONVEX)
         try:
-            optimum = self._solver.solve(run.weight, run.tolerance, reached and reached.control)
+            optimum = optimiser.solve(run.weight, run.tolerance, reached and reached.control)
         except Infeasible as error:
             if miss or model.kind is Kind.HELD:
                 raise ConvergenceError(str(error)) from None
             return self._minimised(run, model, reached, error.miss)
-        self.settings = replace(self.settings, method=self._solver.settings.method)
+        self.settings = replace(self.settings, method=optimiser.settings.method)
         return optimum, miss
 
     def _search(self, run: _Run, model: Model, optimum: Optimum, miss: float) -> float:
@@ -284,6 +285,13 @@ class SequentialQuadratic:
             "the equation seems to have no solution for any admissible control, as in a thermal "
             "runaway. If it has one, give a `guess` near that"
         )
+
+
+def _size(start: Linearisation) -> float:
+    """That of the state, or if it is zero, about that of the targets."""
+    strength = start.problem.misfit_matrix.getDiagonal().sum()
+    of_targets = math.sqrt(start.squared_misfit_there / strength) if strength > 0 else 0
+    return start.state.norm(PETSc.NormType.INFINITY) or of_targets
 
 
 def _error(step: OuterStep) -> float:

@@ -98,6 +98,12 @@ class NonlinearProblem(Protocol):
     def operator(self, state: PETSc.Vec) -> Operator:
         """F'(y)."""
 
+    def anchor(self, state: PETSc.Vec | float) -> None:
+        """From now on, a state that lies across a pole from this one is outside the domain."""
+
+    def spans_jump(self, state: PETSc.Vec) -> bool:
+        """Whether it has values on both sides of a place where F may jump."""
+
     def variation(self, state: PETSc.Vec, is_counted: PETSc.Vec) -> float:
         """How much the state changes across a cell, on average around the unknowns with a 1."""
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,11 @@ from paper_problems.optimise.optimiser import Settings
 from paper_problems.optimise.problem import Optimum
 
 log = logging.getLogger(__name__)
+
+_SADDLE = (
+    "the optimum may be a saddle: the cost seems to curve down from it, but no better one was "
+    "found. Try a `guess` that is less symmetric"
+)
 
 
 class _Found(NamedTuple):
@@ -88,31 +94,31 @@ class NonlinearOptimiser:
             problem.width = 0
             self._method.start_again()
         optimum = self._past_saddles(self._method.solve(weight, tolerance), weight, tolerance)
-        is_doubtful = problem.may_jump or (problem.has_kinks and optimum.failure)
-        if not is_doubtful:
-            return optimum
-        point = Start(optimum.state, optimum.control)
-        if rounded_rows(problem, point, first_width(point.state)).sum() == 0:
-            return optimum
-        return self._with_rounded_kinks(optimum, weight, tolerance)
+        if optimum.failure and problem.has_kinks:
+            point = Start(optimum.state, optimum.control)
+            must_round = rounded_rows(problem, point, first_width(point.state)).sum() > 0
+        else:
+            must_round = problem.spans_jump(optimum.state)
+        return self._with_rounded_kinks(optimum, weight, tolerance) if must_round else optimum
 
     def _past_saddles(self, optimum: Optimum, weight: float, tolerance: float) -> Optimum:
         """A start beside a saddle counts only if it leads to a lower cost."""
-        for _ in range(thresholds.SADDLES):
-            start = None if optimum.failure else self._method.beside_saddle(optimum, weight)
-            if start is None:
-                break
-            log.info("this is a saddle; starting again beside it")
-            try:
+        if optimum.failure:
+            return optimum
+        with suppress(ConvergenceError, Infeasible):
+            for _ in range(thresholds.SADDLES):
+                start = self._method.beside_saddle(optimum, weight)
+                if start is None:
+                    return optimum
+                log.info("this is a saddle; starting again beside it")
                 method = SequentialQuadratic(self._problem, start, self.settings)
                 other = method.solve(weight, tolerance)
-            except (ConvergenceError, Infeasible):
-                break
-            if other.failure or method.cost(weight) >= (1 - tolerance) * self._method.cost(weight):
-                break
-            self._method = method
-            optimum = _after(optimum, other)
-        return optimum
+                enough = (1 - tolerance) * self._method.cost(weight)
+                if other.failure or method.cost(weight) >= enough:
+                    break
+                self._method = method
+                optimum = _after(optimum, other)
+        return replace(optimum, remarks=[_SADDLE])
 
     def _with_rounded_kinks(self, sharp: Optimum, weight: float, tolerance: float) -> Optimum:
         failure = sharp.failure or "a coefficient jumps, and no optimum was found with that rounded"
@@ -121,7 +127,10 @@ class NonlinearOptimiser:
         def solve(start: Start) -> Start:
             nonlocal best
             self._method.start_again(start)
-            optimum = self._method.solve(weight, tolerance)
+            try:
+                optimum = self._method.solve(weight, tolerance)
+            except Infeasible as error:  # that says nothing of the equation itself
+                raise ConvergenceError(str(error)) from None
             if optimum.failure:
                 raise ConvergenceError(optimum.failure)
             best = _after(best, optimum)

@@ -40,7 +40,7 @@ def beside_saddle(
     if values[0] >= -thresholds.SADDLE_SHARE * abs(shares @ of_equation @ shares):
         return None
     state_change = _combined(responses, shares)
-    length = thresholds.SADDLE_MOVE * state_range(optimum.state)
+    length = thresholds.SADDLE_MOVE * (state_range(optimum.state) or 1)
     length /= state_change.norm(PETSc.NormType.INFINITY)
     control = controls.clip(optimum.control + length * _combined(directions, shares))
     return Start(optimum.state + problem.response(control - optimum.control), control)

@@ -49,7 +49,10 @@ def narrowed(
         try:
             best = solve(best or point)
         except ConvergenceError:
-            break
+            if best:
+                break
+            width /= thresholds.WIDTH_FACTOR  # so wide a rounding may have changed too much
+            continue
         rows = rounded_rows(problem, best, width)
         best_width = width if rows.sum() else 0
         least = 0.0
