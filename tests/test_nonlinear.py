@@ -192,6 +192,21 @@ def test_infeasible_bounds_are_missed_by_what_the_strongest_control_leaves():
 
 
 @pytest.mark.serial
+def test_bounds_beyond_the_reach_of_an_unbounded_control_are_named():
+    """However hot it is at x = 0.3, a bar with this sink is below 2 at its insulated end."""
+    problem = OptimalControl(
+        irregular(1, 20),
+        source="-10 * state^3",
+        neumann=0,
+        actuators={"near": "x < 0.3"},
+        state_lower=5,
+        weight=1,
+    )
+    with pytest.raises(ConvergenceError, match="may be infeasible"):
+        problem.solve()
+
+
+@pytest.mark.serial
 def test_a_guess_chooses_among_the_local_optima():
     def cost(y):
         return (y - 0.9) ** 2 / 2 + (y - y**3) ** 2 * 9**2 / 2

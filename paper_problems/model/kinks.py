@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.core.expr import Expr
 
+from paper_problems.model.comparisons import HUGE
 from paper_problems.model.state import slope, state_in
 
 
@@ -68,7 +69,9 @@ class Kinks:
                 truth = self._truth(condition, rebuilt)
                 blend = truth * rebuilt(if_true) + (1 - truth) * rebuilt(if_false)
                 is_near = ufl.And(ufl.gt(self.width * truth, 0), ufl.lt(truth, 1))
-                return ufl.conditional(is_near, blend, plain)
+                # A condition may guard a root or a logarithm, which has no value beyond it.
+                has_value = ufl.lt(ufl.inner(blend, blend), HUGE)
+                return ufl.conditional(ufl.And(is_near, has_value), blend, plain)
         return None
 
     def _larger(

@@ -19,7 +19,7 @@ from paper_problems.optimise.nonlinear.problem import (
 )
 from paper_problems.optimise.nonlinear.saddles import beside_saddle
 from paper_problems.optimise.optimiser import Optimiser, Settings
-from paper_problems.optimise.problem import Optimum, OuterStep, state_range
+from paper_problems.optimise.problem import Optimum, OuterStep, largest_violation, state_range
 from paper_problems.solvers.blocks import product
 
 log = logging.getLogger(__name__)
@@ -270,20 +270,26 @@ class SequentialQuadratic:
     def _explained(self, failure: str, run: _Run) -> str:
         if run.obstacle:
             return f"{failure}. A longer one leaves the equation's domain: {run.obstacle} there"
+        iterate = self._iterate
+        miss = largest_violation(self._problem.state_bounds, iterate.state)
+        if run.solved and self._relative(miss) > thresholds.SETTLED:
+            return f"{failure}, and miss the state's bounds by {miss:.2g}. Those may be infeasible"
         if self._is_solved():
             return f"{failure}: {run.inner_failure}" if run.inner_failure else failure
-        iterate = self._iterate
         problem = iterate.linearisation.problem
         terms = abs(problem.load) + abs(product(problem.coupling, iterate.control))
         is_small = abs(iterate.residual).sum() <= thresholds.STALLED_OPTIMALITY * terms.sum()
         if is_small or run.solved:
             return (
                 f"{failure}. They lead to where the equation's derivative is singular, as at the "
-                "edge of a thermal runaway. Bound the state away from there"
+                "edge of a thermal runaway, or in a body that is all but insulated"
             )
+        cause = "as in a thermal runaway"
+        if problem.state_bounds is not None:
+            cause = "within the state's bounds, which may be infeasible"
         return (
-            "the equation seems to have no solution for any admissible control, as in a thermal "
-            "runaway. If it has one, give a `guess` near that"
+            f"the equation seems to have no solution for any admissible control, {cause}. If it "
+            "has one, give a `guess` near that"
         )
 
 
