@@ -308,6 +308,8 @@ def residuals(problem, solution):
         multiplier = _whole(solution.multiplier.x.array[owned])
 
     state = spsolve(operator, _whole(matrices.load) + coupling @ control)
+    if matrices.origin is not None:
+        state += _whole(matrices.origin)
     span = np.ptp(state) + 1e-3 * abs(state).max()
     loads = [_matrix(matrices.misfit_matrix) @ state, -_whole(matrices.misfit_vector), multiplier]
     terms = [coupling.T @ spsolve(operator.T, load) for load in loads]

@@ -76,6 +76,18 @@ def test_the_default_start_suits_the_data(formula, function, target, weight, int
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("weight", [1e-2, 1e-10])
+def test_a_nearly_insulated_body_loses_no_digits_to_its_offset(weight):
+    """A centimetre of copper at 77 K has the Biot number 8e-8, and its matrix loses 12 digits."""
+    best = least(lambda y: (y - 77) ** 2 + weight * (3.4e-7 * (y**4 - 4**4)) ** 2, 70, 77)
+    domain = irregular(1, 400)
+    domain.points[:] *= 0.01
+    radiation = "1.7e-9 * (4^4 - state^4)"
+    solution = OptimalControl(domain, 77, diffusion=400, neumann=radiation, weight=weight).solve()
+    assert solution.objective == pytest.approx(0.01 * best.fun / 2, rel=1e-3)
+
+
+@pytest.mark.serial
 def test_without_a_target_the_start_lies_within_the_bounds():
     """Left alone, the body would cool to where the coefficient has no derivative."""
     robin = {"coefficient": "1.3 * (state - 293)^0.25", "value": 293}

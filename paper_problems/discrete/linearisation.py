@@ -142,7 +142,8 @@ class NonlinearDiscretisation:
         matrices = [misfit.matrix for misfit in misfits] or [diagonal_matrix(zeros)]
         problem = LinearQuadraticProblem(
             operator=derivative,
-            load=product(derivative.matrix, state) - self._without_control(state),
+            origin=state,
+            load=-self._without_control(state),
             coupling=self._p1.controls.coupling,
             misfit_matrix=reduce(operator.add, matrices),
             misfit_vector=sum((misfit.vector for misfit in misfits), start=zeros),

@@ -98,6 +98,9 @@ class LinearQuadraticProblem:
     controls: ControlSet  # M, and the control's bounds
     #: The lower and upper bounds of this rank's y, if there are any.
     state_bounds: tuple[NDArray, NDArray] | None = None
+    #: With it, the equation is A (y − origin) = f + B u. Then a solve's rounding goes with the
+    #: state's change alone, which a nearly insulated body's linearisation needs.
+    origin: PETSc.Vec | None = None
     #: With a diagonal M: this rank's rows of a thin matrix Z for which ZZᵀ is about H.
     sketch: NDArray | None = None
 
@@ -111,7 +114,7 @@ class LinearQuadraticProblem:
             raise ValueError("this method takes neither a target for the control nor sparsity")
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
-        return self.operator(self.load + product(self.coupling, control))
+        return self._state_for(self.load + product(self.coupling, control))
 
     def response(self, direction: PETSc.Vec, rtol: float = 0) -> PETSc.Vec:
         """A⁻¹B times a direction: the state's change for that change of the control."""
@@ -159,7 +162,7 @@ class LinearQuadraticProblem:
 
     @cached_property
     def uncontrolled_state(self) -> PETSc.Vec:
-        return self.operator(self.load)
+        return self._state_for(self.load)
 
     @cached_property
     def gradient_at_zero(self) -> PETSc.Vec:
@@ -173,6 +176,10 @@ class LinearQuadraticProblem:
         misfit_term = controls.norm(self.gradient_at_zero / controls.lumped)
         control_term = weight * controls.norm(optimum.control)
         return defect / (misfit_term + control_term or 1)
+
+    def _state_for(self, load: PETSc.Vec) -> PETSc.Vec:
+        change = self.operator(load)
+        return change if self.origin is None else self.origin + change
 
 
 def state_range(state: PETSc.Vec, least_size: float = 0) -> float:
