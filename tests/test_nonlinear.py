@@ -312,6 +312,17 @@ def test_a_jump_that_moves_with_the_state_counts_in_the_gradient():
 
 
 @pytest.mark.serial
+def test_a_condition_may_guard_a_branch_that_has_no_value_beyond_it():
+    keywords = {"target": 420, "diffusion": 2e3, "dirichlet": 293, "weight": 1e-10}
+    by_max = OptimalControl(irregular(1, 40), source="-5e3 * max(state - 373, 0)^1.5", **keywords)
+    problem = OptimalControl(
+        irregular(1, 40), source="-where(state > 373, 5e3 * (state - 373)^1.5, 0)", **keywords
+    )
+    with pytest.warns(AccuracyWarning, match="rounded"):
+        assert problem.solve().objective == pytest.approx(by_max.solve().objective, rel=1e-3)
+
+
+@pytest.mark.serial
 def test_a_jump_that_the_state_only_comes_near_is_left_alone():
     """The uncontrolled state peaks at 1/8. Rounded, the jump would set it alight."""
     keywords = {"target": 0.05, "weight": 1e3}

@@ -15,6 +15,9 @@ from ufl.core.expr import Expr
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.state import slope, state_in
 
+#: A branch's edge is read this share of the width inside it, where a root or logarithm has a value.
+_INSIDE = 1e-6
+
 
 class Kinks:
     """Those of one equation.
@@ -65,14 +68,42 @@ class Kinks:
                 # Where the argument is flat at zero, the chain rule would give 0 times infinity.
                 return ufl.conditional(ufl.eq(plain.ufl_operands[0], 0), 0.0, plain)
             case classes.Conditional() if state_in(node.ufl_operands[0]) is not None:
-                condition, if_true, if_false = node.ufl_operands
-                truth = self._truth(condition, rebuilt)
-                blend = truth * rebuilt(if_true) + (1 - truth) * rebuilt(if_false)
-                is_near = ufl.And(ufl.gt(self.width * truth, 0), ufl.lt(truth, 1))
-                # A condition may guard a root or a logarithm, which has no value beyond it.
-                has_value = ufl.lt(ufl.inner(blend, blend), HUGE)
-                return ufl.conditional(ufl.And(is_near, has_value), blend, plain)
+                return self._blended(node, plain, rebuilt)
         return None
+
+    def _blended(self, node: Expr, plain: Expr, rebuilt: Callable[[Expr], Expr]) -> Expr:
+        condition, if_true, if_false = node.ufl_operands
+        truth = self._truth(condition, rebuilt)
+        blend = self._across_threshold(node, truth)
+        if blend is None:
+            blend = truth * rebuilt(if_true) + (1 - truth) * rebuilt(if_false)
+        is_near = ufl.And(ufl.gt(self.width * truth, 0), ufl.lt(truth, 1))
+        has_value = ufl.lt(ufl.inner(blend, blend), HUGE)
+        return ufl.conditional(ufl.And(is_near, has_value), blend, plain)
+
+    def _across_threshold(self, node: Expr, truth: Expr) -> Expr | None:
+        """The blend for a condition such as state > 373, with each branch only on its own side.
+
+        Beyond that, a branch may have no value, or a huge one.
+        """
+        condition, *branches = node.ufl_operands
+        excess = _excess(condition)
+        state = state_in(*branches)
+        rate = None if excess is None else slope(excess)
+        if excess is None or state is None or rate is None or state_in(rate) is not None:
+            return None
+        distance = excess / abs(rate)
+        threshold = state - ufl.sign(rate) * distance
+        blend = 0
+        for branch, side, share in zip(branches, (1, -1), (truth, 1 - truth), strict=True):
+            depth = (side * distance + self.width) ** 2 / (4 * self.width)
+            edge = _INSIDE * self.width
+            inside, at_edge = (
+                ufl.replace(branch, {state: threshold + side * ufl.sign(rate) * offset})
+                for offset in (depth + edge, edge)
+            )
+            blend += inside - (1 - share) * at_edge
+        return blend
 
     def _larger(
         self, left: Expr, right: Expr, plain: Expr, rebuilt: Callable[[Expr], Expr]
@@ -117,6 +148,20 @@ class Kinks:
         """How much it changes over the width, if it changes with the state at all."""
         derivative = slope(difference)
         return None if derivative is None else self.width * abs(derivative)
+
+
+def _excess(condition: Expr) -> Expr | None:
+    """What is positive where the condition holds, if that is one comparison."""
+    match condition, *condition.ufl_operands:
+        case classes.GT() | classes.GE(), left, right:
+            return left - right
+        case classes.LT() | classes.LE(), left, right:
+            return right - left
+        case classes.NE(), classes.Conditional() as inner, classes.Zero():  # a formula's `where`
+            comparison, if_true, if_false = inner.ufl_operands
+            is_truth = isinstance(if_true, classes.RealValue) and isinstance(if_false, classes.Zero)
+            return _excess(comparison) if is_truth else None
+    return None
 
 
 def _is_root_of_kink(node: Expr) -> bool:

@@ -282,7 +282,7 @@ class SequentialQuadratic:
         if is_small or run.solved:
             return (
                 f"{failure}. They lead to where the equation's derivative is singular, as at the "
-                "edge of a thermal runaway, or in a body that is all but insulated"
+                "edge of a thermal runaway"
             )
         cause = "as in a thermal runaway"
         if problem.state_bounds is not None:
