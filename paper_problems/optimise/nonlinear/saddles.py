@@ -14,7 +14,7 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.nonlinear.problem import Start
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum, state_range
 from paper_problems.solvers.blocks import like, product
-from paper_problems.solvers.rounding import with_random_signs
+from paper_problems.solvers.rounding import ASSEMBLY_ROUNDING, with_random_signs
 
 
 def beside_saddle(
@@ -37,7 +37,8 @@ def beside_saddle(
         hessian += strength * holding / (linalg.norm(holding) or 1)
     values, vectors = linalg.eigh(hessian)
     shares = vectors[:, 0]
-    if values[0] >= -thresholds.SADDLE_SHARE * abs(shares @ of_equation @ shares):
+    errors = thresholds.SADDLE_SHARE * abs(shares @ of_equation @ shares)
+    if values[0] >= -max(errors, ASSEMBLY_ROUNDING * abs(values).max()):
         return None
     state_change = _combined(responses, shares)
     length = thresholds.SADDLE_MOVE * (state_range(optimum.state) or 1)
