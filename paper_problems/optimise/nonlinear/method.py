@@ -10,13 +10,10 @@ from petsc4py import PETSc
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.method import Infeasible
+from paper_problems.optimise.nonlinear import progress
 from paper_problems.optimise.nonlinear.merit import Iterate, LineSearch, Prices
 from paper_problems.optimise.nonlinear.models import Kind, Model, models
-from paper_problems.optimise.nonlinear.problem import (
-    Linearisation,
-    NonlinearProblem,
-    Start,
-)
+from paper_problems.optimise.nonlinear.problem import Linearisation, NonlinearProblem, Start
 from paper_problems.optimise.nonlinear.saddles import beside_saddle
 from paper_problems.optimise.optimiser import Optimiser, Settings
 from paper_problems.optimise.problem import Optimum, OuterStep, largest_violation, state_range
@@ -117,7 +114,7 @@ class SequentialQuadratic:
             if self._has_converged(run):
                 return self._result(run, optimum)
             self._require_feasible(run, earlier)
-            if _is_stuck(run.steps, self._problem.has_kinks):
+            if progress.is_stuck(run.steps, self._problem.has_kinks):
                 return self._failed(run, "its steps make no progress")
         return self._failed(run, f"its {len(run.steps)} outer steps have not converged")
 
@@ -169,7 +166,7 @@ class SequentialQuadratic:
 
     def _search(self, run: _Run, model: Model, optimum: Optimum, miss: float) -> float:
         """Move towards the model's optimum. Returns the share of the way, which may be 0."""
-        prices = Prices.of(optimum, run.prices, may_fall=_has_improved(run.steps, 1))
+        prices = Prices.of(optimum, run.prices, may_fall=progress.has_improved(run.steps))
         widened = model.linearisation.widened(thresholds.WIDENING * miss)
         search = LineSearch(self._iterate, widened, optimum, prices, run.weight, run.tolerance)
         found = search.step()
@@ -223,19 +220,9 @@ class SequentialQuadratic:
         return change / size if size else math.inf
 
     def _has_converged(self, run: _Run) -> bool:
-        """Only a full step puts the control onto its bounds and zeros."""
-        latest = self._latest
-        step = run.steps[-1]
-        if latest is None or latest.miss or step.length < 1:
+        if self._latest is None or self._latest.miss:
             return False
-        # Where the derivative is nearly singular, the optimality's own scale is too large to trust.
-        may_move = step.change > thresholds.SETTLED and step.optimality > 0
-        if may_move and not self._problem.is_affine:
-            return False
-        has_stalled = not _has_improved(run.steps, 1)
-        return _error(step) <= max(
-            run.tolerance, thresholds.STALLED_OPTIMALITY if has_stalled else 0
-        )
+        return progress.has_converged(run.steps, run.tolerance, self._problem.is_affine)
 
     def _require_feasible(self, run: _Run, earlier: _Step | None) -> None:
         """The bounds cannot hold if the steps have settled, and still miss them alike."""
@@ -298,25 +285,3 @@ def _size(start: Linearisation) -> float:
     strength = start.problem.misfit_matrix.getDiagonal().sum()
     of_targets = math.sqrt(start.squared_misfit_there / strength) if strength > 0 else 0
     return start.state.norm(PETSc.NormType.INFINITY) or of_targets
-
-
-def _error(step: OuterStep) -> float:
-    return max(step.residual, step.optimality)
-
-
-def _has_improved(steps: list[OuterStep], count: int) -> bool:
-    """Whether one of the last so many is clearly better than all before them."""
-    errors = list(map(_error, steps))
-    best_before = min(errors[:-count], default=math.inf)
-    return min(errors[-count:], default=0) <= thresholds.STALLED * best_before
-
-
-def _is_stuck(steps: list[OuterStep], has_kinks: bool) -> bool:
-    """Whether the latest steps were all very short, or go to and fro across a kink."""
-    if len(steps) <= thresholds.STUCK_STEPS:
-        return False
-    recent = steps[-thresholds.STUCK_STEPS :]
-    if all(step.length < thresholds.STUCK_LENGTH for step in recent):
-        return True
-    are_small = all(step.change < thresholds.SETTLED for step in recent)
-    return has_kinks and are_small and not _has_improved(steps, thresholds.STUCK_STEPS)
