@@ -232,9 +232,9 @@ def test_a_guess_chooses_among_the_local_optima():
         assert problem.solve().objective == pytest.approx(least(cost, -0.5, 0.5).fun, rel=1e-9)
 
 
-def test_a_symmetric_saddle_is_left(monkeypatch):
-    """Each heater feeds a reaction beside it. So a strong one is cheaper than two weak ones."""
-    problem = OptimalControl(
+def twin_heaters():
+    """Each feeds a reaction beside it. So a strong one is cheaper than two weak ones."""
+    return OptimalControl(
         meshes.interval(16),
         source="8 * state^2 * (abs(x - 0.5) > 0.25)",
         actuators={"left": "x < 0.25", "right": "x > 0.75"},
@@ -243,6 +243,10 @@ def test_a_symmetric_saddle_is_left(monkeypatch):
         sparsity=1e-4,
         control_lower=0,
     )
+
+
+def test_a_symmetric_saddle_is_left():
+    problem = twin_heaters()
     solution = problem.solve()
     weaker, stronger = sorted(solution.amplitudes.values())
     assert weaker == 0
@@ -251,9 +255,14 @@ def test_a_symmetric_saddle_is_left(monkeypatch):
     # The Hessian is not definite there, and yet the last steps converge faster than linearly.
     *_, before, last = (step.change for step in solution.history)
     assert last < before**1.5
-    monkeypatch.setattr(thresholds, "SADDLE_MOVE", 0)  # so that it cannot get away
+
+
+@pytest.mark.serial
+def test_a_saddle_that_cannot_be_left_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(thresholds, "SADDLE_MOVE", 0)
     with pytest.warns(AccuracyWarning, match="may be a saddle"):
-        assert problem.solve().objective > solution.objective
+        left, right = twin_heaters().solve().amplitudes.values()
+    assert left == pytest.approx(right)
 
 
 @pytest.mark.serial
