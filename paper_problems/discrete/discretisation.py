@@ -1,8 +1,7 @@
 """The one P1 discretisation, which turns a `Description` into a `LinearQuadraticProblem`."""
 
-import operator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, overload
 
 from numpy.typing import NDArray
@@ -11,14 +10,13 @@ from petsc4py import PETSc
 from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.bounds import nodal_bounds, require_feasible
 from paper_problems.discrete.controls import ControlSpace, FreeControlSpace, SteeringSpace
-from paper_problems.discrete.misfits import Misfit, misfit_of
+from paper_problems.discrete.misfits import Misfit, misfit_of, summed
 from paper_problems.discrete.state import StateEquation
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.control import Actuators, Control, FreeControl
 from paper_problems.model.description import Description
 from paper_problems.model.observation import Observation
 from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.solvers.blocks import diagonal_matrix
 
 
 @dataclass(frozen=True)
@@ -35,15 +33,15 @@ class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
 
     @cached_property
     def problem(self) -> LinearQuadraticProblem:
-        zeros = self.states.unknowns.zeros()
         with self.states.unknowns.sharing_pattern():
+            misfit_matrix, misfit_vector = summed(self.states.unknowns, self.misfits)
             return LinearQuadraticProblem(
                 controls=self.controls.admissible,
                 coupling=self.controls.coupling,
                 operator=self.states.operator,
                 load=self.controls.load(self.states.load),
-                misfit_matrix=self._misfit_matrix(),
-                misfit_vector=sum((misfit.vector for misfit in self.misfits), start=zeros),
+                misfit_matrix=misfit_matrix,
+                misfit_vector=misfit_vector,
                 state_bounds=self.nodal_state_bounds,
             )
 
@@ -63,11 +61,6 @@ class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
         """The sum over the observations. Unlike yᵀQ y − 2 qᵀy, it loses no digits near zero."""
         function = self.states.function(state)
         return sum(misfit.squared_misfit(function) for misfit in self.misfits)
-
-    def _misfit_matrix(self) -> PETSc.Mat:
-        if not self.misfits:
-            return diagonal_matrix(self.states.unknowns.zeros())
-        return reduce(operator.add, (misfit.matrix for misfit in self.misfits))
 
 
 @overload

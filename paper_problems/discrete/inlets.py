@@ -29,8 +29,7 @@ def check_inlets(states: StateEquation, operator: Operator) -> None:
     ds = Part(domain, equation.facets_with(Flux)).outer().ds
     if integrate(entering * ds) == 0:
         return
-    source = states.unknowns.vector(ufl.TestFunction(states.space) * ufl.dx(domain.mesh))
-    source = states.without_steered(source)
+    source = states.uniform_heating()
     cause = "convection: the flow enters where the state has no given value"
     singular = InputError(f"{cause}, which leaves the equation nearly singular. {_ADVICE}")
     try:

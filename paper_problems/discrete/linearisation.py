@@ -3,8 +3,7 @@
 Each part of the equation has the residual a(y, v) − L(v). All its derivatives are UFL's.
 """
 
-import operator
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from forms import common as forms
 from forms.jit import compile_form
 from meshes.parallel import extrema
 from paper_problems.discrete.discretisation import Discretisation
-from paper_problems.discrete.misfits import IntegralMisfit, Misfit
+from paper_problems.discrete.misfits import IntegralMisfit, Misfit, summed
 from paper_problems.discrete.validity import Validity, require_fixed_level
 from paper_problems.model.coefficients import holds_everywhere
 from paper_problems.model.comparisons import HUGE
@@ -29,7 +28,7 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
 from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.solvers.blocks import diagonal_matrix, product
+from paper_problems.solvers.blocks import product
 from paper_problems.solvers.elliptic import EllipticOperator
 
 #: Upwinding and obtuse cells let a response undershoot by less than this share of its height.
@@ -129,24 +128,21 @@ class NonlinearDiscretisation:
     def is_stable(self, state: PETSc.Vec) -> bool:
         """A stable body gets warmer everywhere if it is heated everywhere."""
         states = self._states
-        heating = states.unknowns.vector(ufl.TestFunction(states.space) * ufl.dx(states.space.mesh))
-        derivative = self.operator(state)
-        response = derivative(states.without_steered(heating), rtol=thresholds.SCALE_TOLERANCE)
+        response = self.operator(state)(states.uniform_heating(), rtol=thresholds.SCALE_TOLERANCE)
         low, high = extrema(states.unknowns.comm, response.array_r)
         return low >= -_UNDERSHOOT * max(high, 0)
 
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         derivative = self.operator(state)
         misfits = [*self._fixed_misfits, *self._linearised_misfits()]
-        zeros = 0 * state
-        matrices = [misfit.matrix for misfit in misfits] or [diagonal_matrix(zeros)]
+        misfit_matrix, misfit_vector = summed(self._states.unknowns, misfits)
         problem = LinearQuadraticProblem(
             operator=derivative,
             origin=state,
             load=-self._without_control(state),
             coupling=self._p1.controls.coupling,
-            misfit_matrix=reduce(operator.add, matrices),
-            misfit_vector=sum((misfit.vector for misfit in misfits), start=zeros),
+            misfit_matrix=misfit_matrix,
+            misfit_vector=misfit_vector,
             controls=self.controls,
             state_bounds=self.state_bounds,
         )

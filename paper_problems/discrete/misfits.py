@@ -3,8 +3,9 @@
 For the state's unknowns y, the squared misfit is yᵀ `matrix` y − 2 `vector`ᵀy + a constant.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 
 import numpy as np
 import ufl
@@ -15,7 +16,7 @@ from ufl.core.expr import Expr
 
 from paper_problems.model.observation import Integral, Observation, Readings, Target
 from paper_problems.solvers.assembly import Unknowns, from_entries, integrate
-from paper_problems.solvers.blocks import like, transposed_product
+from paper_problems.solvers.blocks import diagonal_matrix, like, transposed_product
 
 
 class IntegralMisfit:
@@ -103,3 +104,10 @@ def misfit_of(states: Unknowns, observation: Observation) -> Misfit:
     if isinstance(observation, Readings):
         return PointMisfit(states, observation)
     return IntegralMisfit(states, observation)
+
+
+def summed(states: Unknowns, misfits: Sequence[Misfit]) -> tuple[PETSc.Mat, PETSc.Vec]:
+    """The matrix and the vector of all of them together. There may be none."""
+    zeros = states.zeros()
+    matrices = [misfit.matrix for misfit in misfits] or [diagonal_matrix(zeros)]
+    return reduce(operator.add, matrices), sum((misfit.vector for misfit in misfits), start=zeros)

@@ -1,7 +1,7 @@
 """First states for a nonlinear equation, from the problem's own data.
 
-The first is what the observations ask for, made smooth. The second is the uncontrolled state. Both
-have the Dirichlet values, and so suit kelvin as well as numbers near 1.
+The first is what the observations ask for, made smooth. The next solves the equation for a simple
+control, from a level that the data suggest. All have the Dirichlet values.
 """
 
 from collections.abc import Iterator, Sequence

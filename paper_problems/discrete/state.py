@@ -4,6 +4,7 @@ from functools import cache, cached_property, partial
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -90,6 +91,11 @@ class StateEquation:
     def load(self) -> PETSc.Vec:
         equation = self.equation
         load = self.unknowns.vector(equation.linear(self.space), equation.bilinear(self.space))
+        return self.without_steered(load)
+
+    def uniform_heating(self) -> PETSc.Vec:
+        """The load of the source 1."""
+        load = self.unknowns.vector(ufl.TestFunction(self.space) * ufl.dx(self.space.mesh))
         return self.without_steered(load)
 
     def without_steered(self, vector: PETSc.Vec) -> PETSc.Vec:

@@ -154,6 +154,11 @@ class LinearQuadraticProblem:
         """The size of yᵀQ y."""
         return abs(state.dot(product(self.misfit_matrix, state)))
 
+    def noise_at(self, state: PETSc.Vec) -> float:
+        """A cost so small that rounding in this state's offset, as of kelvin, decides it."""
+        squares = abs(self.misfit_matrix.getDiagonal()).dot(state * state)
+        return thresholds.STATE_OFFSET**2 * squares
+
     @cached_property
     def hessian_size(self) -> float:
         """About ‖H‖: the Rayleigh quotient of H and M for a constant control."""

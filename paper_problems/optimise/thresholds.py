@@ -171,6 +171,8 @@ LEAST_MU = 1e-13
 MAX_OUTER_STEPS = 100
 #: In the merit, a constraint costs so many times its multiplier. Any factor above 1 would do.
 PRICE_FACTOR = 2
+#: A price falls by this share of the way to its multiplier, so that it recalls the steps before.
+PRICE_FALL = 0.5
 #: A step that moves the state by less than this share of its range gets nowhere.
 LEAST_MOVE = 1e-6
 #: Below this length a step is nearly linear, and the equation is not solved anew for its control.
@@ -185,6 +187,8 @@ OVERSHOOT = 10
 SAME_BRANCH = 0.25
 #: A step is almost linear if it misses the equation and the bounds by this share of its size.
 NEARLY_LINEAR = 0.01
+#: A Newton step must lower the correction by this share of what a linear equation would give.
+LEAST_CONTRACTION = 0.25
 #: Newton's method keeps its matrix while each step leaves at most this share of the correction.
 FAST_CONTRACTION = 0.1
 #: It stops at this share of the state's range, which no tolerance of the optimiser can tell from 0.

@@ -88,9 +88,7 @@ class Baseline:
 
     @cached_property
     def noise(self) -> float:
-        """A cost so small that rounding in the state's offset, as of kelvin, decides it."""
-        squares = abs(self.problem.misfit_matrix.getDiagonal()).dot(self.state * self.state)
-        return thresholds.STATE_OFFSET**2 * squares
+        return self.problem.noise_at(self.state)
 
     def state_at(self, control: PETSc.Vec) -> PETSc.Vec:
         """As a change from here, since a solve's rounding grows with the state's offset."""

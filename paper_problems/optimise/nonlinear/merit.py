@@ -65,7 +65,7 @@ class Prices:
 
     @classmethod
     def of(cls, optimum: Optimum, earlier: Self | None, may_fall: bool) -> Self:
-        """They rise at once, but fall by half the way at most. Falling prices let steps cycle."""
+        """They rise at once, but fall only part of the way. Falling prices let steps cycle."""
         sizes = abs(optimum.adjoint)
         # Where the adjoint vanishes, the equation must still be solved.
         residual = thresholds.PRICE_FACTOR * (sizes + sizes.sum() / max(sizes.size, 1))
@@ -73,7 +73,7 @@ class Prices:
         violation = thresholds.PRICE_FACTOR * sizes.comm.tompi4py().allreduce(forces)
         if earlier is None:
             return cls(residual, violation)
-        share = 0.5 if may_fall else 0
+        share = thresholds.PRICE_FALL if may_fall else 0
         lowest = earlier.residual + share * (residual - earlier.residual)
         residual = like(residual, np.maximum(residual.array_r, lowest.array_r))
         lowest_violation = earlier.violation + share * (violation - earlier.violation)
@@ -202,8 +202,7 @@ class LineSearch:
     def _rounding(self) -> float:
         """How much the merit may rise through the errors of the optimum and of the solves."""
         state = self.start.state
-        squares = abs(self.model.problem.misfit_matrix.getDiagonal()).dot(state * state)
-        in_cost = self.tolerance * (self._merit(self.start) + thresholds.STATE_OFFSET**2 * squares)
+        in_cost = self.tolerance * (self._merit(self.start) + self.model.problem.noise_at(state))
         size = state.norm(PETSc.NormType.INFINITY)
         return in_cost + self.prices.violation * thresholds.STALLED_STATE * size
 

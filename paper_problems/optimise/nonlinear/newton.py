@@ -69,7 +69,7 @@ class StateSolver:
                 growth = moved.correction.norm() / size
             except OutsideDomain:
                 growth = 1
-            if growth <= 1 - length / 4:
+            if growth <= 1 - thresholds.LEAST_CONTRACTION * length:
                 return moved
             length /= thresholds.OVERSHOOT if growth > thresholds.OVERSHOOT**2 else 2
         return None

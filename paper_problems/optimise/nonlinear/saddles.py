@@ -26,10 +26,9 @@ def beside_saddle(
         return None
     controls = problem.controls
     of_equation = _gram(responses, [product(curvature, each) for each in responses])
-    hessian = of_equation + weight * _gram(
-        directions, [product(controls.mass, d) for d in directions]
-    )
-    hessian += _gram(responses, [product(problem.misfit_matrix, each) for each in responses])
+    of_control = _gram(directions, [product(controls.mass, each) for each in directions])
+    of_misfit = _gram(responses, [product(problem.misfit_matrix, each) for each in responses])
+    hessian = of_equation + weight * of_control + of_misfit
     if optimum.multiplier is not None:
         in_contact = like(optimum.state, optimum.multiplier.array_r != 0)
         holding = _gram(responses, [in_contact * each for each in responses])
