@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 _OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 #: The signatures of the forms that this process has loaded.
 _loaded: set[str] = set()
+_KEPT = "paper-problems"
 #: Seconds between a waiting rank's looks at the compiler. A load from the cache takes less.
 _NAP = 5e-3
 
@@ -40,7 +41,16 @@ class _Patient(MPI.Intracomm):
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form as `dolfinx.fem.form` does, under our lock. Collective."""
+    """Compile a form as `dolfinx.fem.form` does, under our lock. Collective.
+
+    The form keeps the result, since even loading it takes longer than a small mesh's assembly.
+    """
+    if _KEPT not in form._cache:  # UFL leaves this dict to its users
+        form._cache[_KEPT] = _compiled(form)
+    return form._cache[_KEPT]
+
+
+def _compiled(form: ufl.Form) -> fem.Form:
     comm = form.ufl_domain().ufl_cargo().comm
     signature = form.signature()
     folder = _folder(signature[:2])

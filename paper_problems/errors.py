@@ -1,4 +1,4 @@
-"""The two ways in which a solve ends early, which are raised on all ranks, and one warning."""
+"""The ways in which a solve ends early, which are raised on all ranks, and one warning."""
 
 import difflib
 import math
@@ -28,6 +28,18 @@ class ConvergenceError(RuntimeError):
     """
 
     def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C has ended a solve in time. On the command line, the exit status is 130.
+
+    Attributes:
+        solution: Its last iterate.
+    """
+
+    def __init__(self, message: str = "interrupted", solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,12 +19,14 @@ from paper_problems.cases.casefile import Case
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
 from paper_problems.cases.tables import Samples
+from paper_problems.cases.time_samples import SamplesInTime
 from paper_problems.cases.values import ByRegion, FromFile, folded
 from paper_problems.core import keywords as kinds
 from paper_problems.core.keywords import Keywords, Kind
 from paper_problems.core.problem import Problem
 from paper_problems.errors import InputError, naming
 from paper_problems.model.material_tables import MaterialTable
+from paper_problems.model.time_tables import TimeTable, uncovered
 from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
@@ -145,19 +147,22 @@ def _require_room(case: Case, dim: int, cells: float) -> None:
 
 def _datum(
     source: FromFile, case: Case, domain: Domain, is_on_boundary: bool, may_be_material: bool
-) -> interpolation.NumpyFunction | dict[str, NDArray]:
+) -> Callable[..., NDArray] | dict[str, NDArray]:
     content = datafiles.read_datafile(
         case.file(source.file),
         domain.dim,
         source.column,
         source.sheet,
         may_be_material=may_be_material,
+        may_have_times="duration" in problem_class(case).declared(),
     )
     if isinstance(content, dict):
         if source.extent:
             raise InputError("extent: applies to pictures and voxel arrays, not to tables")
-        MaterialTable.of(content)  # so that its errors name the file
+        (TimeTable if "t" in content else MaterialTable).of(content)  # its errors name the file
         return content
+    if isinstance(content, SamplesInTime):
+        return _from_samples_in_time(content, source, case, domain, is_on_boundary)
     if isinstance(content, Samples):
         interpolant = _from_samples(content, source, domain, is_on_boundary)
     else:
@@ -191,6 +196,20 @@ def _from_samples(
             source.file,
         )
     return interpolation.interpolant(samples, is_on_boundary)
+
+
+def _from_samples_in_time(
+    content: SamplesInTime, source: FromFile, case: Case, domain: Domain, is_on_boundary: bool
+) -> Callable[..., NDArray]:
+    """The warnings about the first time's samples stand for all."""
+    first, *later = content.samples
+    interpolants = [_from_samples(first, source, domain, is_on_boundary)]
+    interpolants += [interpolation.interpolant(each, is_on_boundary) for each in later]
+    if "duration" in case.data and (gap := uncovered(content.times, case.data["duration"])):
+        log.warning("%s: %s", source.file, gap)
+    return content.function(
+        [interpolation.NumpyFunction(each, domain.dim) for each in interpolants]
+    )
 
 
 def _warn_if_misplaced(

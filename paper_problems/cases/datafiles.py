@@ -17,6 +17,8 @@ from paper_problems.cases import field_cells, pictures
 from paper_problems.cases.tables import Samples, Table
 from paper_problems.cases.text import read_text
 from paper_problems.cases.text_tables import column_name
+from paper_problems.cases.time_columns import TIME_NAMES, TimedTable
+from paper_problems.cases.time_samples import SamplesInTime, datum_in_time
 from paper_problems.cases.workbooks import read_workbook, require_small_archive
 from paper_problems.errors import InputError
 
@@ -58,9 +60,20 @@ def read_datafile(
     sheet: str | None = None,
     *,
     may_be_material: bool = False,
-) -> Samples | NDArray | dict[str, NDArray]:
-    """Samples, a grid with the axes x, y, z, or a material's table. Errors do not name the file."""
-    content = read_content(path, dim, sheet, ("x", "state") if may_be_material else ("x",), column)
+    may_have_times: bool = False,
+) -> Samples | SamplesInTime | NDArray | dict[str, NDArray]:
+    """Samples, a grid with the axes x, y, z, or a table by state or time. Errors name no file."""
+    keys = ["x", *(["state"] if may_be_material else []), *(TIME_NAMES if may_have_times else [])]
+    content = read_content(path, dim, sheet, keys, column)
+    if may_have_times and type(content) is Table:
+        timed = TimedTable.of(content, column)
+        if timed and timed.has_values:
+            return datum_in_time(timed, dim, column)
+        if "t" in content.names and {"x", "state"}.isdisjoint(content.names):
+            raise InputError(
+                f"has no column x, t or state {content.listing}. A column T is taken for no time. "
+                "In a material's table, call it state"
+            )
     if isinstance(content, Table):
         is_material = may_be_material and content.is_material(column)
         return content.material(column) if is_material else content.samples(dim, column)
@@ -119,7 +132,8 @@ def _read_numpy(path: Path, dim: int) -> Table | NDArray:
         if array.ndim == 2 and min(array.shape) <= _WIDEST_TABLE:
             return Table.without_header(list(array.T), dim)
         return np.array(array, float)
-    columns = {column_name(name): array for name, array in arrays.items()}
+    # Only its case tells T from t.
+    columns = {name if name == "T" else column_name(name): array for name, array in arrays.items()}
     if "points" in columns:
         points = columns.pop("points")
         coordinates = points.reshape(len(points), -1).T

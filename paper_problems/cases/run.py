@@ -5,30 +5,24 @@ import time
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from meshes import Domain
 from meshes.parallel import on_root
-from paper_problems.cases.building import build_mesh, build_problem, problem_class, with_files
+from paper_problems.cases import exact
+from paper_problems.cases.building import build_mesh, build_problem, problem_class
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.checkpoint import Checkpoint
 from paper_problems.core.adaptivity import AdaptiveProblem, Level
-from paper_problems.core.keywords import DATUM
 from paper_problems.core.solution import Solution
-from paper_problems.errors import ConvergenceError, InputError, naming
-from paper_problems.model import coefficients
+from paper_problems.errors import ConvergenceError, InputError, Interrupted
+from paper_problems.optimise.problem import INTERRUPTED
 from paper_problems.output import drawing, results, terminal
-from paper_problems.solvers.assembly import norm
 from paper_problems.solvers.options import as_petsc_takes, petsc_options
 
 log = logging.getLogger(__name__)
-
-#: The quadrature degree for L² errors. It is far above that of the elements, so as to add none.
-_ERROR_DEGREE = 8
 
 
 def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> int:
@@ -53,7 +47,7 @@ def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> in
             if pictures and comm.rank == 0:
                 stack.enter_context(drawing.prepared(domain.dim))
             solution = _solve(case, domain, checkpoint, earlier)
-            errors = _errors(case, solution)
+            errors = exact.errors(case, solution)
             _warn_of_unused_options(case)
         summary = results.summarise(
             solution,
@@ -67,7 +61,8 @@ def solve_case(case: Case, out: Path, resume: bool, pictures: bool = True) -> in
     if comm.rank == 0:
         terminal.show_summary(summary, out)
     if not solution.converged:
-        raise ConvergenceError(f"{solution.failure}. The last iterate is saved in {out}")
+        kind = Interrupted if solution.failure == INTERRUPTED else ConvergenceError
+        raise kind(f"{solution.failure}. The last iterate is saved in {out}")
     return 0
 
 
@@ -83,14 +78,14 @@ def _solve(
     case: Case, domain: Domain, checkpoint: Checkpoint | None, earlier: list[Level]
 ) -> Solution:
     """The solution, or the last iterate of a solver that gave up."""
-    _exact(case, domain)  # a mistake in [exact] should show before the solve, and not after it
+    exact.exact_fields(case, domain)  # their mistakes should show before the solve
     problem = build_problem(case, domain)
     log.info("solving on %d cells", domain.num_cells)
     try:
         if case.adapt and checkpoint and isinstance(problem, AdaptiveProblem):
             return problem.adapt(**case.adapt.given(), on_level=checkpoint.save, after=earlier)
         return problem.solve()
-    except ConvergenceError as error:
+    except (ConvergenceError, Interrupted) as error:
         if error.solution is None:
             raise
         return error.solution
@@ -104,21 +99,3 @@ def _warn_of_unused_options(case: Case) -> None:
     for option in as_petsc_takes(case.petsc_options()):
         if not PETSc.Options().used(option):
             log.warning("solver.petsc: no solver has read the option '%s'", option)
-
-
-def _errors(case: Case, solution: Solution) -> dict[str, float]:
-    """The L² error of each field under [exact]. That of the control is taken where it acts."""
-    errors = {}
-    for name, exact in _exact(case, solution.domain).items():
-        measure = solution.control_measure if name == "control" else ufl.dx(solution.domain.mesh)
-        errors[name] = norm(getattr(solution, name) - exact, measure(degree=_ERROR_DEGREE))
-    return errors
-
-
-def _exact(case: Case, domain: Domain) -> dict[str, Any]:
-    fields = {}
-    for name, value in case.exact.items():
-        with naming(name):
-            datum = with_files(value, DATUM, case, domain)
-        fields[name] = coefficients.field(name, datum, domain, _ERROR_DEGREE)
-    return fields

@@ -121,6 +121,12 @@ class Table:
             raise InputError("has no samples: vtkValidPointMask is 0 in all its rows")
         return self._without(is_outside)
 
+    def only(self, places: Sequence[int]) -> "Table":
+        """With these columns."""
+        return Table(
+            [self.headings[each] for each in places], [self.columns[each] for each in places]
+        )
+
     def _without(self, is_dropped: NDArray) -> Self:
         if not is_dropped.any():
             return self
@@ -137,7 +143,7 @@ class Table:
         """The columns of the coordinates. The table may have more of them than the mesh."""
         if missing := [axis for axis in "xyz"[:dim] if axis not in self.names]:
             raise InputError(
-                f"has no column '{missing[0]}' {self._listing}, which a {dim}D mesh needs"
+                f"has no column '{missing[0]}' {self.listing}, which a {dim}D mesh needs"
             )
         return [self.index(axis) for axis in "xyz" if axis in self.names]
 
@@ -157,7 +163,7 @@ class Table:
         if not found:
             others = [other for other in self.names if other not in ("", *"xyz")]
             hint = suggestion(name, others) or ' Name the one to use with column = "...".'
-            raise InputError(f"has no column '{name}' {self._listing}.{hint}")
+            raise InputError(f"has no column '{name}' {self.listing}.{hint}")
         if len(found) > 1:
             raise InputError(f"has two columns '{name}'")
         return found[0]
@@ -231,7 +237,7 @@ class Table:
         return others[0] if len(others) == 1 else "value"
 
     @property
-    def _listing(self) -> str:
+    def listing(self) -> str:
         return f"(it has: {', '.join(name for name in self.names[:_MOST_LISTED] if name)})"
 
 

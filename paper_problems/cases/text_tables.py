@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from paper_problems.cases.clock_times import is_clock_time
 from paper_problems.cases.numbers import is_numeric
 from paper_problems.errors import InputError
 
@@ -77,7 +78,7 @@ def _possible_splits(line: str, fewest_columns: int) -> list[tuple[str, list[str
         text = line.lstrip("#% ") if delimiter == " " else line
         splits.append((delimiter, _split(text, delimiter)))
     proper = [(delimiter, cells) for delimiter, cells in splits if len(cells) > 1]
-    if not proper and fewest_columns == 1:
+    if not proper and (fewest_columns == 1 or column_name(line) == "x"):
         return splits[:1]
     return proper
 
@@ -135,6 +136,8 @@ def _refuse_unknown_header(
         wanted = "x, y, z and value" if "x" in keys else ", ".join(keys)
         if "state" in keys:
             wanted += ", or for a material's table state and value"
+        if "time" in keys:
+            wanted += ", and the times t"
         raise InputError(f"line {number}: name the columns {wanted}, not {line[:60]!r}")
 
 
@@ -144,7 +147,7 @@ def _rows(lines: list[Line], delimiter: str, header: list[str] | None) -> Iterat
         if _is_comment(line):
             continue
         cells = _split(line, delimiter)
-        if position == 0 and not any(map(is_numeric, cells)):
+        if position == 0 and not any(is_numeric(cell) or is_clock_time(cell) for cell in cells):
             continue
         if header and _repeats(cells, header):
             continue

@@ -141,14 +141,22 @@ def _datum(value: Any, depth: int = 0) -> Any:
     return _number(value)
 
 
-def _is_material(table: dict[str, Any]) -> bool:
+def _has_columns(table: dict[str, Any]) -> bool:
+    """Whether it has values by the state, or by the time."""
     are_lists = all(isinstance(column, list) for column in table.values())
-    return are_lists and sorted(map(folded, table)) == ["state", "value"]
+    return are_lists and sorted(map(folded, table)) in (
+        ["state", "value"],
+        ["t", "value"],
+        ["time", "value"],
+    )
 
 
 def _datum_of_table(value: dict[str, Any], depth: int) -> Any:
-    if _is_material(value):
-        return {folded(key): list(map(_number, column)) for key, column in value.items()}
+    if _has_columns(value):
+        if "T" in value:
+            raise InputError("a table by T is ambiguous. Write state, or t for the time")
+        names = (folded(key).replace("time", "t") for key in value)
+        return dict(zip(names, ([*map(_number, column)] for column in value.values()), strict=True))
     _refuse_bare_regions(value)
     table = known_keys(value, _DATUM_KEYS)
     if list(table) == ["array"]:
@@ -179,7 +187,9 @@ def _bound(value: Any) -> Any:
 
 def _control_datum(value: Any) -> Any:
     """A bound or a datum, or a table of bounds by the names of actuators."""
-    if not isinstance(value, dict) or not value or any(folded(key) in _DATUM_KEYS for key in value):
+    if not isinstance(value, dict) or not value or _has_columns(value):
+        return _bound(value)
+    if any(folded(key) in _DATUM_KEYS for key in value):
         return _bound(value)
     return _by_name(_bound, value)
 
@@ -214,7 +224,7 @@ def _by_part(read: Callable[[Any], Any], own_keys: Collection[str]) -> Callable[
     """A table by boundary part. One value instead gets the key None, for all unnamed parts."""
 
     def read_table(value: Any) -> dict[str | None, Any]:
-        is_datum = not isinstance(value, dict) or _is_material(value)
+        is_datum = not isinstance(value, dict) or _has_columns(value)
         if is_datum or any(folded(key) in own_keys for key in value):
             return {None: read(value)}
         return _by_name(read, value)

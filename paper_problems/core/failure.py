@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from paper_problems.errors import ConvergenceError, is_bad_input
+from paper_problems.errors import ConvergenceError, Interrupted, is_bad_input
 
 #: How long a failed rank waits to learn whether the others have failed too.
 _PATIENCE_SECONDS = 3.0
@@ -56,6 +56,8 @@ def _describe(error: BaseException) -> tuple[int, str]:
     """The exit status and the message. Only an error that nobody foresaw gets a traceback."""
     if is_bad_input(error):
         return _BAD_INPUT, str(error)
+    if isinstance(error, Interrupted):
+        return _INTERRUPTED, str(error)
     # If Ctrl-C arrives during a callback, PETSc raises its own error from the interrupt.
     if isinstance(error.__cause__ or error, KeyboardInterrupt):
         return _INTERRUPTED, "interrupted; the studies or levels that had ended are saved"

@@ -17,7 +17,7 @@ from paper_problems import CLASSES, PROBLEMS
 from paper_problems.core import keywords as kinds
 from paper_problems.core.shared_keywords import Common
 from paper_problems.core.solution import Solution
-from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
+from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError, Interrupted
 from paper_problems.model.boundary import named_parts
 from paper_problems.model.carrying import carry
 from paper_problems.model.places import (
@@ -29,6 +29,7 @@ from paper_problems.model.places import (
     part_names,
 )
 from paper_problems.model.selection import with_selections
+from paper_problems.optimise.problem import INTERRUPTED
 from paper_problems.solvers import memory
 from paper_problems.solvers.options import petsc_options
 
@@ -137,6 +138,8 @@ class Problem[S: Solution](Common, ABC):
             _target_region=self.given().get("target_region"),
             seconds=time.perf_counter() - start,
         )
+        if solution.failure == INTERRUPTED:
+            raise Interrupted(solution=solution)
         if solution.failure:
             raise ConvergenceError(f"{solution.solver}: {solution.failure}", solution)
         return solution

@@ -20,6 +20,8 @@ from paper_problems.output import results
 from paper_problems.output.fields import View
 from paper_problems.output.figures import Figure, Panel, on_one_scale
 from paper_problems.output.results import Pictures
+from paper_problems.output.series import Series
+from paper_problems.output.tables import Table
 from paper_problems.solvers.assembly import integrate
 
 #: An objective may exceed that of no control by this factor. It allows for quadrature, for loose
@@ -121,6 +123,14 @@ class Solution:
         names = ("control", *(field.name for field in dataclasses.fields(self)))
         found = {name: getattr(self, name) for name in names}
         return {name: found[name] for name in found if isinstance(found[name], fem.Function)}
+
+    def series(self) -> dict[str, Series]:
+        """In time, those fields at all steps."""
+        return {}
+
+    def tables(self) -> dict[str, Table]:
+        """What is written as CSV, by file name."""
+        return {}
 
     def figures(self) -> dict[str, Figure]:
         """What `plot` draws, by file name, as plain data on rank 0."""

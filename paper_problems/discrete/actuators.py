@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from forms.jit import compile_form
 from meshes.geometry import chunks, volumes
 from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.model.cell_functions import cellwise, fill_cells
+from paper_problems.model.clock import clock_in
 from paper_problems.model.control import Actuators
 from paper_problems.model.data import sampler
 from paper_problems.model.upwinding import upwind_test
@@ -27,9 +27,12 @@ from paper_problems.solvers.blocks import diagonal_matrix, like
 _DEGREE = 6
 
 
-class _Assembled(NamedTuple):
+class Assembled(NamedTuple):
+    """`sizes` are the integrals of the shapes' absolute values."""
+
     coupling: PETSc.Mat
     integrals: NDArray
+    sizes: NDArray
     cells: NDArray
 
 
@@ -99,10 +102,10 @@ class ActuatorSpace:
     def absolute_sum(self, control: PETSc.Vec) -> float:
         return float(np.abs(self.amplitudes(control)).sum())
 
-    def source(self, control: PETSc.Vec) -> fem.Function:
+    def source(self, amplitudes: NDArray) -> fem.Function:
         """The sum of amplitude × shape as the equation has it, which is linear on each cell."""
         total = np.zeros(self.domain.cell_nodes.shape)
-        for name, amplitude in zip(self.names, self.amplitudes(control), strict=True):
+        for name, amplitude in zip(self.names, amplitudes, strict=True):
             if amplitude != 0:
                 total += amplitude * self._projected(name)
         return self.domain.function(total, "control")
@@ -112,13 +115,33 @@ class ActuatorSpace:
         by_corner = source.x.array[self.domain.cell_dofs(source.function_space)]
         return cellwise(self.domain, by_corner.mean(axis=1))
 
+    def shape_means(self, name: str) -> NDArray:
+        """Those of one shape, on the owned cells."""
+        return self._projected(name).mean(axis=1)
+
+    def is_constant(self, name: str) -> bool:
+        """Whether a shape is the same at all times."""
+        return clock_in(self._actuators.shapes[name]) is None
+
     @cached_property
-    def _assembled(self) -> _Assembled:
-        domain = self.domain
+    def load_form(self) -> ufl.Form:
+        """That of one shape."""
         states = self._states
-        shape = domain.function(np.zeros(domain.cell_nodes.shape))
-        test = upwind_test(states.space, states.equation.upwinding)
-        load = compile_form(shape * test * self.measure)
+        return self._shape * upwind_test(states.space, states.equation.upwinding) * self.measure
+
+    @cached_property
+    def _shape(self) -> fem.Function:
+        return self.domain.function(np.zeros(self.domain.cell_nodes.shape))
+
+    @cached_property
+    def _assembled(self) -> Assembled:
+        assembled = self.assemble()
+        require_effect(self.names, assembled.sizes)
+        return assembled
+
+    def assemble(self) -> Assembled:
+        """With the shapes as they are now."""
+        domain = self.domain
         cell_volumes = volumes(domain)
         columns = []
         integrals = []
@@ -126,19 +149,13 @@ class ActuatorSpace:
         for name in self.names:
             values = self._projected(name)
             is_reached |= values.any(axis=1)
-            fill_cells(shape, slice(len(values)), values)
-            column = states.unknowns.vector(load)
-            columns.append(sparse.csc_array(column.array_r[:, None]))
+            fill_cells(self._shape, slice(len(values)), values)
+            columns.append(sparse.csc_array(self._states.unknowns.array(self.load_form)[:, None]))
             integrals.append([cell_volumes @ each.mean(axis=1) for each in (values, abs(values))])
         signed, absolute = domain.comm.allreduce(np.array(integrals)).T
-        if not absolute.all():
-            name = self.names[np.argmin(absolute)]
-            raise InputError(
-                f"actuators: '{name}' is zero on this mesh, or far smaller than a cell"
-            )
         sizes = len(self.names[self._owned]), len(self.names)
         coupling = from_rows(domain.comm, sparse.hstack(columns).tocsr(), sizes)
-        return _Assembled(coupling, signed, np.flatnonzero(is_reached))
+        return Assembled(coupling, signed, absolute, np.flatnonzero(is_reached))
 
     def _projected(self, name: str) -> NDArray:
         """A shape's L² projection onto the linear functions of each cell, as (cell, corner)."""
@@ -158,3 +175,9 @@ class ActuatorSpace:
         if domain.comm.allreduce(int((~np.isfinite(values)).sum())):
             raise InputError(f"{key}: is NaN or infinite somewhere")
         return values
+
+
+def require_effect(names: list[str], sizes: NDArray) -> None:
+    if not sizes.all():
+        name = names[np.argmin(sizes)]
+        raise InputError(f"actuators: '{name}' is zero on this mesh, or far smaller than a cell")

@@ -78,6 +78,23 @@ def require_feasible(bounds: Bounds, domain: Domain, states: Unknowns) -> None:
             )
 
 
+def require_within(
+    key: str, values: NDArray, size: float, bounds: Bounds, domain: Domain, states: Unknowns
+) -> None:
+    """Refuse a P1 state of this size, whose local dofs have these values, beyond its bounds."""
+    for bound in bounds.given:
+        excess = bound.excess(values, _at_dofs(bound, domain, states.space, domain.cells_in(None)))
+        _, miss = extrema(domain.comm, np.nan_to_num(excess))
+        if miss > _SLACK * size:
+            is_worst = (excess == miss)[domain.cell_dofs(states.space)]
+            point = some_point(domain, domain.points[domain.cell_nodes[is_worst]])
+            where = "above" if bound.side > 0 else "below"
+            raise InputError(
+                f"{key}: lies {where} {bound.key} by {miss:.3g}, at {point}. That is infeasible, "
+                "since the state's bounds hold from t = 0 on"
+            )
+
+
 def _largest_nearby(domain: Domain, space: fem.FunctionSpace, sizes: NDArray) -> NDArray:
     """Within two cells of each dof, since a corner's own cells may touch no inner vertex."""
     dofs = domain.cell_dofs(space)

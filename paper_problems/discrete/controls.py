@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import ufl
@@ -16,6 +17,7 @@ from paper_problems.discrete.bounds import nodal_bounds
 from paper_problems.discrete.state import StateEquation
 from paper_problems.errors import InputError
 from paper_problems.model.cell_functions import fill_cells
+from paper_problems.model.clock import clock_in, following
 from paper_problems.model.control import Control, FreeControl
 from paper_problems.model.places import cell_measure, facet_measure
 from paper_problems.model.upwinding import Upwinding, upwind_test
@@ -41,6 +43,7 @@ class ControlSpace:
         upwinding: That of the state's equation.
 
     Attributes:
+        description: The `control` itself.
         measure: That of the cells or facets where it acts.
     """
 
@@ -55,7 +58,7 @@ class ControlSpace:
         self.domain = domain
         self.cells = control.cells
         self.facets = control.facets
-        self._control = control
+        self.description = control
         self._states = states
         self._prefix = prefix
         self._upwinding = upwinding if control.facets is None else None
@@ -71,16 +74,22 @@ class ControlSpace:
     @cached_property
     def coupling(self) -> PETSc.Mat:
         """B, the matrix of (u, v) in the state equation."""
+        return self.assemble_coupling()
+
+    def assemble_coupling(self) -> PETSc.Mat:
+        return self._states.matrix(self.pairing, self.unknowns)
+
+    @cached_property
+    def pairing(self) -> ufl.Form:
         test = upwind_test(self._states.space, self._upwinding)
-        pairing = ufl.inner(ufl.TrialFunction(self.unknowns.space), test) * self.measure
-        return self._states.matrix(pairing, self.unknowns)
+        return ufl.inner(ufl.TrialFunction(self.unknowns.space), test) * self.measure
 
     @cached_property
     def admissible(self) -> ControlSet:
         """The controls within the bounds, with their L² product."""
-        control = self._control
+        control = self.description
         unknowns = self.unknowns
-        lower, upper = nodal_bounds(control.bounds, self.domain, unknowns, self.cells)
+        lower, upper = self.bounds()
         by_cell = None
         if control.element != "P1":
             by_cell = np.searchsorted(unknowns.owned, unknowns.space.dofmap.list[self.cells])
@@ -92,16 +101,23 @@ class ControlSpace:
             upper,
             by_cell,
             self._clipping(self._mass) if is_clipped else None,
-            target=self._target(),
+            target=self.target() if control.target or unknowns.lift is not None else None,
             sparsity=control.sparsity * self._sizes[unknowns.owned] if control.sparsity else None,
         )
 
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        return nodal_bounds(self.description.bounds, self.domain, self.unknowns, self.cells)
+
+    def target(self) -> PETSc.Vec:
+        """The unknowns of the cheapest control."""
+        linear, lifted = self._target_forms
+        return self.represented(self.unknowns.vector(linear) - self.unknowns.vector(lifted))
+
     def squared_distance(self, control: PETSc.Vec) -> float:
         """The squared L² distance from its target, which need not lie in this space."""
-        function = self.unknowns.function(control, "control", lifted=True)
-        if target := self._control.target:
-            return integrate(target.squared_misfit(function))
-        return integrate(forms.square(function, self.measure))
+        function, square = self._distance
+        self.unknowns.assign(function, control, lifted=True)
+        return integrate(square)
 
     def absolute_sum(self, control: PETSc.Vec) -> float:
         """Its L¹ norm by the rule of its nodes, which gives the optimum exact zeros there."""
@@ -121,9 +137,9 @@ class ControlSpace:
         domain = self.domain
         function = self.unknowns.function(control, "control", lifted=lifted)
         is_everywhere = domain.comm.allreduce(len(self.cells)) == domain.num_cells
-        if self._control.element != "P1" or self.facets is not None or is_everywhere:
+        if self.description.element != "P1" or self.facets is not None or is_everywhere:
             return function
-        broken = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)), name="control")
+        broken = fem.Function(self._broken_space, name="control")
         dofs = self.unknowns.space.dofmap.list[self.cells]
         fill_cells(broken, self.cells, function.x.array[dofs])
         broken.x.scatter_forward()
@@ -143,21 +159,32 @@ class ControlSpace:
         integrals = assemble_array(ufl.TestFunction(space) * self.measure)
         return integrals[: space.dofmap.index_map.size_local]
 
-    def _target(self) -> PETSc.Vec | None:
-        """The unknowns of the cheapest control."""
-        target = self._control.target
-        unknowns = self.unknowns
-        if target is None and unknowns.lift is None:
-            return None
-        linear = [] if target is None else target.linear(unknowns.space)
-        mass = forms.mass(unknowns.space, 1, self.measure)
-        return self.represented(unknowns.vector(linear, mass))
+    @cached_property
+    def _broken_space(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.domain.mesh, ("DG", 1))
+
+    @cached_property
+    def _distance(self) -> tuple[fem.Function, ufl.Form]:
+        """A control, and the form of its squared distance."""
+        function = fem.Function(self.unknowns.space)
+        if target := self.description.target:
+            return function, target.squared_misfit(function)
+        return function, forms.square(function, self.measure)
+
+    @cached_property
+    def _target_forms(self) -> tuple[list[ufl.Form], list[ufl.Form]]:
+        """The products of the basis with the target, and with the control's given values."""
+        target = self.description.target
+        space, lift = self.unknowns.space, self.unknowns.lift
+        linear = [] if target is None else [target.linear(space)]
+        mass = forms.mass(space, 1, self.measure)
+        return linear, [] if lift is None else [ufl.action(mass, lift)]
 
     def _clipping(self, mass: PETSc.Mat) -> Clipping:
         """The clipped scheme, for a state that has the control's nodes."""
         nodes = self._states.numbers[self.unknowns.owned, None]
         inverse: Callable[[PETSc.Vec], PETSc.Vec]
-        if self._control.element == "broken P1":
+        if self.description.element == "broken P1":
             inverse = partial(product, _cellwise_inverse(mass, self.domain.dim))
         else:
             inverse = LinearSolver(mass, self._prefix + "mass_", MASS)
@@ -181,10 +208,14 @@ class SteeringSpace(ControlSpace):
 
     def _numbered(self, space: fem.FunctionSpace, acts: NDArray) -> Unknowns:
         states = self._states
-        lift = None
-        if states.lift is not None:
+        given = states.lift
+
+        def on_its_facets() -> fem.Function:
             lift = fem.Function(space, name="lift")
-            lift.x.array[:] = acts * states.lift.x.array
+            lift.x.array[:] = acts * cast(fem.Function, given).x.array
+            return lift
+
+        lift = None if given is None else following(clock_in(given), on_its_facets)
         return Unknowns(self.domain, space, np.flatnonzero(~acts | (states.numbers < 0)), lift)
 
 

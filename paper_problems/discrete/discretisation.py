@@ -34,7 +34,7 @@ class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
     @cached_property
     def problem(self) -> LinearQuadraticProblem:
         with self.states.unknowns.sharing_pattern():
-            misfit_matrix, misfit_vector = summed(self.states.unknowns, self.misfits)
+            misfit_matrix, misfit_vector = summed(self.states.unknowns.zeros(), self.misfits)
             return LinearQuadraticProblem(
                 controls=self.controls.admissible,
                 coupling=self.controls.coupling,
@@ -59,8 +59,11 @@ class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
 
     def squared_misfit(self, state: PETSc.Vec) -> float:
         """The sum over the observations. Unlike yᵀQ y − 2 qᵀy, it loses no digits near zero."""
+        return sum(self.squared_misfits(state))
+
+    def squared_misfits(self, state: PETSc.Vec) -> list[float]:
         function = self.states.function(state)
-        return sum(misfit.squared_misfit(function) for misfit in self.misfits)
+        return [misfit.squared_misfit(function) for misfit in self.misfits]
 
 
 @overload

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 
 from meshes.parallel import extrema
-from paper_problems.discrete.linearisation import NonlinearDiscretisation
 from paper_problems.model.binding import TableInUse
 from paper_problems.model.equation import Equation
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.state import state_in
 from paper_problems.model.terms import TERMS
+from paper_problems.optimise.nonlinear.problem import NonlinearProblem
 from paper_problems.solvers.assembly import boundary_dofs
 
 #: A state may pass a table's ends by this share of its range, as a given value at an end does.
@@ -26,7 +26,7 @@ _THINNING_ERROR = 1e-3
 _PECLET_GROWTH = 2
 
 
-def instability(problem: NonlinearDiscretisation, state: PETSc.Vec) -> str | None:
+def instability(problem: NonlinearProblem, state: PETSc.Vec) -> str | None:
     if problem.is_stable(state):
         return None
     return (
@@ -59,11 +59,10 @@ def weak_upwinding(equation: Equation) -> str | None:
     )
 
 
-def beyond_table(equation: Equation, use: TableInUse) -> str | None:
-    assert equation.state is not None
+def beyond_table(equation: Equation, use: TableInUse, values: NDArray) -> str | None:
+    """The state's local dofs have these `values`, in time with a row for each stage."""
     table = use.table
-    values = equation.state.x.array[_dofs_with(equation, use)]
-    low, high = extrema(equation.domain.comm, values)
+    low, high = extrema(equation.domain.comm, values[..., np.unique(_dofs_with(equation, use))])
     first, last = table.states[[0, -1]]
     slack = _TABLE_SLACK * (last - first)
     if low < first - slack or high > last + slack:

@@ -14,20 +14,20 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from forms import common as forms
-from forms.jit import compile_form
 from meshes.parallel import extrema
 from paper_problems.discrete.discretisation import Discretisation
-from paper_problems.discrete.misfits import IntegralMisfit, Misfit, summed
+from paper_problems.discrete.misfits import IntegralMisfit, summed
 from paper_problems.discrete.validity import Validity, require_fixed_level
-from paper_problems.model.coefficients import holds_everywhere
+from paper_problems.model.coefficients import size_without
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.kinks import Kinks
-from paper_problems.model.observation import Target
+from paper_problems.model.observation import Observation, Target
 from paper_problems.model.state import state_in
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
 from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.solvers.assembly import integrate
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.elliptic import EllipticOperator
 
@@ -85,37 +85,41 @@ class NonlinearDiscretisation:
 
     def assume(self, state: PETSc.Vec) -> None:
         """Have the equation's coefficients hold at this state."""
-        self._state.x.array[:] = self._states.function(state).x.array
+        self._states.unknowns.assign(self._state, state, lifted=True)
 
-    def anchor(self, state: PETSc.Vec | float) -> None:
-        is_level = isinstance(state, float)
-        self._validity.anchor.x.array[:] = (
-            state if is_level else self._states.function(state).x.array
-        )
+    def anchor(self, state: PETSc.Vec | NDArray | float) -> None:
+        """It may also be given by its local dofs, or as one level."""
+        if isinstance(state, PETSc.Vec):
+            self._states.unknowns.assign(self._validity.anchor, state, lifted=True)
+        else:
+            self._validity.anchor.x.array[:] = state
 
     def squared_misfit(self, state: PETSc.Vec) -> float:
         self.assume(state)
         return self._p1.squared_misfit(state)
 
     def residual(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
-        return self._without_control(state) - product(self._p1.controls.coupling, control)
+        return self.without_control(state) - product(self._p1.controls.coupling, control)
 
     def operator(self, state: PETSc.Vec) -> EllipticOperator:
+        return self._states.operator_of(self.derivative(state))
+
+    def derivative(self, state: PETSc.Vec) -> PETSc.Mat:
         self.assume(state)
-        matrix = self._states.matrix_of(self._compiled_derivatives)
+        matrix = self._states.matrix_of([form for _, form in self._derivatives])
         if not _is_finite(matrix):
             raise OutsideDomain(f"{self._without_derivative()} has no derivative by the state")
-        require_fixed_level(matrix)
-        return self._states.operator_of(matrix)
+        if self._states.equation.capacity is None:
+            require_fixed_level(matrix)
+        return matrix
 
     def spans_jump(self, state: PETSc.Vec) -> bool:
+        return any(map(all, self.sides_taken(state)))
+
+    def sides_taken(self, state: PETSc.Vec) -> list[list[bool]]:
+        """For each place where F may jump, whether the state has values on either side."""
         self.assume(state)
-        at_vertices = ufl.dx(self._states.space.mesh, degree=1, scheme="vertex")
-        return any(
-            not holds_everywhere(comparison, at_vertices)
-            and not holds_everywhere(ufl.Not(comparison), at_vertices)
-            for comparison in self._comparisons
-        )
+        return [[integrate(side) != 0 for side in sides] for sides in self._sides]
 
     def variation(self, state: PETSc.Vec, is_counted: PETSc.Vec) -> float:
         states = self._states
@@ -134,12 +138,14 @@ class NonlinearDiscretisation:
 
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         derivative = self.operator(state)
-        misfits = [*self._fixed_misfits, *self._linearised_misfits()]
-        misfit_matrix, misfit_vector = summed(self._states.unknowns, misfits)
+        pairs = zip(self._p1.observations, self._p1.misfits, strict=True)
+        misfits = [misfit for observation, misfit in pairs if self.is_linear(observation)]
+        misfits += [IntegralMisfit(self._states.unknowns, each) for each in self.linearised_targets]
+        misfit_matrix, misfit_vector = summed(0 * state, misfits)
         problem = LinearQuadraticProblem(
             operator=derivative,
             origin=state,
-            load=-self._without_control(state),
+            load=-self.without_control(state),
             coupling=self._p1.controls.coupling,
             misfit_matrix=misfit_matrix,
             misfit_vector=misfit_vector,
@@ -154,17 +160,23 @@ class NonlinearDiscretisation:
         states = self._states
         self.assume(state)
         states.unknowns.assign(self._adjoint, states.without_steered(adjoint))
-        # The first form sets the pattern, and the others may lie on facets only.
-        nothing = forms.mass(states.space, fem.Constant(states.space.mesh, 0.0))
-        matrix = states.unknowns.matrix([nothing, *self._curvatures])
+        matrix = states.unknowns.matrix([self._pattern, *self._curvatures])
         return matrix if _is_finite(matrix) else None
 
-    def _without_control(self, state: PETSc.Vec) -> PETSc.Vec:
+    def is_linear(self, observation: Observation) -> bool:
+        return all(observation is not target for target in self._nonlinear_targets)
+
+    @cached_property
+    def linearised_targets(self) -> list[Target]:
+        """What stands in for the other observations, at the state that the coefficients have."""
+        return [target.linearised(self._state) for target in self._nonlinear_targets]
+
+    def without_control(self, state: PETSc.Vec) -> PETSc.Vec:
         """F(y). Unlike a product with a matrix, its rounding creates no heat."""
         states = self._states
         self.assume(state)
         total = 0 * state
-        for key, form in self._compiled_residuals:
+        for key, form in self._residuals:
             part = states.unknowns.vector(form)
             if not part.norm() < HUGE:
                 raise OutsideDomain(f"{key} is NaN or infinite")
@@ -188,13 +200,18 @@ class NonlinearDiscretisation:
         return None if derivative.empty() else derivative
 
     @cached_property
-    def _compiled_residuals(self) -> list[tuple[str, fem.Form]]:
-        """A line search needs them so often that loading them would take most of its time."""
-        return [(key, compile_form(form)) for key, form in self._residuals]
+    def _sides(self) -> list[list[ufl.Form]]:
+        at_vertices = ufl.dx(self._states.space.mesh, degree=1, scheme="vertex")
+        return [
+            [size_without(side, at_vertices) for side in (comparison, ufl.Not(comparison))]
+            for comparison in self._comparisons
+        ]
 
     @cached_property
-    def _compiled_derivatives(self) -> list[fem.Form]:
-        return [compile_form(form) for _, form in self._derivatives]
+    def _pattern(self) -> ufl.Form:
+        """A matrix gets the pattern of its first form, and the others may lie on facets only."""
+        space = self._states.space
+        return forms.mass(space, fem.Constant(space.mesh, 0.0))
 
     @cached_property
     def _adjoint(self) -> fem.Function:
@@ -214,17 +231,6 @@ class NonlinearDiscretisation:
         trial = ufl.TrialFunction(self._states.space)
         targets = (each for each in self._p1.observations if isinstance(each, Target))
         return [each for each in targets if each.seen and state_in(each.seen(trial)) is not None]
-
-    @property
-    def _fixed_misfits(self) -> list[Misfit]:
-        pairs = zip(self._p1.observations, self._p1.misfits, strict=True)
-        moving = list(map(id, self._nonlinear_targets))
-        return [misfit for observation, misfit in pairs if id(observation) not in moving]
-
-    def _linearised_misfits(self) -> list[Misfit]:
-        unknowns = self._states.unknowns
-        targets = self._nonlinear_targets
-        return [IntegralMisfit(unknowns, target.linearised(self._state)) for target in targets]
 
 
 def _is_finite(matrix: PETSc.Mat) -> bool:

@@ -6,6 +6,7 @@ For the state's unknowns y, the squared misfit is yᵀ `matrix` y − 2 `vector`
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import ufl
@@ -106,8 +107,7 @@ def misfit_of(states: Unknowns, observation: Observation) -> Misfit:
     return IntegralMisfit(states, observation)
 
 
-def summed(states: Unknowns, misfits: Sequence[Misfit]) -> tuple[PETSc.Mat, PETSc.Vec]:
+def summed(zeros: PETSc.Vec, misfits: Sequence[Any]) -> tuple[PETSc.Mat, PETSc.Vec]:
     """The matrix and the vector of all of them together. There may be none."""
-    zeros = states.zeros()
     matrices = [misfit.matrix for misfit in misfits] or [diagonal_matrix(zeros)]
     return reduce(operator.add, matrices), sum((misfit.vector for misfit in misfits), start=zeros)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from meshes.parallel import combined, multiplicity
 from paper_problems.errors import InputError
 from paper_problems.model.boundary import Dirichlet, Steered
+from paper_problems.model.clock import clock_in, following
 from paper_problems.model.data import sampler
 from paper_problems.model.equation import Equation
 from paper_problems.solvers.assembly import Terms, Unknowns, boundary_dofs, rows_of
@@ -44,7 +45,10 @@ class StateEquation:
         self.equation = equation
         self.space = fem.functionspace(domain.mesh, ("Lagrange", 1))
         fixed = boundary_dofs(domain, self.space, equation.facets_with(Dirichlet))
-        lift = _boundary_values(equation, self.space) if equation.has_boundary_values else None
+        lift = None
+        if equation.has_boundary_values:
+            clock = clock_in(*(part.value for part in equation.dirichlet))
+            lift = following(clock, partial(_boundary_values, equation, self.space))
         self.unknowns = Unknowns(domain, self.space, fixed, lift)
         self._prefix = prefix
         self._steering: PETSc.Vec | None = None

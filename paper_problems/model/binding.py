@@ -1,6 +1,5 @@
 """Write data that depend on the state in UFL: formulas, functions and materials' tables."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +17,11 @@ from paper_problems.model.formulas import Formula, parse
 from paper_problems.model.kinks import Kinks
 from paper_problems.model.material_tables import MaterialTable, is_table
 from paper_problems.model.state import State
-from paper_problems.model.ufl_functions import comparisons_as_numbers, needs_state
+from paper_problems.model.ufl_functions import (
+    comparisons_as_numbers,
+    needs_state,
+    required_parameters,
+)
 
 
 @dataclass(frozen=True)
@@ -84,9 +87,7 @@ class StateBinding:
     def _called(self, function: Callable[..., Any]) -> Expr:
         """The position is its first parameter that is not the state, if it has one."""
         position = ufl.SpatialCoordinate(self.domain.mesh)
-        parameters = inspect.signature(function).parameters.values()
-        required = [each.name for each in parameters if each.default is each.empty]
-        others = [name for name in required if name != "state"]
+        others = [name for name in required_parameters(function) if name != "state"]
         try:
             value = function(**dict.fromkeys(others[:1], position), state=self.state)
             return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)

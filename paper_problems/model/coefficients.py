@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from meshes import Domain
 from paper_problems.errors import InputError
+from paper_problems.model.clock import clock_in
 from paper_problems.model.comparisons import HUGE
 from paper_problems.model.data import as_ufl, parsed, shaped
 from paper_problems.model.state import state_in
@@ -25,8 +26,11 @@ def rule_for(coefficient: Expr, measure: ufl.Measure, exact: int) -> ufl.Measure
 
 
 def holds_everywhere(condition: Expr, measure: ufl.Measure) -> bool:
-    """Whether a condition holds at all quadrature points. A comparison with NaN does not."""
-    return integrate(size_without(condition, measure)) == 0
+    """Whether a condition holds at all quadrature points and times. One with NaN does not."""
+    size = size_without(condition, measure)
+    if clock := clock_in(condition):
+        return all(integrate(size) == 0 for _ in clock.stages())
+    return integrate(size) == 0
 
 
 def size_without(condition: Expr, measure: ufl.Measure) -> ufl.Form:

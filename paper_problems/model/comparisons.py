@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 from meshes import Domain
 from meshes.geometry import bounding_box, edge_lengths
 from meshes.parallel import extrema
+from paper_problems.model.clock import clock_in
 from paper_problems.model.level_sets import UNRESOLVED, WallValues, with_levels
 
 #: The relative error of a computed coordinate, after a mesher's arithmetic and ours.
@@ -74,7 +75,8 @@ def _tolerant(
 ) -> Expr:
     """The comparison with a slack. `difference` is left − right, with safe comparisons inside."""
     slack = _rounding_slack(comparison, gradient, domain)
-    if not _is_along_an_axis(gradient):
+    # A level that moves in time is that of no wall.
+    if not _is_along_an_axis(gradient) and clock_in(comparison) is None:
         left, right = comparison.ufl_operands
         on_walls = WallValues.of(left - right, gradient, domain)
         noise = on_walls.noise()

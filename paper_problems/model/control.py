@@ -45,7 +45,7 @@ class Actuators:
     """A source that is a sum of amplitudes times shapes. Its norms are sums over the amplitudes.
 
     Attributes:
-        lower, upper, target: A number for each amplitude.
+        lower, upper, target: A number for each amplitude. In time, a row of them for each step.
         sparsity: The factor of the sum of their sizes in the cost.
     """
 

@@ -21,7 +21,7 @@ from meshes.geometry import mapped_points
 from paper_problems.errors import InputError, naming
 from paper_problems.model.cell_functions import cellwise, evaluated
 from paper_problems.model.comparisons import on_true_boundary
-from paper_problems.model.formulas import ONLY_COEFFICIENTS, Formula, parse
+from paper_problems.model.formulas import ONLY_COEFFICIENTS, ONLY_IN_TIME, Formula, parse
 from paper_problems.model.level_sets import ON_FACET
 from paper_problems.model.material_tables import is_table
 from paper_problems.model.numpy_functions import (
@@ -30,11 +30,13 @@ from paper_problems.model.numpy_functions import (
     sampled_in_cells,
     sampled_on_facets,
 )
+from paper_problems.model.time_tables import is_time_table
 from paper_problems.model.types import Datum
 from paper_problems.model.ufl_functions import (
     comparisons_as_numbers,
     is_for_numpy,
     needs_state,
+    required_parameters,
     symbolic,
 )
 
@@ -66,6 +68,9 @@ def parsed(key: str, datum: Datum, domain: Domain) -> Any:
                 return domain.array(name)
         if is_table(datum) or needs_state(datum):
             raise InputError(ONLY_COEFFICIENTS)
+        parameters = required_parameters(datum)
+        if is_time_table(datum) or ("t" in parameters and len(parameters) > 1):
+            raise InputError(ONLY_IN_TIME)
         return parse(datum) if isinstance(datum, str) else datum
 
 

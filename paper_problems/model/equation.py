@@ -27,10 +27,19 @@ from paper_problems.model.boundary import (
     some_point,
 )
 from paper_problems.model.cell_functions import linear_in_cells, mean_values
+from paper_problems.model.clock import clock_in
 from paper_problems.model.coefficients import is_symmetric, rule_for
 from paper_problems.model.data import is_number
 from paper_problems.model.state import State, state_in
-from paper_problems.model.terms import TERMS, Convection, Diffusion, Reaction, Source, Term
+from paper_problems.model.terms import (
+    TERMS,
+    Capacity,
+    Convection,
+    Diffusion,
+    Reaction,
+    Source,
+    Term,
+)
 from paper_problems.model.upwinding import Upwinding
 from paper_problems.solvers.assembly import assemble_array
 
@@ -59,15 +68,17 @@ class Equation:
         degree: int,
         controlled: NDArray | None = None,
         steered: NDArray | None = None,
+        capacity: Capacity | None = None,
     ) -> Self:
         """The equation of a problem's keywords, with a symmetric diffusion and one solution.
 
         Args:
             degree: That of the quadrature rule for the data.
             controlled, steered: As for `boundary_conditions`.
+            capacity: With it, this is the equation of one stage in time.
         """
         conditions = boundary_conditions(domain, keywords, controlled, steered)
-        equation = cls.with_conditions(domain, keywords, degree, conditions)
+        equation = cls.with_conditions(domain, keywords, degree, conditions, capacity)
         equation.require_symmetric_diffusion()
         if equation.state is None and (piece := equation.floating_piece()):
             key = next((key for key in ("neumann", "robin") if key in keywords), "dirichlet")
@@ -81,12 +92,13 @@ class Equation:
         keywords: Mapping[str, Any],
         degree: int,
         conditions: Sequence[Condition],
+        capacity: Capacity | None = None,
     ) -> Self:
         """Only the terms come from the keywords, and only their data are checked."""
         data = {"diffusion": 1, **keywords}
         terms = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
         dx = ufl.dx(domain.mesh, degree=degree)
-        equation = cls(domain, dx, tuple(filter(None, terms)), tuple(conditions))
+        equation = cls(domain, dx, tuple(filter(None, [*terms, capacity])), tuple(conditions))
         if equation.state is None:
             return equation._upwinded()
         return equation if equation.convection is None else equation._with(Upwinding.none(domain))
@@ -124,6 +136,10 @@ class Equation:
     @property
     def source(self) -> Expr | None:
         return self._coefficient(Source)
+
+    @property
+    def capacity(self) -> Capacity | None:
+        return next((term for term in self.terms if isinstance(term, Capacity)), None)
 
     @property
     def dirichlet(self) -> list[Dirichlet]:
@@ -184,7 +200,7 @@ class Equation:
         """Words for a connected piece on which a constant could be added to y. Collective."""
         domain = self.domain
         is_lossy = isinstance(self.reaction, fem.Constant) and self.reaction.value > 0
-        if is_lossy or not self.fluxes:
+        if is_lossy or self.capacity or not self.fluxes:
             return None
         is_held = self._fixes_constant()
         if domain.comm.allreduce(int((~is_held).sum())) == 0:
@@ -216,15 +232,20 @@ class Equation:
         """The equation with the test functions that its convection needs, if it has any."""
         if self.convection is None:
             return self
+        clock = clock_in(self.convection, self.diffusion, *(term.loss for term in self.terms))
+        if clock is None:
+            return self._with(self._upwinding())
+        return self._with(Upwinding.in_time(clock, [self._upwinding() for _ in clock.stages()]))
+
+    def _upwinding(self) -> Upwinding:
         losses = np.sum([self._means(term.loss) for term in self.terms], axis=0)
-        upwinding = Upwinding.of(
+        return Upwinding.of(
             self.domain,
             velocity=self._means(self.convection),
             diffusion=self._means(self.diffusion),
             reaction=losses,
             held=self.facets_with(Dirichlet, Steered),
         )
-        return self._with(upwinding)
 
     def _with(self, upwinding: Upwinding) -> Self:
         return replace(self, terms=tuple(replace(term, upwinding=upwinding) for term in self.terms))

@@ -1,4 +1,4 @@
-"""Formulas in x, y, z and the state. Python parses them, but nothing here executes them.
+"""Formulas in x, y, z, t and the state. Python parses them, but nothing here executes them.
 
 Parsing gives a tree of known operations, with its constant parts folded. It needs no UFL, so that
 a mistake is reported at once.
@@ -6,6 +6,7 @@ a mistake is reported at once.
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -29,6 +30,9 @@ MAX_NESTING = 30
 ONLY_COEFFICIENTS = (
     "depends on the state, which only the diffusion, reaction, source, neumann and robin of "
     "OptimalControl may"
+)
+ONLY_IN_TIME = (
+    "depends on t, which only the data of an OptimalControl with `duration` and `steps` may"
 )
 #: A message quotes at most so many characters of a formula, to stay short.
 _QUOTED_CHARACTERS = 60
@@ -82,31 +86,41 @@ _SPELLINGS = {
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula, in which `variables` occur."""
+    """A checked formula, in which `variables` occur.
+
+    Attributes:
+        time: The Constant that stands for t, once a problem has given it one.
+    """
 
     tree: Tree
     variables: frozenset[str]
+    time: Any = None
 
     @property
     def compares(self) -> bool:
-        """Whether it has a comparison, and so may jump."""
+        """Whether it has a comparison of the position, and so may jump in space."""
         return _has_comparison(self.tree)
 
     def to_ufl(self, values: Mapping[str, Any]) -> Any:
         """The formula in UFL, given its variables. It is a float if UFL finds it constant."""
         self._require_variables(values)
-        return _in_ufl(self.tree, values)
+        return _in_ufl(self.tree, {**values, "t": self.time})
 
     def to_numpy(self, values: Mapping[str, Any]) -> Any:
         """The formula's values, given arrays for its variables."""
         import numpy as np
 
         self._require_variables(values)
+        if self.time is not None:
+            shape = np.broadcast_shapes(*map(np.shape, values.values()))
+            values = {**values, "t": np.broadcast_to(self.time.value, shape)}
         with np.errstate(all="ignore"):  # the caller reports NaN where it matters
             return _in_numpy(self.tree, values)
 
     def _require_variables(self, given: Collection[str]) -> None:
-        missing = sorted(self.variables - set(given))
+        if "t" in self.variables and self.time is None:
+            raise InputError(ONLY_IN_TIME)
+        missing = sorted(self.variables - {*given, "t"})
         if "state" in missing:
             raise InputError(ONLY_COEFFICIENTS)
         if missing:
@@ -118,7 +132,13 @@ def _has_comparison(tree: Tree) -> bool:
     if not isinstance(tree, tuple):
         return False
     name, operands = tree
-    return name in COMPARISONS or name == "sign" or any(map(_has_comparison, operands))
+    if name in COMPARISONS or name == "sign":
+        return _has_position(tree)
+    return any(map(_has_comparison, operands))
+
+
+def _has_position(tree: Tree) -> bool:
+    return any(map(_has_position, tree[1])) if isinstance(tree, tuple) else tree in ("x", "y", "z")
 
 
 def _in_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
@@ -148,8 +168,8 @@ def _in_numpy(tree: Tree, values: Mapping[str, Any]) -> Any:
     return 1.0 * on_arrays(name)(*operands)  # the factor turns booleans into numbers
 
 
-def parse(text: str, variables: Collection[str] = ("x", "y", "z", "state")) -> float | Formula:
-    """The formula in a text, or a float if no variable occurs. Letter case does not matter."""
+def parse(text: str, variables: Collection[str] = ("x", "y", "z", "t", "state")) -> float | Formula:
+    """The formula in a text, or a float if no variable occurs. Only for t does the case matter."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_CHARACTERS}")
     syntax = _python_syntax(text)
@@ -158,6 +178,8 @@ def parse(text: str, variables: Collection[str] = ("x", "y", "z", "state")) -> f
         raise InputError(f"the formula has {operations} operations; the limit is {MAX_OPERATIONS}")
     builder = _TreeBuilder(variables)
     tree = builder.tree(syntax, 0)
+    if re.search(r"(?<![A-Za-z_])T(?![A-Za-z_])", text):
+        raise InputError("unknown name 'T'. Write state for the temperature, or t for the time")
     return tree if isinstance(tree, float) else Formula(tree, frozenset(builder.used_variables))
 
 

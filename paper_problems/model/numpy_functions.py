@@ -12,6 +12,7 @@ from meshes import Domain
 from meshes.geometry import bounding_box, chunks, facet_normals, facet_points, mapped_points
 from paper_problems.errors import InputError
 from paper_problems.model.cell_functions import fill_cells
+from paper_problems.model.clock import clock_in
 from paper_problems.model.comparisons import ROUNDING
 
 #: A point is moved this share of the way from a rim to the midpoint, which is well above rounding.
@@ -58,11 +59,25 @@ def sampled_in_cells(
     else:
         family, degree = sampling
         element = basix.ufl.element(family, cell, degree, shape=shape or None)
-    samples = fem.Function(fem.functionspace(domain.mesh, element))
-    reference = samples.function_space.element.interpolation_points
-    for cells in chunks(domain.num_owned_cells):
-        fill_cells(samples, cells, _values(key, function, mapped_points(domain, cells, reference)))
-    samples.x.scatter_forward()
+    space = fem.functionspace(domain.mesh, element)
+
+    def fill(samples: fem.Function) -> None:
+        for cells in chunks(domain.num_owned_cells):
+            points = mapped_points(domain, cells, space.element.interpolation_points)
+            fill_cells(samples, cells, _values(key, function, points))
+        samples.x.scatter_forward()
+
+    return _filled(space, fill, function)
+
+
+def _filled(
+    space: fem.FunctionSpace, fill: Callable[[fem.Function], None], function: Callable[..., Any]
+) -> fem.Function:
+    """A function of the time is sampled again whenever that changes."""
+    if clock := clock_in(function):
+        return clock.function(space, fill)
+    samples = fem.Function(space)
+    fill(samples)
     return samples
 
 
@@ -81,7 +96,6 @@ def sampled_on_facets(
     The result is zero at all other nodes, where measurements on a surface say nothing.
     """
     space = fem.functionspace(domain.mesh, ("DG", 2))
-    samples = fem.Function(space)
     cells, local_facets = facets.T
     # The continuous element has the same nodes, and knows which of them lie on each facet.
     continuous = basix.ufl.element("P", domain.mesh.basix_cell(), 2)
@@ -91,8 +105,11 @@ def sampled_on_facets(
     points = np.take_along_axis(points, nodes[..., None], 1)
     points = inside_facets(facet_points(domain, facets), points, INSET)
     require_clear_of_rounding(key, function, domain, facets, points)
-    samples.x.array[space.dofmap.list[cells[:, None], nodes]] = at_points(key, function, points)
-    return samples
+
+    def fill(samples: fem.Function) -> None:
+        samples.x.array[space.dofmap.list[cells[:, None], nodes]] = at_points(key, function, points)
+
+    return _filled(space, fill, function)
 
 
 def inside_facets(corners: NDArray, points: NDArray, share: float) -> NDArray:

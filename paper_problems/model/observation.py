@@ -81,6 +81,10 @@ class Target:
         return state if self.seen is None else self.seen(state)
 
 
+class FinalTarget(Target):
+    """In time, it counts at the end alone."""
+
+
 @dataclass(frozen=True, eq=False)
 class Readings:
     """The sum of (scale × (value − reading))², where each value is read at a point.

@@ -19,7 +19,7 @@ from paper_problems.model.types import Place
 
 #: Each `Marker` gets a new number, so that no two share a name.
 _marker_numbers = itertools.count(1)
-#: A dict with one of these keys is itself a value: Robin's pair, or an array of the mesh's file.
+#: A dict with one of these keys is itself a value: Robin's pair, a table, or an array of the mesh.
 _KEYS_OF_A_VALUE = {"coefficient", "value", "array"}
 
 

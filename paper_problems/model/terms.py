@@ -9,12 +9,15 @@ from typing import ClassVar, Self
 
 import ufl
 from dolfinx import fem
+from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
 from forms import common as forms
 from meshes import Domain
 from paper_problems.errors import InputError
 from paper_problems.model import coefficients
+from paper_problems.model.cell_functions import cell_means
+from paper_problems.model.clock import Clock, TimedFunction, clock_in, following
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.data import as_ufl, is_number
 from paper_problems.model.state import slope, state_in
@@ -151,6 +154,46 @@ class Source(Term):
     @property
     def loss(self) -> Expr | None:
         return slope(-self.coefficient)
+
+
+@dataclass(frozen=True)
+class Capacity(Term):
+    """C ∂y/∂t in one stage of a `TimeGrid`. Its coefficient is C over the stage's length.
+
+    Its mass is lumped. Otherwise a short step that heats one vertex would cool its neighbours.
+
+    Attributes:
+        before: What the stage starts from. Whoever takes the steps sets its values.
+    """
+
+    keyword = "capacity"
+
+    before: TimedFunction
+
+    @classmethod
+    def of(cls, datum: Datum, domain: Domain, degree: int, clock: Clock) -> Self:
+        capacity = coefficients.field(cls.keyword, datum, domain, degree)
+        dx = ufl.dx(domain.mesh, degree=degree)
+        if not coefficients.holds_everywhere(ufl.gt(capacity, 0), dx):
+            raise InputError("capacity: must be positive everywhere")
+        means = capacity
+        if not is_cellwise_constant(capacity):
+            means = following(clock_in(capacity), lambda: cell_means(domain, (capacity, dx)))
+        rate = means / fem.Constant(domain.mesh, clock.grid.stage_length)
+        before = TimedFunction(clock, fem.functionspace(domain.mesh, ("Lagrange", 1)))
+        return cls(rate, ufl.dx(domain.mesh, degree=1, scheme="vertex"), before)
+
+    def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
+        return [self._stored(factor * ufl.TrialFunction(space), space)]
+
+    def linear(self, space: fem.FunctionSpace) -> list[ufl.Form]:
+        return [self._stored(self.before, space)]
+
+    def gain(self, state: Expr) -> Expr:
+        return -self.coefficient * (state - self.before)
+
+    def _stored(self, state: Expr, space: fem.FunctionSpace) -> ufl.Form:
+        return self.coefficient * state * upwind_test(space, self.upwinding) * self.dx
 
 
 #: Each keyword, and what makes its term from a datum, for a quadrature degree. None is no term.

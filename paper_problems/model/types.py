@@ -18,6 +18,9 @@ from paper_problems.model.formulas import Formula
 #: A coefficient of `OptimalControl` may also depend on the state:
 #: - as a formula in `state`, or a function such as `lambda x, state: ...` that is written for UFL;
 #: - as {"state": [...], "value": [...]}, for a material's table.
+#: In time, any datum of `OptimalControl` may depend on t:
+#: - as a formula in `t`, or a function such as `lambda x, t: ...` or `lambda t: ...`;
+#: - as {"t": [...], "value": [...]}.
 type Datum = (
     float
     | str

@@ -21,14 +21,21 @@ from paper_problems.model.types import Datum
 
 
 def needs_state(datum: Datum) -> bool:
-    """Whether the datum is a function with a parameter `state`. A default there is its own."""
+    return "state" in required_parameters(datum)
+
+
+def required_parameters(datum: Datum) -> list[str]:
+    """Those of a function. One with a default is its own affair, whatever it is called."""
     if not callable(datum) or isinstance(datum, Expr):
-        return False
+        return []
     try:
-        parameter = inspect.signature(datum).parameters.get("state")
+        parameters = inspect.signature(datum).parameters.values()
     except (TypeError, ValueError):  # a built-in function may have no signature
-        return False
-    return parameter is not None and parameter.default is parameter.empty
+        return []
+    named = (
+        each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    )
+    return [each.name for each in named if each.default is each.empty]
 
 
 def is_for_numpy(datum: Datum, domain: Domain) -> bool:

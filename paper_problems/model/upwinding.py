@@ -10,6 +10,7 @@ grows, and the vertices upstream no longer feel those values. On an interval wit
 coefficients, neither change moves the vertices off the exact solution.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -23,6 +24,7 @@ from meshes import Domain
 from meshes.geometry import chunks, facet_nodes, hat_gradients
 from meshes.parallel import extrema, multiplicity
 from paper_problems.model.cell_functions import cellwise
+from paper_problems.model.clock import Clock
 
 #: Below this Péclet number, coth(Pe) − 1/Pe cancels, and Pe/3 is right to seven digits.
 _SMALL_PECLET = 1e-3
@@ -47,6 +49,12 @@ class Upwinding:
         return cls(
             cellwise(domain, np.ones(count)), cellwise(domain, np.zeros((count, domain.dim))), 0
         )
+
+    @classmethod
+    def in_time(cls, clock: Clock, by_stage: Sequence[Self]) -> Self:
+        scale = clock.replayed([each.scale for each in by_stage])
+        shift = clock.replayed([each.shift for each in by_stage])
+        return cls(scale, shift, max(each.peclet for each in by_stage))
 
     @classmethod
     def of(

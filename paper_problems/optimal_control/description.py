@@ -1,28 +1,31 @@
 """The keywords of `OptimalControl`, as a description."""
 
+import copy
 import math
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from meshes import Domain
-from paper_problems.errors import AccuracyWarning, InputError, naming, suggestion
+from paper_problems.core import keywords as kinds
+from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.model import coefficients
 from paper_problems.model.binding import StateBinding, TableInUse
 from paper_problems.model.boundary import KINDS, Dirichlet, Part, named_parts, require_free
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.cell_functions import cellwise
+from paper_problems.model.clock import Clock
 from paper_problems.model.control import Actuators, Control
 from paper_problems.model.data import is_number
 from paper_problems.model.description import Description
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import parse
 from paper_problems.model.kinks import Kinks
-from paper_problems.model.observation import Observation, Readings, Target
+from paper_problems.model.logs import Log, Names
+from paper_problems.model.observation import FinalTarget, Observation, Readings, Target
 from paper_problems.model.places import (
     cell_measure,
     comparisons_among,
@@ -31,15 +34,20 @@ from paper_problems.model.places import (
     region_cells,
 )
 from paper_problems.model.selection import with_selections
+from paper_problems.model.terms import Capacity
+from paper_problems.model.time_binding import with_time
+from paper_problems.model.time_grid import TimeGrid
 from paper_problems.model.types import Datum
+from paper_problems.optimal_control.amplitudes import by_actuator
 from paper_problems.optimal_control.keywords import Arguments
 
 PREFIX = "optimal_control_"
 #: The degree of the quadrature rule for the data.
 _DEGREE = 6
+_DATA = (kinds.DATUM, kinds.BOUND, kinds.BY_PART, kinds.ROBIN, kinds.TARGETS_BY_PART)
 
 #: Observations by the keyword that has made them. `boundary_target` makes one for each part.
-type Observations = list[tuple[str, Observation]]
+type Observations = list[tuple[str, Observation | Log]]
 
 
 class Described(NamedTuple):
@@ -49,51 +57,51 @@ class Described(NamedTuple):
     keys: list[str]
     tables: list[TableInUse]
     kinks: Kinks
+    guess: Datum | None
+    clock: Clock | None
 
 
-def describe(domain: Domain, data: Arguments) -> Described:
+def describe(domain: Domain, data: Arguments, sensor_names: Names) -> Described:
+    clock = _clock(domain, data)
+    data = _with_time(data, clock)
     controlled = _is_in(domain, data, "control_boundary")
     steered = _is_in(domain, data, "control_dirichlet")
+    capacity = initial = None
+    if clock is not None:
+        capacity = Capacity.of(
+            1 if data.capacity is None else data.capacity, domain, _DEGREE, clock
+        )
+        initial = 0 if data.initial is None else data.initial
     binding = StateBinding(domain)
-    equation = Equation.of(domain, _with_state(binding, data), _DEGREE, controlled, steered)
+    keywords = _with_state(binding, data)
+    equation = Equation.of(domain, keywords, _DEGREE, controlled, steered, capacity)
     control: Control | Actuators
     if data.actuators is not None:
-        control = _actuators(domain, data, data.actuators)
+        control = _actuators(domain, data, data.actuators, clock)
     else:
         control = _control(domain, data, steered if controlled is None else controlled)
-    named = _observations(equation, data)
+    named = _observations(equation, data, sensor_names)
     observations = tuple(observation for _, observation in named)
     state_bounds = Bounds(data.state_lower, data.state_upper, "state_")
-    description = Description[Any](equation, observations, control, state_bounds)
-    return Described(description, [key for key, _ in named], binding.tables, binding.kinks)
+    description = Description[Any](equation, observations, control, state_bounds, initial)
+    keys = [key for key, _ in named]
+    return Described(description, keys, binding.tables, binding.kinks, data.guess, clock)
 
 
-def by_actuator(key: str, value: Any, names: Collection[str], missing: float | None) -> NDArray:
-    """A number for each actuator: from one for all, a list, or a table by name.
+def _clock(domain: Domain, data: Arguments) -> Clock | None:
+    if data.duration is None or data.steps is None:
+        return None
+    return Clock(domain.mesh, TimeGrid.of(data.duration, data.steps, data.time_scheme))
 
-    Args:
-        missing: The number for those that a table leaves out, or None if it must have all.
-    """
-    if isinstance(value, Mapping):
-        table = {str(name): number for name, number in value.items()}
-        if unknown := [name for name in table if name not in names]:
-            hint = suggestion(unknown[0], names)
-            raise InputError(f"{key}: there is no actuator '{unknown[0]}'.{hint}")
-        if missing is None and (absent := [name for name in names if name not in table]):
-            raise InputError(f"{key}: has no amplitude for '{absent[0]}'")
-        values = [table.get(name, missing) for name in names]
-    elif isinstance(value, list | tuple | np.ndarray):
-        values = list(value)
-    else:
-        values = [missing if value is None else value] * len(names)
-    with naming(key):
-        values = [parse(each) if isinstance(each, str) else each for each in values]
-    if len(values) != len(names) or not all(isinstance(each, Real) for each in values):
-        raise InputError(f"{key}: with actuators, must be one number, or a number for each by name")
-    numbers = np.array(values, float)
-    if (~np.isfinite(numbers) & (numbers != missing)).any():
-        raise InputError(f"{key}: is NaN or infinite")
-    return numbers
+
+def _with_time(data: Arguments, clock: Clock | None) -> Arguments:
+    """A copy whose data follow the clock. Actuators' data must first be told from their names."""
+    kinds_of_data = _DATA if data.actuators is not None else (*_DATA, kinds.CONTROL_DATUM)
+    bound = copy.copy(data)
+    for key, datum in data.given().items():
+        if data.declared()[key].kind in kinds_of_data:
+            setattr(bound, key, with_time(key, datum, clock))
+    return bound
 
 
 def _with_state(binding: StateBinding, data: Arguments) -> dict[str, Any]:
@@ -143,14 +151,19 @@ def _control(domain: Domain, data: Arguments, is_controlled: NDArray | None) -> 
     )
 
 
-def _actuators(domain: Domain, data: Arguments, shapes: Mapping[str, Datum]) -> Actuators:
-    lower = by_actuator("control_lower", data.control_lower, shapes, -math.inf)
-    upper = by_actuator("control_upper", data.control_upper, shapes, math.inf)
+def _actuators(
+    domain: Domain, data: Arguments, shapes: Mapping[str, Datum], clock: Clock | None
+) -> Actuators:
+    lower = by_actuator("control_lower", data.control_lower, shapes, -math.inf, clock)
+    upper = by_actuator("control_upper", data.control_upper, shapes, math.inf, clock)
     if (lower > upper).any():
-        name = list(shapes)[np.argmax(lower > upper)]
+        name = list(shapes)[np.argmax(lower > upper) % len(shapes)]
         raise InputError(f"control_lower: exceeds control_upper for '{name}'")
-    target = by_actuator("control_target", data.control_target, shapes, 0)
-    resolved = {name: _shape(domain, name, shape) for name, shape in shapes.items()}
+    target = by_actuator("control_target", data.control_target, shapes, 0, clock)
+    resolved = {
+        name: with_time(f"actuators: '{name}'", _shape(domain, name, shape), clock)
+        for name, shape in shapes.items()
+    }
     return Actuators(resolved, lower, upper, target, data.sparsity)
 
 
@@ -173,7 +186,7 @@ def _shape(domain: Domain, name: str, shape: Any) -> Datum:
             raise InputError(f"{str(error).rstrip('.')}.{hint}") from None
 
 
-def _observations(equation: Equation, data: Arguments) -> Observations:
+def _observations(equation: Equation, data: Arguments, sensor_names: Names) -> Observations:
     domain = equation.domain
     cells = region_cells("target_region", data.target_region, domain)
     observations: Observations = []
@@ -185,8 +198,15 @@ def _observations(equation: Equation, data: Arguments) -> Observations:
         observations.append(("flux_target", Target(flux, dx, seen=equation.flux)))
     if data.boundary_target is not None:
         observations += _boundary_targets(equation, data.boundary_target)
+    if data.final_target is not None:
+        final = _target(domain, "final_target", data.final_target, cells)
+        observations.append(("final_target", FinalTarget(final.values, final.measure)))
     if data.sensors is not None:
-        observations.append(("sensors", Readings.of_sensors(domain, np.asarray(data.sensors))))
+        table = np.asarray(data.sensors)
+        if data.duration is None:
+            observations.append(("sensors", Readings.of_sensors(domain, table)))
+        else:
+            observations.append(("sensors", Log.of(domain, table, data.duration, sensor_names)))
     return observations
 
 

@@ -1,28 +1,36 @@
 """A description in P1, with the solvers that suit its equation. All methods are collective."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.discrete import doubts
-from paper_problems.discrete.discretisation import discretise
+from paper_problems.discrete.discretisation import Discretisation, discretise
 from paper_problems.discrete.inlets import check_inlets
 from paper_problems.discrete.linearisation import NonlinearDiscretisation
 from paper_problems.discrete.starts import Starts
+from paper_problems.discrete.time.discretisation import DiscretisationInTime
+from paper_problems.discrete.time.linearisation import NonlinearEvolution
+from paper_problems.discrete.time.starts import StartsInTime
 from paper_problems.errors import AccuracyWarning, ConvergenceError
-from paper_problems.model.types import Datum
+from paper_problems.model.description import Description
 from paper_problems.optimal_control.description import PREFIX, Described
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.nonlinear.newton import StateSolver
-from paper_problems.optimise.nonlinear.problem import Start
+from paper_problems.optimise.nonlinear.problem import NonlinearProblem, Start
 from paper_problems.optimise.nonlinear.restarts import NonlinearOptimiser
 from paper_problems.optimise.nonlinear.widths import narrowed
 from paper_problems.optimise.optimiser import Optimiser, Settings
 from paper_problems.optimise.problem import LinearQuadraticProblem
+
+type P1 = Discretisation[Any] | DiscretisationInTime
 
 
 class Linear:
@@ -30,10 +38,8 @@ class Linear:
 
     is_affine = True
 
-    def __init__(self, described: Described) -> None:
-        self.p1 = discretise(described.description, PREFIX)
-        if self.p1.states.equation.convection is not None:
-            check_inlets(self.p1.states, self.p1.states.operator)
+    def __init__(self, p1: P1) -> None:
+        self.p1 = p1
 
     def optimiser(self, settings: Settings) -> Optimiser:
         return Optimiser(self.p1.problem, self.p1.squared_misfit, settings)
@@ -51,26 +57,23 @@ class Linear:
         """All was checked before the solve."""
 
 
-class Nonlinear:
+class Nonlinear(ABC):
     """Its equation is upwinded for the first start, so that the discrete problem stays the same."""
 
-    def __init__(self, described: Described, guess: Datum | None) -> None:
+    p1: P1
+    _problem: NonlinearProblem
+
+    def __init__(self, described: Described) -> None:
         description = described.description
-        self._tables = described.tables
-        self._kinks = described.kinks
-        self._guess = guess
-        self.p1 = discretise(description, PREFIX)
-        self._problem = NonlinearDiscretisation(self.p1, self._kinks)
-        starts = self._new_starts()
+        self._described = described
+        starts = self._discretise(description)
         first = next(starts)
         self.assume(first.state)
         equation = description.equation.around_state()
         if equation.convection is not None:
-            self.p1 = discretise(replace(description, equation=equation), PREFIX)
-            self._problem = NonlinearDiscretisation(self.p1, self._kinks)
-            check_inlets(self.p1.states, self._problem.operator(first.state))
-            starts = self._new_starts()
+            starts = self._discretise(replace(description, equation=equation))
             first = next(starts)
+        self._first = first
         self._starts = chain([first], starts)
 
     @property
@@ -88,7 +91,7 @@ class Nonlinear:
             solver = StateSolver(problem, control, thresholds.MANY_TRIALS)
             return Start(solver.solve(start.state), control)
 
-        for start in self._starts:
+        for start in self._starts_for(control):
             problem.anchor(start.state)
             sharp = None
             with suppress(ConvergenceError):
@@ -106,33 +109,96 @@ class Nonlinear:
     def linearised(self, state: PETSc.Vec) -> LinearQuadraticProblem:
         return self._problem.linearised(state).problem
 
-    def assume(self, state: PETSc.Vec) -> None:
-        """Have the equation's coefficients hold at this state."""
-        self._problem.assume(state)
-
     def warn_of(self, state: PETSc.Vec, is_solved: bool = True) -> None:
         """Of what makes a state doubtful. If it solves no equation, that may tell why."""
-        states = self.p1.states
+        equation = self.p1.states.equation
+        values = self._values(state)
         remarks = [
             doubts.instability(self._problem, state) if is_solved else None,
-            doubts.rounded(self._kinks),
-            doubts.weak_upwinding(states.equation),
-            *(doubts.beyond_table(states.equation, table) for table in self._tables),
+            doubts.rounded(self._described.kinks),
+            doubts.weak_upwinding(equation),
+            *(doubts.beyond_table(equation, table, values) for table in self._described.tables),
         ]
-        if states.equation.domain.comm.rank == 0:
+        if equation.domain.comm.rank == 0:
             for remark in filter(None, remarks):
                 warnings.warn(remark, AccuracyWarning, stacklevel=5)
 
-    def _new_starts(self) -> Iterator[Start]:
-        levels = [level for each in self._tables for level in each.table.levels]
-        starts = Starts(self.p1, self._problem, levels)
-        return iter(starts if self._guess is None else [starts.given(self._guess)])
+    @abstractmethod
+    def assume(self, state: PETSc.Vec) -> None:
+        """Have the equation's coefficients hold at this state."""
+
+    @abstractmethod
+    def _discretise(self, description: Description[Any]) -> Iterator[Start]:
+        """Set `p1` and the problem, and return their starts."""
+
+    @abstractmethod
+    def _values(self, state: PETSc.Vec) -> NDArray: ...
+
+    def _starts_for(self, control: PETSc.Vec) -> Iterator[Start]:
+        return self._starts
+
+    def _chosen(self, starts: Starts | StartsInTime) -> Iterator[Start]:
+        guess = self._described.guess
+        return iter(starts if guess is None else [starts.given(guess)])
 
 
-def discretised(described: Described, guess: Datum | None) -> Linear | Nonlinear:
-    if described.description.equation.state is not None:
-        return Nonlinear(described, guess)
-    if guess is not None and described.description.equation.domain.comm.rank == 0:
+class _Stationary(Nonlinear):
+    p1: Discretisation[Any]
+    _problem: NonlinearDiscretisation
+
+    def __init__(self, described: Described) -> None:
+        super().__init__(described)
+        if self.p1.states.equation.convection is not None:
+            check_inlets(self.p1.states, self._problem.operator(self._first.state))
+
+    def assume(self, state: PETSc.Vec) -> None:
+        self._problem.assume(state)
+
+    def _discretise(self, description: Description[Any]) -> Iterator[Start]:
+        self.p1 = discretise(description, PREFIX)
+        self._problem = NonlinearDiscretisation(self.p1, self._described.kinks)
+        levels = [level for each in self._described.tables for level in each.table.levels]
+        return self._chosen(Starts(self.p1, self._problem, levels))
+
+    def _values(self, state: PETSc.Vec) -> NDArray:
+        return self.p1.states.function(state).x.array
+
+
+class _InTime(Nonlinear):
+    p1: DiscretisationInTime
+    _problem: NonlinearEvolution
+
+    def assume(self, state: PETSc.Vec) -> None:
+        """At the end."""
+        evolution = self.p1.evolution
+        evolution.enter(evolution.grid.stages - 1, self._values(state))
+
+    def _discretise(self, description: Description[Any]) -> Iterator[Start]:
+        self.p1 = DiscretisationInTime(description, PREFIX)
+        self._problem = NonlinearEvolution(self.p1, self._described.kinks)
+        _ = self.p1.nodal_state_bounds  # their errors should not wait for a solve
+        return self._chosen(StartsInTime(self.p1, self._problem))
+
+    def _values(self, state: PETSc.Vec) -> NDArray:
+        return self.p1.evolution.values(state)
+
+    def _starts_for(self, control: PETSc.Vec) -> Iterator[Start]:
+        with suppress(ConvergenceError):
+            yield Start(StartsInTime(self.p1, self._problem).marched(control), control)
+        yield from self._starts
+
+
+def discretised(described: Described) -> Linear | Nonlinear:
+    description = described.description
+    equation = description.equation
+    if equation.state is not None:
+        return _Stationary(described) if described.clock is None else _InTime(described)
+    if described.guess is not None and equation.domain.comm.rank == 0:
         remark = "guess: has no effect, since no coefficient depends on the state"
         warnings.warn(remark, AccuracyWarning, stacklevel=2)
-    return Linear(described)
+    if described.clock is not None:
+        return Linear(DiscretisationInTime(description, PREFIX))
+    p1 = discretise(description, PREFIX)
+    if equation.convection is not None:
+        check_inlets(p1.states, p1.states.operator)
+    return Linear(p1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -18,10 +18,14 @@ if TYPE_CHECKING:
     from paper_problems.model.types import Datum, Place
 
 Method = Literal["active-set", "interior-point"]
+TimeScheme = Literal["euler", "sdirk2"]
 
 #: The control is one of these, or else acts everywhere.
 _CONTROLS = ("control_region", "control_boundary", "control_dirichlet", "actuators")
-_OBSERVATIONS = ("target", "boundary_target", "sensors", "flux_target")
+_OBSERVATIONS = ("target", "boundary_target", "sensors", "flux_target", "final_target")
+_IN_TIME = ("steps", "initial", "capacity", "final_target", "time_scheme")
+#: Each step costs a solve in every sweep, so more would never end.
+_MOST_STEPS = 1_000_000
 
 
 def _not_negative(key: str, value: Any) -> float:
@@ -51,8 +55,8 @@ class Arguments(
 
     weight: float | Literal["auto"] = keyword(
         Kind("number", _weight, ("auto",)),
-        "The cost of the control, against the misfit. It may be 0 for `actuators`, or if the "
-        "control has both bounds. `auto` fits the `sensors` to their `noise`.",
+        "The cost of the control, against the misfit. It may be 0 if the control has both bounds, "
+        "or for stationary `actuators`. `auto` fits the `sensors` to their `noise`.",
     )
     target: Datum | None = keyword(kinds.DATUM, "The wanted state.", default=None, kw_only=False)
     boundary_target: Datum | None = keyword(
@@ -63,7 +67,8 @@ class Arguments(
     )
     sensors: ArrayLike | None = keyword(
         kinds.POINTS,
-        "Rows of a point in the mesh and a reading. They cost half the mean of (y − reading)².",
+        "Rows of a point in the mesh and a reading; in time, of t, a point and a reading. They "
+        "cost half the mean of (y − reading)².",
         default=None,
     )
     noise: float | None = keyword(
@@ -121,6 +126,35 @@ class Arguments(
     state_upper: Datum | None = keyword(
         kinds.BOUND, "Likewise an upper bound for it.", default=None
     )
+    duration: float | None = keyword(
+        kinds.POSITIVE,
+        "With it, the equation holds in time, from t = 0 to this. All data may then depend on t.",
+        default=None,
+    )
+    steps: int | None = keyword(
+        kinds.whole(1, _MOST_STEPS),
+        "In time, the number of equal steps. The control is constant on each.",
+        default=None,
+    )
+    initial: Datum | None = keyword(
+        kinds.DATUM, "In time, the state at t = 0. By default it is 0.", default=None
+    )
+    capacity: Datum | None = keyword(
+        kinds.DATUM,
+        "In time, the positive factor of dy/dt, such as the heat capacity per volume. By default "
+        "it is 1.",
+        default=None,
+    )
+    final_target: Datum | None = keyword(
+        kinds.DATUM, "In time, the wanted state at the end.", default=None
+    )
+    time_scheme: TimeScheme | None = keyword(
+        choice(*get_args(TimeScheme)),
+        "In time, `euler` is implicit Euler, and the default. `sdirk2` is of second order, and "
+        "takes two solves for each step.",
+        default=None,
+        section="solver",
+    )
     method: Method | None = shared.method(
         get_args(Method),
         "`interior-point` takes every problem. `active-set` needs a positive weight, and takes no "
@@ -130,15 +164,17 @@ class Arguments(
     def __post_init__(self) -> None:
         super().__post_init__()
         given = changed(self).keys()
+        self._check_time(given)
         controls = [key for key in _CONTROLS if key in given]
         if len(controls) > 1:
             raise InputError(f"{controls[1]}: does not go with {controls[0]}; the control is one")
         if given.isdisjoint({*_OBSERVATIONS, "control_target", "state_lower", "state_upper"}):
-            raise InputError(f"target: is missing; give at least one of {', '.join(_OBSERVATIONS)}")
+            keys = [key for key in _OBSERVATIONS if self.duration or key not in _IN_TIME]
+            raise InputError(f"target: is missing; give at least one of {', '.join(keys)}")
         if self.weight == 0 and given.isdisjoint({*_OBSERVATIONS, "sparsity"}):
             raise InputError("weight: 0 leaves no cost at all, since there is no target")
-        if "target_region" in given and given.isdisjoint({"target", "flux_target"}):
-            raise InputError("target_region: needs a target or a flux_target")
+        if "target_region" in given and given.isdisjoint({"target", "flux_target", "final_target"}):
+            raise InputError("target_region: needs a target, a flux_target or a final_target")
         self._check_control_space()
         self._check_automatic_weight()
         for field in ("control", "state"):
@@ -161,6 +197,12 @@ class Arguments(
             return "a weight of 0"
         keys = ("state_lower", "state_upper", "sparsity", "actuators")
         return next((key for key in keys if key in changed(self)), None)
+
+    def _check_time(self, given: Collection[str]) -> None:
+        if self.duration is None and (keys := [key for key in _IN_TIME if key in given]):
+            raise InputError(f"{keys[0]}: needs a duration; without one the problem is stationary")
+        if self.duration is not None and self.steps is None:
+            raise InputError("steps: is missing; a duration needs the number of its steps")
 
     def _check_control_space(self) -> None:
         if self.control_space and self.actuators is not None:

@@ -1,33 +1,34 @@
-"""`OptimalControl`: any stationary problem."""
+"""`OptimalControl`: any problem, stationary or in time."""
 
 import logging
 import math
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from paper_problems.core.problem import Problem
-from paper_problems.discrete.actuators import ActuatorSpace
-from paper_problems.discrete.bounds import nodal_values
-from paper_problems.errors import AccuracyWarning, InputError
-from paper_problems.model.observation import point_table
+from paper_problems.errors import AccuracyWarning, InputError, Interrupted
+from paper_problems.model.logs import Names, log_table, stationary_table
 from paper_problems.model.types import Datum
+from paper_problems.optimal_control import room
 from paper_problems.optimal_control.cost import Cost
-from paper_problems.optimal_control.description import PREFIX, by_actuator, describe
+from paper_problems.optimal_control.description import PREFIX, describe
 from paper_problems.optimal_control.discretised import Linear, Nonlinear, discretised
 from paper_problems.optimal_control.keywords import Arguments
+from paper_problems.optimal_control.own_controls import gradient_like, unknowns_of
 from paper_problems.optimal_control.result import solution_of
 from paper_problems.optimal_control.solution import OptimalSolution
 from paper_problems.optimal_control.statement import statement
 from paper_problems.optimise.interior.method import Infeasible
 from paper_problems.optimise.nonlinear.restarts import NonlinearOptimiser
 from paper_problems.optimise.optimiser import Optimiser, Settings
-from paper_problems.optimise.step_choice import p1_bytes_per_cell
+from paper_problems.optimise.problem import Optimum
 from paper_problems.optimise.weight import Trial, WeightChoice, choose_weight
-from paper_problems.solvers import memory, policy
+from paper_problems.solvers import interruption
 from paper_problems.solvers.options import petsc_options
 
 log = logging.getLogger(__name__)
@@ -35,8 +36,6 @@ log = logging.getLogger(__name__)
 #: The tolerance for a trial weight.
 _ROUGH = 1e-3
 _DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
-#: The peak memory for one actuator at one vertex: its entries of B and of the response.
-_ACTUATOR_BYTES = 50
 
 
 class OptimalControl(Arguments, Problem[OptimalSolution]):
@@ -47,6 +46,10 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     −div(diffusion ∇y) + convection·∇y + reaction y = source + u and the boundary conditions.
     The diffusion, reaction, source and fluxes may depend on the state, as in
     `source="-state^3"` or `lambda x, state: ...`. The optimum is then a local one.
+
+    With a `duration` and `steps`, the equation also has capacity ∂y/∂t, and starts from `initial`.
+    All data and the control may then depend on t, as in `target="t * x"` or `lambda x, t: ...`, and
+    the norms are integrated over time.
 
     `help` describes each keyword.
 
@@ -60,8 +63,13 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.sensors is not None:
-            self.sensors = point_table("sensors", self.sensors, self.domain.dim)
+        dim = self.domain.dim
+        names = None
+        if self.sensors is not None and self.duration is None:
+            self.sensors = stationary_table("sensors", self.sensors, dim)
+        elif self.sensors is not None:
+            self.sensors, names = log_table("sensors", self.sensors, dim)
+        self._sensor_names: Names = names or getattr(self, "_sensor_names", {})
 
     def objective(self, control: Datum) -> float:
         """The cost of a control of your own, whether or not it keeps the bounds.
@@ -69,7 +77,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         Args:
             control: A datum, such as a solution's `control`. It is taken at the control's nodes:
                 the cells' midpoints for P0, and else the vertices. For `actuators`, it is their
-                amplitudes: by name, in their order, or one for all.
+                amplitudes: by name, in their order, or one for all. In time, the datum or each
+                amplitude may depend on t, or be a list with one entry for each step.
 
         Returns:
             The same sum as a solution's `objective`.
@@ -94,7 +103,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         Returns:
             A Function g like a solution's `control`. The derivative in a direction d is the
             integral of g d where the control acts. For `actuators`, it is the derivative by each
-            amplitude: an array if they came as a list or an array, and else a dict by name.
+            amplitude: an array if they came as a list or an array, and else a dict by name. In
+            time, there is a list with one for each step, and the integral is over time too.
 
         Raises:
             InputError, ConvergenceError: As for `objective`.
@@ -104,46 +114,56 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             state = equation.state(unknowns)
             derivatives = equation.linearised(state).derivatives(unknowns, state, weight)
             equation.warn_of(state)
-            space = cost.p1.controls
-            if not isinstance(space, ActuatorSpace):
-                gradient = space.function(space.represented(derivatives))
-                gradient.name = "gradient"
-                return gradient
-        by_amplitude = space.amplitudes(derivatives)
-        if isinstance(control, list | tuple | np.ndarray):
-            return by_amplitude
-        return dict(zip(space.names, by_amplitude.tolist(), strict=True))
+            return gradient_like(control, derivatives, cost.p1.controls)
+
+    @classmethod
+    def estimate_memory(
+        cls,
+        dim: int,
+        cells: float,
+        *,
+        method: str | None = None,
+        discretisation: str | None = None,
+        steps: int = 0,
+    ) -> float:
+        """Estimate the memory that a solve needs.
+
+        Args:
+            dim, cells: The dimension and the size of the mesh.
+            method, discretisation: The keywords of these names. If they are left out, the estimate
+                is for the leanest choice that the class would make itself.
+            steps: In time, their number. Those of `sdirk2` count twice.
+
+        Returns:
+            The bytes of all ranks together at their peak, without the libraries.
+        """
+        if steps:
+            return room.in_time(dim, cells, steps, is_coupled=method == "interior-point")
+        return super().estimate_memory(dim, cells, method=method)
 
     def _cost_at(self, control: Datum) -> tuple[Linear | Nonlinear, Cost, PETSc.Vec, float]:
         self._take_changes(stacklevel=4)
         if self.weight == "auto":
             raise InputError("weight: the cost needs a number; take a solution's weight for 'auto'")
         equation, cost = self._discretised()
-        space = cost.p1.controls
-        if isinstance(space, ActuatorSpace):
-            unknowns = space.vector(by_actuator("control", control, space.names, None))
-        else:
-            values = nodal_values("control", control, self.domain, space.unknowns, space.cells)
-            unknowns = space.admissible.constant(values)
-        return equation, cost, unknowns, self.weight
+        return equation, cost, unknowns_of(control, cost.p1.controls), self.weight
 
     def _discretised(self) -> tuple[Linear | Nonlinear, Cost]:
         PETSc.garbage_cleanup(self.domain.comm)
-        described = describe(self.domain, self)
-        equation = discretised(described, self.guess)
+        room.require(self, self.domain)
+        described = describe(self.domain, self, self._sensor_names)
+        equation = discretised(described)
         return equation, Cost(equation.p1, described.keys, self.sparsity)
 
     def _solve(self) -> OptimalSolution:
-        self._require_room()
         equation, cost = self._discretised()
         optimiser = equation.optimiser(self._settings(cost))
         try:
-            choice = self._choose_weight(cost, optimiser)
-            optimum = optimiser.solve(choice.weight, self.tolerance)
+            choice, optimum = self._minimised(cost, optimiser)
         except Infeasible as error:
             raise _infeasible(cost, error.miss, equation.is_affine) from None
         remarks = list(choice.remarks)
-        if ambiguity := optimiser.ambiguity(optimum, choice.weight):
+        if not optimum.failure and (ambiguity := optimiser.ambiguity(optimum, choice.weight)):
             remarks.append(ambiguity)
         if self.domain.comm.rank == 0:
             for remark in (*(f"weight: {each}" for each in remarks), *optimum.remarks):
@@ -154,39 +174,49 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         method = optimiser.settings.method
         return solution_of(cost, optimum, method, choice, lines, is_affine=equation.is_affine)
 
+    def _minimised(
+        self, cost: Cost, optimiser: Optimiser | NonlinearOptimiser
+    ) -> tuple[WeightChoice, Optimum]:
+        """In time, Ctrl-C leaves the last iterate."""
+        weights = [] if self.weight == "auto" else [self.weight]
+
+        def solve(weight: float, tolerance: float) -> Optimum:
+            weights.append(weight)
+            return optimiser.solve(weight, tolerance)
+
+        try:
+            with nullcontext() if self.duration is None else interruption.deferred():
+                choice = self._choose_weight(cost, optimiser, solve)
+                return choice, solve(choice.weight, self.tolerance)
+        except Interrupted:
+            if not weights:
+                raise KeyboardInterrupt from None
+            return WeightChoice(weights[-1]), optimiser.last_iterate(weights[-1])
+
     def _settings(self, cost: Cost) -> Settings:
-        if self.weight == 0 and self.actuators is None and not cost.p1.controls.admissible.is_boxed:
+        are_few = self.actuators is not None and self.duration is None
+        if self.weight == 0 and not are_few and not cost.p1.controls.admissible.is_boxed:
+            otherwise = ", or actuators" if self.duration is None else ""
             raise InputError(
-                "weight: 0 needs both control_lower and control_upper, or actuators. Otherwise an "
+                f"weight: 0 needs both control_lower and control_upper{otherwise}. Otherwise an "
                 "ever stronger control may come ever closer, and no optimum need exist"
             )
-        domain = self.domain
-        for_factors = domain.num_cells * p1_bytes_per_cell(domain.dim, domain.num_cells, "direct")
-        factors_fit = not memory.shortage(domain.comm, domain.num_cells, for_factors)
+        factors_fit = room.factors_fit(self, self.domain)
         return Settings(self._first_method, self.method is not None, factors_fit, PREFIX)
 
-    def _require_room(self) -> None:
-        """A case file's mesh was checked before it was made, but only for the leanest problem."""
-        domain = self.domain
-        if self.actuators is None:
-            key = "mesh"
-            needed = self.estimate_memory(domain.dim, domain.num_cells, method=self._first_method)
-        else:
-            key = "actuators"
-            count = len(self.actuators)
-            needed = self.estimate_memory(domain.dim, domain.num_cells)
-            needed += _ACTUATOR_BYTES * count * (domain.num_vertices + count * domain.comm.size)
-        if reason := memory.shortage(domain.comm, domain.num_cells, needed):
-            raise InputError(f"{key}: the problem is too large: {reason}")
-
-    def _choose_weight(self, cost: Cost, optimiser: Optimiser | NonlinearOptimiser) -> WeightChoice:
+    def _choose_weight(
+        self,
+        cost: Cost,
+        optimiser: Optimiser | NonlinearOptimiser,
+        solve: Callable[[float, float], Optimum],
+    ) -> WeightChoice:
         if self.weight != "auto":
             return WeightChoice(self.weight)
         controls = cost.p1.controls.admissible
         failures = []
 
         def attempt(weight: float) -> Trial:
-            optimum = optimiser.solve(weight, max(self.tolerance, _ROUGH))
+            optimum = solve(weight, max(self.tolerance, _ROUGH))
             if optimum.failure:
                 failures.append(f"at the trial weight {weight:.3g}, {optimum.failure}")
             misfit = cost.relative_misfit(optimum.state)
@@ -204,13 +234,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
     def _bytes_per_cell(
         dim: int, cells: float, method: str | None, discretisation: str | None
     ) -> float:
-        """Fitted to the peaks of the benchmarks `steps` and `general`."""
-        for_active_sets = p1_bytes_per_cell(dim, cells, None)
-        if method != "interior-point":
-            return for_active_sets
-        if policy.factorises("coupled", cells / math.factorial(dim), dim):
-            return for_active_sets + memory.factorised(dim, cells, plane=160, space=130)
-        return for_active_sets + 1100
+        return room.bytes_per_cell(dim, cells, method)
 
 
 def _infeasible(cost: Cost, miss: float, is_affine: bool) -> InputError:

@@ -9,8 +9,12 @@ from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.controls import ControlSpace, SteeringSpace
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.flows import Supply, flows_of
+from paper_problems.discrete.time.discretisation import DiscretisationInTime
 from paper_problems.optimal_control.cost import Cost
+from paper_problems.optimal_control.discretised import P1
+from paper_problems.optimal_control.result_in_time import attributes_in_time
 from paper_problems.optimal_control.solution import Actuator, OptimalSolution
+from paper_problems.optimal_control.solution_in_time import SolutionInTime
 from paper_problems.optimise.problem import Optimum
 from paper_problems.optimise.weight import WeightChoice
 from paper_problems.solvers.blocks import like
@@ -28,27 +32,21 @@ def solution_of(
     is_affine: bool,
 ) -> OptimalSolution:
     p1 = cost.p1
-    states = p1.states
-    state = states.function(optimum.state)
-    supply: Supply | None
-    if isinstance(p1.controls, ActuatorSpace):
-        supply, of_control = _of_actuators(p1.controls, optimum)
-    else:
-        supply, of_control = _of_field(p1.controls, optimum)
-    flows = flows_of(states, state, supply)
-    # In a steered row, the adjoint's unknown is the multiplier of y = u. The adjoint is zero there.
-    adjoint = states.without_steered(optimum.adjoint)
     costs = cost.terms(optimum.control, optimum.state, choice.weight)
+    misfit = cost.relative_misfit(optimum.state)
+    kind: type[OptimalSolution]
+    if isinstance(p1, DiscretisationInTime):
+        kind, attributes = SolutionInTime, attributes_in_time(p1, optimum)
+    else:
+        kind, attributes = OptimalSolution, _stationary_attributes(p1, optimum)
+    flows = attributes.pop("flows")
     assert optimum.optimality is not None
-    return OptimalSolution(
-        domain=states.equation.domain,
-        state=state,
-        adjoint=states.unknowns.function(adjoint, "adjoint"),
-        **of_control,
-        **_of_state_bounds(p1, optimum),
+    return kind(
+        domain=p1.states.equation.domain,
+        **attributes,
         objective=sum(costs.values()),
         costs=costs,
-        misfit=cost.relative_misfit(optimum.state),
+        misfit=misfit,
         inflow=flows.inflow,
         carried=flows.carried,
         balance=flows.balance | {"sum": sum(flows.balance.values())},
@@ -70,11 +68,32 @@ def solution_of(
     )
 
 
-def _reason(p1: Discretisation[Any]) -> str:
-    upwinding = p1.states.equation.upwinding
-    if upwinding is None:
-        return "the state is P1"
-    return f"the state is P1, upwinded for cell Péclet numbers up to {upwinding.peclet:.2g}"
+def _reason(p1: P1) -> str:
+    reason = "the state is P1"
+    if upwinding := p1.states.equation.upwinding:
+        reason += f", upwinded for cell Péclet numbers up to {upwinding.peclet:.2g}"
+    if isinstance(p1, DiscretisationInTime):
+        reason += f", and its steps are those of {p1.evolution.grid.scheme.title}"
+    return reason
+
+
+def _stationary_attributes(p1: Discretisation[Any], optimum: Optimum) -> dict[str, Any]:
+    states = p1.states
+    state = states.function(optimum.state)
+    supply: Supply | None
+    if isinstance(p1.controls, ActuatorSpace):
+        supply, of_control = _of_actuators(p1.controls, optimum)
+    else:
+        supply, of_control = _of_field(p1.controls, optimum)
+    # In a steered row, the adjoint's unknown is the multiplier of y = u. The adjoint is zero there.
+    adjoint = states.without_steered(optimum.adjoint)
+    return {
+        "state": state,
+        "adjoint": states.unknowns.function(adjoint, "adjoint"),
+        "flows": flows_of(states, state, supply),
+        **of_control,
+        **_of_state_bounds(p1, optimum),
+    }
 
 
 def _of_field(space: ControlSpace, optimum: Optimum) -> tuple[Supply | None, dict[str, Any]]:
@@ -95,7 +114,7 @@ def _of_actuators(space: ActuatorSpace, optimum: Optimum) -> tuple[Supply, dict[
         Actuator(name, amplitude, amplitude * integral, _BOUND_NAMES[side])
         for name, amplitude, integral, side in columns
     ]
-    source = space.source(optimum.control)
+    source = space.source(amplitudes)
     control = space.cell_means(source)
     control.name = "control"
     support = Support(space.measure, space.cells, None, optimum.control, None)

@@ -58,7 +58,7 @@ class OptimalSolution(BoundedSolution):
     """
 
     costs: dict[str, float]
-    actuators: list[Actuator]
+    actuators: list[Any]
     contact: fem.Function | None
     contact_vertices: int
     multiplier: fem.Function | None
@@ -77,7 +77,7 @@ class OptimalSolution(BoundedSolution):
     _statement: list[str]
 
     @property
-    def amplitudes(self) -> dict[str, float]:
+    def amplitudes(self) -> dict[str, Any]:
         """Those of the `actuators`, by name."""
         return {actuator.name: actuator.amplitude for actuator in self.actuators}
 

@@ -21,11 +21,19 @@ _MISFITS = {
     "boundary_target": r"\frac12 \lVert y - y_b \rVert_\Gamma^2",
     "sensors": r"\frac{1}{2m} \sum_{i=1}^m (y(x_i) - r_i)^2",
 }
+_IN_TIME = {
+    "final_target": r"\frac12 \lVert y(T) - y_T \rVert^2",
+    "sensors": r"\frac{1}{2m} \sum_{i=1}^m (y(x_i, t_i) - r_i)^2",
+}
 _SYMBOLS = {
     "target": "y_d",
     "flux_target": "q_d",
     "boundary_target": "y_b",
+    "final_target": "y_T",
     "sensors": "(x_i, r_i)",
+    "duration": "T",
+    "initial": "y_0",
+    "capacity": "C",
     "weight": r"\nu",
     "control_target": "u_d",
     "sparsity": r"\beta",
@@ -47,6 +55,8 @@ def statement(data: Arguments, equation: Equation, weight: float) -> list[str]:
         f"minimise ${' + '.join(_cost(given, weight))}$",
         f"subject to {_equation(given, equation)}",
     ]
+    if "duration" in given:
+        lines.append("$y = y_0$ at $t = 0$")
     lines += _conditions(given, equation)
     if bounds := [line for field in ("control", "state") if (line := _bounds(field, given))]:
         lines.append(f"and {' and '.join(bounds)}")
@@ -54,6 +64,14 @@ def statement(data: Arguments, equation: Equation, weight: float) -> list[str]:
 
 
 def _cost(given: Mapping[str, Any], weight: float) -> list[str]:
+    if "duration" not in given:
+        return _terms(given, weight)
+    running = _terms({key: given[key] for key in given.keys() - _IN_TIME.keys()}, weight)
+    integral = [rf"\int_0^T \left( {' + '.join(running)} \right) dt"] if running else []
+    return integral + [term for key, term in _IN_TIME.items() if key in given]
+
+
+def _terms(given: Mapping[str, Any], weight: float) -> list[str]:
     terms = [term for key, term in _MISFITS.items() if key in given]
     has_amplitudes = "actuators" in given
     if weight and has_amplitudes:
@@ -72,6 +90,8 @@ def _equation(given: Mapping[str, Any], equation: Equation) -> str:
         term.keyword: _SYMBOLS[term.keyword] + _of_y(term.coefficient) for term in equation.terms
     }
     left = [rf"-\nabla \cdot ({symbols['diffusion']} \nabla y)"]
+    if "capacity" in symbols:
+        left[0] = rf"C \partial_t y {left[0]}"
     if "convection" in symbols:
         left.append(r"b \cdot \nabla y")
     if "reaction" in symbols:
@@ -153,9 +173,13 @@ def _legend(given: Mapping[str, Any], weight: float) -> str:
     if "actuators" in given:
         meanings[1] = "$u_j$ the amplitudes of the actuators, $s_j$ their shapes"
     values = {"diffusion": 1, **given, "weight": weight}
+    symbols = _SYMBOLS
+    if "duration" in given:
+        values = {"initial": 0, "capacity": 1, **values}
+        symbols = symbols | {"sensors": "(t_i, x_i, r_i)"}
     if not weight:
         del values["weight"]
-    for key, symbol in _SYMBOLS.items():
+    for key, symbol in symbols.items():
         if key in values:
             number = _number(values[key])
             meanings.append(

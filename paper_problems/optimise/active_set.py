@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import ConvergenceError, InputError, Interrupted
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.fixed_point import FixedPoint
 from paper_problems.optimise.line_search import Iterate
@@ -28,6 +28,7 @@ class Newton:
 
     Attributes:
         steps: Solves the linear system of each step.
+        counts: The Krylov iterations of all steps so far.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Newton:
         self.iterate = Iterate(problem.controls, math.inf, zero, problem.gradient_at_zero)
         self._prefix = prefix
         self._options = {**_DEFAULTS, "snes_max_it": max_steps}
-        self._counts: list[int] = []
+        self.counts: list[int] = []
 
     def start_at(self, control: PETSc.Vec, weight: float) -> None:
         """Take this control for the solution at this weight."""
@@ -103,7 +104,7 @@ class Newton:
     def _evaluated(self, control: PETSc.Vec, failure: str | None) -> Optimum:
         state = self.problem.state(control)
         adjoint = self.problem.adjoint(state)
-        counts = list(self._counts)
+        counts = list(self.counts)
         return Optimum(control, state, adjoint, self.steps.method, len(counts), counts, failure)
 
     def _corrected(self, fresh: Iterate, tolerance: float) -> tuple[PETSc.Vec, str | None]:
@@ -120,7 +121,7 @@ class Newton:
             step = self.steps(equation)
         except ConvergenceError as error:
             return fresh.control, str(error)
-        self._counts.append(step.iterations)
+        self.counts.append(step.iterations)
         self.iterate = fresh.after(step)
         return self.solve_unchecked(fresh.weight, tolerance)
 
@@ -139,8 +140,8 @@ class Newton:
         equations = FixedPoint(self.problem, self.steps, start, tolerance)
         outcome = solve_by_snes(equations, start.control.copy(), self._prefix, self._options)
         self.iterate = equations.iterate
-        self._counts += equations.counts
-        if isinstance(equations.failure, InputError):
+        self.counts += equations.counts
+        if isinstance(equations.failure, InputError | Interrupted):
             raise equations.failure
         if outcome.failure and equations.failure:
             return str(equations.failure)

@@ -4,7 +4,7 @@ import logging
 
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import ConvergenceError, InputError, Interrupted
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.line_search import Iterate, step_length
 from paper_problems.optimise.problem import LinearQuadraticProblem
@@ -31,7 +31,7 @@ class FixedPoint(Equations):
     ) -> None:
         self.iterate = start
         self.counts: list[int] = []
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         self._problem = problem
         self._steps = steps
         self._tolerance = tolerance
@@ -51,7 +51,7 @@ class FixedPoint(Equations):
         """Find the step δ, with δ = R on the active set and (νM + H) δ = νM R on the rest."""
         try:
             self._step = self._steps(self._step_equation(residual))
-        except (ConvergenceError, InputError) as error:
+        except (ConvergenceError, InputError, Interrupted) as error:
             self._step = None
             self.failure = error
             result.set(0)

@@ -14,11 +14,14 @@ from paper_problems.optimise.active_set import Newton
 from paper_problems.optimise.interior.coupled_system import CoupledSystem
 from paper_problems.optimise.interior.dense_system import DenseSystem
 from paper_problems.optimise.interior.method import InteriorPoint
+from paper_problems.optimise.interior.reduced_system import OwnCost, ReducedSystem
+from paper_problems.optimise.interior.riccati import Riccati
 from paper_problems.optimise.interior.system import NewtonSystem
-from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.optimise.problem import INTERRUPTED, LinearQuadraticProblem, Optimum
 from paper_problems.optimise.step_choice import StepChoice
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.rounding import SUM_ROUNDING
+from paper_problems.solvers.sweep import Sweep
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +82,18 @@ class Optimiser:
             log.info("active sets: %s; going on by interior points", optimum.failure)
             self.settings = replace(self.settings, method="interior-point")
         return self._interior_point.solve(weight, tolerance)
+
+    def last_iterate(self, weight: float) -> Optimum:
+        """After an interrupted solve."""
+        problem = self._problem
+        if self.settings.method == "active-set":
+            control = self._uncentred(self._newton.iterate.control.copy())
+            counts, method = self._newton.counts, self._newton.steps.method
+        else:
+            control, counts, method = self._interior_point.latest
+        state = problem.state(problem.controls.clip(control))
+        optimum = Optimum(control, state, 0 * state, method, len(counts), counts, INTERRUPTED)
+        return self.assessed(optimum, weight)
 
     def assessed(self, optimum: Optimum, weight: float) -> Optimum:
         """Another problem's optimum, with the adjoint and the optimality that it has here."""
@@ -152,8 +167,12 @@ class Optimiser:
 
 
 def _system_for(prefix: str, problem: LinearQuadraticProblem) -> NewtonSystem:
+    operator = problem.operator
+    is_in_time = isinstance(operator, Sweep)
     if problem.controls.are_amplitudes:
-        return DenseSystem(problem)
+        return ReducedSystem(problem, Riccati(problem)) if is_in_time else DenseSystem(problem)
+    if isinstance(operator, Sweep) and not (problem.state_bounds or operator.factorises_coupled):
+        return ReducedSystem(problem, OwnCost(problem))
     return CoupledSystem(problem, prefix)
 
 

@@ -26,6 +26,9 @@ from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.solvers.blocks import product, transposed_product
 
+#: The `failure` of the iterate that Ctrl-C has left.
+INTERRUPTED = "interrupted"
+
 
 class Operator(Protocol):
     """A, which solves with itself or its transpose when it is called."""

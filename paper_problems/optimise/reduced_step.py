@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from paper_problems.errors import ConvergenceError, InputError
+from paper_problems.errors import ConvergenceError, InputError, Interrupted
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.optimise.step import Step, StepEquation, control_row, cost_block
@@ -65,7 +65,7 @@ class _ReducedHessian:
     ) -> None:
         self.problem = problem
         self.cost = cost_block(problem.controls, equation.inactive, equation.weight)
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         self._inactive = equation.inactive
         self._pde_tolerance = pde_tolerance
         self._count = 0
@@ -78,7 +78,7 @@ class _ReducedHessian:
             row = control_row(self.problem.controls, self._inactive, action)
             self.cost.multAdd(direction, row, result)
             self._remember(inactive_part, action)
-        except (ConvergenceError, InputError) as error:
+        except (ConvergenceError, InputError, Interrupted) as error:
             self.failure = error
             result.set(math.nan)
         PETSc.garbage_cleanup(result.comm)

@@ -112,6 +112,14 @@ TIGHT_TOLERANCE = 1e-10
 MASS_TOLERANCE = 1e-4
 #: That CG gains a factor of 2.6 in each iteration, so more would only chase rounding.
 MAX_MASS_ITERATIONS = 30
+#: CG on the control stops after so many iterations, and the next step corrects what that leaves.
+MAX_REDUCED_ITERATIONS = 1000
+#: A model of the state in time has up to so many shapes for each actuator, and as many again.
+SHAPES_PER_ACTUATOR = 30
+#: With more shapes, its recursion would take longer than the CG iterations that they save.
+MOST_SHAPES = 300
+#: A shape with a smaller share of the responses is the error of their solves.
+LEAST_SHAPE = 1e-9
 
 # Its result
 

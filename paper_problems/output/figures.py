@@ -10,13 +10,18 @@ from numpy.typing import NDArray
 
 @dataclass
 class Curve:
-    """A line in a plot. With `marks_only` it is open marks, in the previous curve's colour."""
+    """A line in a plot. With `marks_only` it is open marks, in the previous curve's colour.
+
+    Attributes:
+        style: A `bound` and `dots` have the previous curve's colour too.
+    """
 
     label: str
     x: Sequence[float]
     y: Sequence[float]
     marks_only: bool = False
     slope: float | None = None  # of a reference line beside it
+    style: Literal["marked", "line", "bound", "dots"] = "marked"
 
 
 @dataclass

@@ -14,7 +14,15 @@ from paper_problems.output.scales import TICK_STEPS, add_colour_bar, colour_scal
 #: Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv<"
+_STYLES: dict[str, dict[str, Any]] = {
+    "marked": {"ms": 4},
+    "line": {"marker": ""},
+    "bound": {"marker": "", "ls": "--", "lw": 1},
+    "dots": {"marker": ".", "ms": 3, "ls": "", "alpha": 0.6},
+}
 _EDGE_COLOUR = "#003A5D"
+#: A map of space and time has no true shape.
+_ASPECT_IN_TIME = 0.9
 #: No more regions than this are outlined, since each takes a pass over the image.
 _MOST_OUTLINES = 29
 #: A graph over the plane is drawn from this many points each way. Matplotlib is slow in 3D.
@@ -69,6 +77,8 @@ def _height_in_inches(panel: Panel) -> float:
 
 def _aspect(panel: Map) -> float:
     """Height over width. A long, thin domain is drawn thicker than it is."""
+    if "t" in panel.axes:
+        return _ASPECT_IN_TIME
     left, right, bottom, top = panel.extent
     return float(np.clip((top - bottom) / (right - left), 0.2, 1.5))
 
@@ -76,14 +86,14 @@ def _aspect(panel: Map) -> float:
 def _plot(axes: Any, plot: Plot) -> None:
     index = -1
     for curve in plot.curves:
-        if not curve.marks_only:
+        if not curve.marks_only and curve.style in ("marked", "line"):
             index += 1
         colour = _COLOURS[index % len(_COLOURS)]
         style = {"label": curve.label, "color": colour, "marker": _MARKERS[index % len(_MARKERS)]}
         if curve.marks_only:
             axes.plot(curve.x, curve.y, ls="", ms=9, mfc="none", **style)
         else:
-            axes.plot(curve.x, curve.y, ms=4, **style)
+            axes.plot(curve.x, curve.y, **(style | _STYLES[curve.style]))
         if curve.slope is not None:  # a dashed line just below the curve's second half
             x = np.array([curve.x[len(curve.x) // 2], curve.x[-1]], float)
             y = 0.8 * curve.y[-1] * (x / x[-1]) ** curve.slope
@@ -93,7 +103,9 @@ def _plot(axes: Any, plot: Plot) -> None:
         if axis.get_scale() == "log":
             label_log_axis(axis)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+    handles, labels = axes.get_legend_handles_labels()
+    by_label = dict(zip(labels, handles, strict=True))  # all bounds share one entry
+    axes.legend(by_label.values(), by_label, fontsize="small")
 
 
 def _map(axes: Any, panel: Map) -> None:

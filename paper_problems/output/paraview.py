@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.geometry import chunks, determinants, mapped_points
 from paper_problems.model.cell_functions import evaluated
+from paper_problems.output.series import Series
 
 
 class _CellType(NamedTuple):
@@ -108,15 +109,23 @@ def _inverted(domain: Domain) -> NDArray:
     return is_inverted
 
 
-def write_fields(domain: Domain, fields: Mapping[str, fem.Function], folder: Path) -> None:
+def write_fields(domain: Domain, fields: Mapping[str, fem.Function | Series], folder: Path) -> None:
     """Write NAME.pvd and its pieces for each field, into an existing folder. Collective."""
     grids: dict[tuple[str, int], _Grid] = {}
     for name, field in fields.items():
-        function = _as_lagrange(domain, name, field)
+        if isinstance(field, Series):
+            function = field.at(0)
+            times, steps = field.times.tolist(), field.through(function)
+        else:
+            function = _as_lagrange(domain, name, field)
+            times, steps = [0], iter([0])
         nodal_element = _nodal_element(function)
         if nodal_element not in grids:
             grids[nodal_element] = _Grid.of(domain, fem.functionspace(domain.mesh, nodal_element))
-        _write_field(domain, folder, name, function, grids[nodal_element])
+        grid = grids[nodal_element]
+        indices = [_write_step(domain, folder, name, step, function, grid) for step in steps]
+        if domain.comm.rank == 0:
+            _write_collection(folder / f"{name}.pvd", times, indices)
 
 
 def _as_lagrange(domain: Domain, name: str, function: fem.Function) -> fem.Function:
@@ -136,9 +145,10 @@ def _nodal_element(function: fem.Function) -> tuple[str, int]:
     return "DG" if element.discontinuous else "Lagrange", element.degree
 
 
-def _write_field(
-    domain: Domain, folder: Path, name: str, function: fem.Function, grid: _Grid
-) -> None:
+def _write_step(
+    domain: Domain, folder: Path, name: str, step: int, function: fem.Function, grid: _Grid
+) -> str:
+    """Returns the name of the file that joins its pieces."""
     if function.ufl_element().degree == 0:
         place = "CellData"
         dofs = domain.cell_dofs(function.function_space)[:, 0]
@@ -151,15 +161,15 @@ def _write_field(
     data = _Array.of(name, np.pad(values, [(0, 0), *to_three_dimensions]))
 
     counts = domain.comm.allgather(domain.num_owned_cells)
-    pieces = {rank: f"{name}_p{rank}_000000.vtu" for rank, count in enumerate(counts) if count}
+    pieces = {rank: f"{name}_p{rank}_{step:06}.vtu" for rank, count in enumerate(counts) if count}
     if domain.comm.rank in pieces:
         sections = {"Points": [grid.points], "Cells": grid.cells, place: [data]}
         path = folder / pieces[domain.comm.rank]
         _write_piece(path, sections, len(grid.dofs), domain.num_owned_cells)
+    index = folder / f"{name}{step:06}.pvtu"
     if domain.comm.rank == 0:
-        index = folder / f"{name}000000.pvtu"
         _write_index(index, {"Points": grid.points, place: data}, pieces.values())
-        _write_collection(folder / f"{name}.pvd", index.name)
+    return index.name
 
 
 def _write_piece(
@@ -193,10 +203,13 @@ def _write_index(path: Path, sections: dict[str, _Array], pieces: Iterable[str])
     path.write_text(f"{text}</PUnstructuredGrid></VTKFile>\n", "utf-8")
 
 
-def _write_collection(path: Path, index_name: str) -> None:
-    """The .pvd file, which the user opens. It has one time step."""
-    step = f'<DataSet timestep="0" part="0" file="{index_name}"/>'
-    path.write_text(f"{_opening('Collection')}{step}</Collection></VTKFile>\n", "utf-8")
+def _write_collection(path: Path, times: list[float], index_names: list[str]) -> None:
+    """The .pvd file, which the user opens."""
+    steps = "\n".join(
+        f'<DataSet timestep="{time:.12g}" part="0" file="{name}"/>'
+        for time, name in zip(times, index_names, strict=True)
+    )
+    path.write_text(f"{_opening('Collection')}{steps}</Collection></VTKFile>\n", "utf-8")
 
 
 def _opening(kind: str, more_attributes: str = "") -> str:

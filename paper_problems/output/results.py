@@ -18,6 +18,8 @@ from paper_problems.output.drawing import draw
 from paper_problems.output.figures import Figure
 from paper_problems.output.pages import embedded, write_case_page
 from paper_problems.output.paraview import write_fields
+from paper_problems.output.series import Series
+from paper_problems.output.tables import Table, write_table
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,12 @@ class Result(Protocol):
 
     def fields(self) -> Mapping[str, fem.Function]:
         """The functions for ParaView, by name."""
+
+    def series(self) -> Mapping[str, Series]:
+        """In time, what is written in their place."""
+
+    def tables(self) -> Mapping[str, Table]:
+        """What is written as CSV, by file name."""
 
     def figures(self) -> Mapping[str, Figure]:
         """What is drawn, by file name."""
@@ -94,13 +102,16 @@ def _save(solution: Result, summary: dict[str, Any], out: Path, with_pictures: b
     try:
         on_root(comm, (draft / "fields").mkdir)
         log.debug("writing the fields")
-        write_fields(solution.domain, solution.fields(), draft / "fields")
+        write_fields(solution.domain, solution.series() or solution.fields(), draft / "fields")
         figures = solution.figures() if with_pictures else {}
 
         def finish() -> None:
             log.debug("drawing")
             drawn = draw(figures, draft) if figures else []
             complete = summary | {"figures": drawn}
+            for name, table in solution.tables().items():
+                write_table(draft / f"{name}.csv", table)
+                complete.setdefault("tables", []).append(f"{name}.csv")
             files.write_json(draft / _SUMMARY, complete)
             write_case_page(complete, draft)
             _publish(draft, out, solution.converged)
@@ -117,7 +128,9 @@ def _publish(draft: Path, out: Path, converged: bool) -> None:
     The summary leaves first and arrives last, so that it never describes another run's files.
     """
     earlier = _earlier_summary(out)
-    earlier_pictures = [Path(figure).name for figure in earlier.get("figures", [])]
+    earlier_files = [
+        Path(name).name for key in ("figures", "tables") for name in earlier.get(key, [])
+    ]
     others = [path.name for path in draft.iterdir() if path.name != _SUMMARY]
     if earlier.get("converged") and not converged:
         aside = out / "last-converged"
@@ -126,7 +139,7 @@ def _publish(draft: Path, out: Path, converged: bool) -> None:
     else:
         aside = draft / "replaced"  # it is removed with the draft
     aside.mkdir()
-    for name in [_SUMMARY, *others, *earlier_pictures]:
+    for name in [_SUMMARY, *others, *earlier_files]:
         if (out / name).exists():
             (out / name).rename(aside / name)
     for name in [*others, _SUMMARY]:

@@ -25,6 +25,8 @@ _WITHOUT_OWN_LINE = {
     "seconds",
     "solver",
     "statement",
+    "tables",
+    "times",
     "versions",
     "warnings",
 }

@@ -68,32 +68,40 @@ class Unknowns:
     def zeros(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI(self.sizes, comm=self.comm)
 
+    def like(self, values: NDArray) -> PETSc.Vec:
+        """The vector with these values of this rank's unknowns."""
+        vector = self.zeros()
+        vector.array[:] = values
+        return vector
+
     def restrict(self, values: NDArray) -> PETSc.Vec:
         """The unknowns among an array over the space's local dofs."""
-        vector = self.zeros()
-        vector.array[:] = values[self.owned]
-        return vector
+        return self.like(values[self.owned])
 
     def function(self, vector: PETSc.Vec, name: str, *, lifted: bool = False) -> fem.Function:
         """The function with these unknowns. Its fixed dofs are zero, unless it is `lifted`."""
         function = fem.Function(self.space, name=name)
-        if lifted and self.lift is not None:
-            function.x.array[:] = self.lift.x.array
-        self.assign(function, vector)
+        self.assign(function, vector, lifted=lifted)
         return function
 
-    def assign(self, function: fem.Function, vector: PETSc.Vec) -> None:
+    def assign(self, function: fem.Function, vector: PETSc.Vec, *, lifted: bool = False) -> None:
+        if lifted:
+            function.x.array[:] = 0 if self.lift is None else self.lift.x.array
         function.x.array[self.owned] = vector.array_r
         function.x.scatter_forward()
+
+    def array(self, linear: ufl.Form | fem.Form) -> NDArray:
+        """Assemble L(v) for this rank's unknowns."""
+        return assemble_array(linear)[self.owned]
 
     def vector(self, linear: Terms | fem.Form, bilinear: Terms = ()) -> PETSc.Vec:
         """Assemble L(v). With a bilinear form a, assemble the right side L(v) − a(lift, v)."""
         vector = self.zeros()
         for form in _terms(linear):
-            vector.array += assemble_array(form)[self.owned]
+            vector.array += self.array(form)
         if self.lift is not None:
             for form in _terms(bilinear):
-                vector.array -= assemble_array(ufl.action(form, self.lift))[self.owned]
+                vector.array -= self.array(ufl.action(form, self.lift))
         return vector
 
     def matrix(self, form: Terms, columns: "Unknowns | None" = None) -> PETSc.Mat:
@@ -118,12 +126,13 @@ class Unknowns:
 
         Finding it costs more than assembling, but it is too large to keep afterwards.
         """
+        was_sharing = self._is_sharing
         self._is_sharing = True
         try:
             yield
         finally:
-            self._is_sharing = False
-            self._shared = None
+            self._is_sharing = was_sharing
+            self._shared = self._shared if was_sharing else None
 
 
 class _Pattern:

@@ -86,7 +86,7 @@ class CoupledMultigrid:
     """The levels of A, which serve any Q and C. Once it has given way, all are factorised.
 
     Args:
-        hierarchy: Without one, they are factorised from the start.
+        hierarchy: A `completed` one. Without it, they are factorised from the start.
         smoother: Options that replace Gauss-Seidel.
     """
 
@@ -96,7 +96,7 @@ class CoupledMultigrid:
         self._options = {**_OPTIONS, **smoother}
         direct = factorisation(dim, symmetric=True)  # the whole matrix is, even if A is not
         self._fallback = Fallback(direct, is_taken=hierarchy is None)
-        self._hierarchy = Hierarchy() if hierarchy is None else hierarchy.completed(operator)
+        self._hierarchy = hierarchy or Hierarchy()
         self._paired = Hierarchy(tuple(map(_for_pairs, self._hierarchy.prolongations)))
         self._operators = list(map(rows_of, self.levels(operator)))
         if is_marked_symmetric(operator):

@@ -75,6 +75,9 @@ class EllipticOperator:
         """The same operator with a factorisation at any size, for very many solves."""
         return EllipticOperator(self.matrix, self.prefix, self.dim, self.hierarchy, False)
 
+    def with_matrix(self, matrix: PETSc.Mat) -> "EllipticOperator":
+        return EllipticOperator(matrix, self.prefix, self.dim, self.hierarchy, self.is_iterative)
+
     def options(self, rtol: float) -> Options:
         """Those of a solver for A, or for a matrix much like it. Multigrid then needs `attach`."""
         if not self.is_iterative:
@@ -87,11 +90,16 @@ class EllipticOperator:
             "ksp_max_it": _MAX_ITERATIONS,
         }
 
+    @property
+    def factorises_coupled(self) -> bool:
+        """Whether that is faster than multigrid for the state and the adjoint together."""
+        return policy.factorises("coupled", self.matrix.size[0], self.dim)
+
     def coupled(
         self, *, is_iterative: bool = True, smoother: Options | None = None
     ) -> CoupledMultigrid:
         """Multigrid, or else factorisations, for the state and the adjoint together."""
-        hierarchy = self.hierarchy() if is_iterative else None
+        hierarchy = self.hierarchy().completed(self.matrix) if is_iterative else None
         return CoupledMultigrid(self.matrix, self.dim, hierarchy, smoother or {})
 
     @cached_property

@@ -29,7 +29,7 @@ _FILLED_IN = 3
 #: A smaller interpolation weight is a zero that the rounding of the coordinates has spoilt.
 _ZERO_WEIGHT = 1e-3
 #: PETSc's thresholds for a zero pivot have units, so they are switched off.
-_FACTORS_ON_EVERY_RANK: Options = {
+FACTORS_ON_EVERY_RANK: Options = {
     "pc_type": "redundant",
     "redundant_pc_type": "lu",
     "redundant_pc_factor_zeropivot": 0,
@@ -42,7 +42,7 @@ INCOMPLETE_FACTORS: Options = {
 }
 
 
-def cycle(sweeps: int, coarse: Options = _FACTORS_ON_EVERY_RANK) -> Options:
+def cycle(sweeps: int, coarse: Options = FACTORS_ON_EVERY_RANK) -> Options:
     """A symmetric V-cycle on the levels that `Hierarchy.attach` gives it."""
     on_coarsest = nested("mg_coarse_", {"ksp_type": "preonly", **coarse})
     return {"pc_type": "mg", **_smoother(sweeps), **on_coarsest}
@@ -96,13 +96,14 @@ class Hierarchy:
             matrices.insert(0, matrices[0].ptap(step))
         return matrices
 
-    def completed(self, matrix: PETSc.Mat) -> "Hierarchy":
-        """The hierarchy with GAMG's levels for `matrix` below its coarsest, if that is large."""
+    def completed(self, matrix: PETSc.Mat, size: int = _COARSEST) -> "Hierarchy":
+        """The hierarchy with GAMG's levels for `matrix` below its coarsest, to about this size."""
         coarsest = self.galerkin(matrix)[0]
-        if coarsest.size[0] <= _WORTH_COARSENING * _COARSEST:
+        if coarsest.size[0] <= _WORTH_COARSENING * size:
             return self
         for aggregates in ({}, {"pc_gamg_agg_nsmooths": 0}):
-            solver = LinearSolver(coarsest, "coarsening_", {**_algebraic(), **aggregates})
+            options = {**_algebraic(), "pc_gamg_coarse_eq_limit": size, **aggregates}
+            solver = LinearSolver(coarsest, "coarsening_", options)
             solver.preconditioned(coarsest.getDiagonal())
             pc = solver.ksp.pc
             if complexity(pc) <= _FILLED_IN:
@@ -117,7 +118,7 @@ class Hierarchy:
             # On coarser meshes, Galerkin's matrices would lack the upwinding that convection needs.
             return {**_algebraic(), **INCOMPLETE_FACTORS}
         # A user's own fine mesh may be the coarsest level.
-        coarse = _FACTORS_ON_EVERY_RANK if policy.factorises("coarsest", coarsest) else _algebraic()
+        coarse = FACTORS_ON_EVERY_RANK if policy.factorises("coarsest", coarsest) else _algebraic()
         if not self.prolongations:
             return coarse
         return {**cycle(2, coarse), "pc_mg_galerkin": "both"}

@@ -14,7 +14,7 @@ type Options = Mapping[str, Any]
 #: The preconditioners that solve a system by themselves.
 EXACT = ("lu", "cholesky", "qr", "svd", "redundant")
 #: What takes the place of a factorisation, and so must come about as near as one.
-_KRYLOV = {
+KRYLOV = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-12,
     "ksp_max_it": 2000,
@@ -71,7 +71,7 @@ def with_krylov(defaults: Options, prefix: str) -> dict[str, Any]:
         if value == "preonly" and "mg_coarse_" not in inner:
             own = defaults.get(inner + "pc_type", "lu")
             if database.getString(inner + "pc_type", own) not in (*EXACT, own):
-                result |= nested(inner, _KRYLOV)
+                result |= nested(inner, KRYLOV)
     return result
 
 

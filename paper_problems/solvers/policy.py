@@ -9,7 +9,7 @@ from typing import Literal
 
 from petsc4py import PETSc
 
-type System = Literal["state", "coupled", "tracking", "schur", "coarsest"]
+type System = Literal["state", "coupled", "tracking", "schur", "coarsest", "stage"]
 
 #: The largest size at which a factorisation is the fastest way, on a line, a plane and in space.
 #: The more solves share the factors, the larger it is.
@@ -24,7 +24,13 @@ LARGEST_FACTORISED: dict[System, tuple[float, float, float]] = {
     "schur": (150_000, 150_000, 150_000),
     # Multigrid's coarsest level, which every rank factorises. In unknowns.
     "coarsest": (10_000, 10_000, 10_000),
+    # Likewise a stage in time, whose many small solves would be all messages. In unknowns.
+    "stage": (100_000, 10_000, 2000),
 }
+#: State and adjoint at all times together are factorised up to this many unknowns in space,
+_NARROW = 300
+#: or else up to this many in space and time.
+_SMALL_IN_TIME = 5000
 #: Up to this ratio of its diagonal to the lumped mass, that mass preconditions a matrix well.
 _NEAR_MASS = 200
 #: CG on the control needs more iterations as the weight falls. Beyond so many in one Newton step,
@@ -38,6 +44,11 @@ CG_CONDITION = 1e13
 def factorises(system: System, size: float, dim: int = 3) -> bool:
     """Whether a factorisation is faster than multigrid."""
     return size <= LARGEST_FACTORISED[system][dim - 1]
+
+
+def factorises_in_time(size: float, stages: int, dim: int) -> bool:
+    """Likewise for state and adjoint at all times together, with this size in space."""
+    return dim == 1 or size <= _NARROW or size * stages <= _SMALL_IN_TIME
 
 
 def is_near_mass(diagonal: PETSc.Vec, lumped_mass: PETSc.Vec) -> bool:

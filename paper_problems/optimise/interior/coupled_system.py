@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.interior.system import Fields
 from paper_problems.optimise.problem import LinearQuadraticProblem
-from paper_problems.solvers import policy
 from paper_problems.solvers.blocks import diagonal_matrix, product, scaled, transposed_product
 from paper_problems.solvers.coupled import CoupledSolver
 from paper_problems.solvers.elliptic import EllipticOperator
 from paper_problems.solvers.multigrid import INCOMPLETE_FACTORS
+from paper_problems.solvers.sweep import Sweep
 from paper_problems.solvers.symmetry import transposed
 
 
@@ -25,10 +25,10 @@ class CoupledSystem:
 
     def __init__(self, problem: LinearQuadraticProblem, prefix: str) -> None:
         operator = problem.operator
-        assert isinstance(operator, EllipticOperator)
+        assert isinstance(operator, EllipticOperator | Sweep)
         self._problem = problem
         self._prefix = prefix + "coupled_"
-        is_small = policy.factorises("coupled", operator.matrix.size[0], operator.dim)
+        is_small = operator.factorises_coupled
         # As the barriers sharpen, Gauss-Seidel would need three times the iterations.
         self._coupled = operator.coupled(is_iterative=not is_small, smoother=INCOMPLETE_FACTORS)
         self._transposed_coupling = transposed(problem.coupling)

@@ -18,6 +18,21 @@ _ROWS_AT_ONCE = 4096
 _INDEPENDENT = 1e-8
 
 
+class DownhillInverse:
+    """Solves with a small symmetric matrix. Negative eigenvalues are turned round, so that a step
+    leads downhill even where Q is not definite."""
+
+    def __init__(self, matrix: NDArray) -> None:
+        # Its entries span many orders of magnitude, so it gets a unit diagonal.
+        sizes = np.abs(matrix.diagonal())
+        scales = np.where(sizes > 0, sizes, np.inf) ** -0.5
+        values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
+        self._root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), SUM_ROUNDING))
+
+    def __call__(self, loads: NDArray) -> NDArray:
+        return self._root @ (self._root.T @ loads)
+
+
 class DenseSystem:
     """Eliminates dy and dp, which leaves the matrix ν + D + Sᵀ(Q + D)S on every rank."""
 
@@ -44,12 +59,7 @@ class DenseSystem:
         self._on_state = on_state
         on_amplitudes = self._comm.allreduce(self._spread(weight + on_control.array_r))
         matrix = self._hessian + self._through_states(on_state.array_r) + np.diag(on_amplitudes)
-        # Its entries span many orders of magnitude, so it gets a unit diagonal.
-        sizes = np.abs(matrix.diagonal())
-        self._scales = np.where(sizes > 0, sizes, np.inf) ** -0.5
-        values, self._vectors = linalg.eigh(matrix * np.outer(self._scales, self._scales))
-        # Where Q is not definite, turning an eigenvalue round keeps the step downhill.
-        self._values = np.maximum(np.abs(values), SUM_ROUNDING)
+        self._inverse = DownhillInverse(matrix)
         self.iterations = 0
 
     def __call__(self, loads: Fields) -> Fields:
@@ -57,8 +67,7 @@ class DenseSystem:
         state = -problem.operator(loads.adjoint)
         on_state = (loads.state - self._curved(state)).array_r @ self._responses
         load = self._comm.allreduce(on_state + self._spread(loads.control.array_r))
-        modes = (self._scales * load) @ self._vectors / self._values
-        amplitudes = self._scales * (self._vectors @ modes)
+        amplitudes = self._inverse(load)
         state.array += self._responses @ amplitudes
         adjoint = problem.operator(self._curved(state) - loads.state, transpose=True)
         self.iterations += 1

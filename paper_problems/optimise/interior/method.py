@@ -18,6 +18,7 @@ from paper_problems.optimise.interior.rounding import Rounding
 from paper_problems.optimise.interior.scales import Scales
 from paper_problems.optimise.interior.system import NewtonSystem
 from paper_problems.optimise.problem import LinearQuadraticProblem, Optimum
+from paper_problems.solvers import interruption
 from paper_problems.solvers.blocks import like
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,9 @@ class InteriorPoint:
         squared_misfit: That of a state.
         system_for: Makes the solver of a problem's steps.
         max_steps: The default of the option `max_it`.
+
+    Attributes:
+        latest: The control of the latest step, the counts of all steps, and their solver's name.
     """
 
     def __init__(
@@ -55,6 +59,7 @@ class InteriorPoint:
         self._system_for = system_for
         self._max_steps = PETSc.Options(prefix).getInt("max_it", max_steps)
         self._may_be_infeasible = problem.state_bounds is not None
+        self.latest: tuple[PETSc.Vec, list[int], str] = problem.controls.cheapest(), [], "none"
 
     @cached_property
     def system(self) -> NewtonSystem:
@@ -140,12 +145,14 @@ class InteriorPoint:
         """Take a step and count its iterations, or say why there is none."""
         if len(counts) >= self._max_steps:
             return f"it has not converged after {len(counts)} steps"
+        interruption.check(self.problem.load.comm.tompi4py())
         try:
             path.step()
         except ConvergenceError as error:
             return str(error)
         PETSc.garbage_cleanup(self.problem.load.comm)
         counts.append(self.system.iterations)
+        self.latest = path.point.fields.control, counts, self.system.name
         return None
 
     def _require_feasible(self, baseline: Baseline, tolerance: float) -> None:

@@ -16,7 +16,13 @@ from paper_problems.optimise.nonlinear.models import Kind, Model, models
 from paper_problems.optimise.nonlinear.problem import Linearisation, NonlinearProblem, Start
 from paper_problems.optimise.nonlinear.saddles import beside_saddle
 from paper_problems.optimise.optimiser import Optimiser, Settings
-from paper_problems.optimise.problem import Optimum, OuterStep, largest_violation, state_range
+from paper_problems.optimise.problem import (
+    INTERRUPTED,
+    Optimum,
+    OuterStep,
+    largest_violation,
+    state_range,
+)
 from paper_problems.solvers.blocks import product
 
 log = logging.getLogger(__name__)
@@ -66,6 +72,7 @@ class SequentialQuadratic:
         self._least_size = thresholds.RANGE_OFFSET * _size(self._iterate.linearisation)
         self._adjoint: PETSc.Vec | None = None
         self._latest: _Step | None = None
+        self._run = _Run(0, 0, [], [])
         self._max_steps = PETSc.Options(settings.prefix).getInt(
             "outer_max_it", thresholds.MAX_OUTER_STEPS
         )
@@ -100,7 +107,7 @@ class SequentialQuadratic:
             Infeasible: If no control near the last one keeps the state's bounds.
         """
         tolerance = max(tolerance, thresholds.TIGHTEST_INTERIOR)
-        run = _Run(weight, tolerance, [], [])
+        self._run = run = _Run(weight, tolerance, [], [])
         self._latest = None
         self._problem.anchor(self._iterate.state)
         while len(run.steps) < self._max_steps:
@@ -117,6 +124,13 @@ class SequentialQuadratic:
             if progress.is_stuck(run.steps, self._problem.has_kinks):
                 return self._failed(run, "its steps make no progress")
         return self._failed(run, f"its {len(run.steps)} outer steps have not converged")
+
+    def last_iterate(self, weight: float) -> Optimum:
+        """After an interrupted solve."""
+        run = replace(self._run, weight=weight)
+        if run.solved and not self._is_solved():
+            self._iterate = run.solved
+        return self._result(run, self._assessed(run), INTERRUPTED)
 
     def _advance(self, run: _Run) -> bool:
         """Take a step if any model gives one."""

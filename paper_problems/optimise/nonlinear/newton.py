@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from paper_problems.errors import ConvergenceError
 from paper_problems.optimise import thresholds
-from paper_problems.optimise.nonlinear.problem import NonlinearProblem, OutsideDomain
+from paper_problems.optimise.nonlinear.problem import NonlinearEquation, OutsideDomain
 from paper_problems.optimise.problem import Operator, state_range
 
 _FAILURE = "Newton's method finds no solution of the equation"
@@ -24,7 +24,7 @@ class _Point(NamedTuple):
 class StateSolver:
     """Gives up once it has evaluated the equation `max_trials` times. It is collective."""
 
-    def __init__(self, problem: NonlinearProblem, control: PETSc.Vec, max_trials: int) -> None:
+    def __init__(self, problem: NonlinearEquation, control: PETSc.Vec, max_trials: int) -> None:
         self._problem = problem
         self._control = control
         self._trials_left = max_trials

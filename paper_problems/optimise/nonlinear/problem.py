@@ -67,7 +67,17 @@ class Linearisation:
         return replace(self, problem=replace(self.problem, state_bounds=bounds))
 
 
-class NonlinearProblem(Protocol):
+class NonlinearEquation(Protocol):
+    """Both methods are collective, and may raise `OutsideDomain`."""
+
+    def residual(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
+        """F(y) − B u."""
+
+    def operator(self, state: PETSc.Vec) -> Operator:
+        """F'(y)."""
+
+
+class NonlinearProblem(NonlinearEquation, Protocol):
     """All methods are collective. Those that evaluate F may raise `OutsideDomain`.
 
     Attributes:
@@ -92,13 +102,7 @@ class NonlinearProblem(Protocol):
 
     def squared_misfit(self, state: PETSc.Vec) -> float: ...
 
-    def residual(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
-        """F(y) − B u."""
-
-    def operator(self, state: PETSc.Vec) -> Operator:
-        """F'(y)."""
-
-    def anchor(self, state: PETSc.Vec | float) -> None:
+    def anchor(self, state: PETSc.Vec) -> None:
         """From now on, a state that lies across a pole from this one is outside the domain."""
 
     def spans_jump(self, state: PETSc.Vec) -> bool:

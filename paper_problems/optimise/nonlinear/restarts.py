@@ -51,6 +51,9 @@ class NonlinearOptimiser:
     def ambiguity(self, optimum: Optimum, weight: float) -> str | None:
         return self._method.ambiguity(optimum, weight)
 
+    def last_iterate(self, weight: float) -> Optimum:
+        return self._method.last_iterate(weight)
+
     def solve(self, weight: float, tolerance: float) -> Optimum:
         """A local optimum, or else the last iterate that comes nearest to solving the equation.
 
