@@ -115,11 +115,15 @@ MAX_MASS_ITERATIONS = 30
 #: CG on the control stops after so many iterations, and the next step corrects what that leaves.
 MAX_REDUCED_ITERATIONS = 1000
 #: A model of the state in time has up to so many shapes for each actuator, and as many again.
-SHAPES_PER_ACTUATOR = 30
+SHAPES_PER_ACTUATOR = 20
 #: With more shapes, its recursion would take longer than the CG iterations that they save.
 MOST_SHAPES = 300
-#: A shape with a smaller share of the responses is the error of their solves.
-LEAST_SHAPE = 1e-9
+#: A shape with a smaller share of the responses is the rounding of their solves,
+LEAST_SHAPE = 1e-13
+#: or with this share the error of a Krylov method.
+LEAST_ITERATED_SHAPE = 1e-11
+#: The shapes are found among so many times as many states.
+SAMPLES_PER_SHAPE = 3
 
 # Its result
 

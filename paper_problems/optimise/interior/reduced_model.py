@@ -1,22 +1,22 @@
 """A small model of an equation in time that a few actuators drive.
 
-Whatever their amplitudes do, the state stays near a space of a few dozen shapes. This module finds
-that space, and projects the problem onto it. Every rank has the whole of the small matrices.
+It is the problem's projection onto their `shapes`. Every rank has the whole of its small matrices.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache, partial
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import linalg, sparse
+from scipy import sparse
 
 from meshes.parallel import fetch
-from paper_problems.optimise import thresholds
+from paper_problems.optimise.interior.shapes import shapes_by_stage
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.assembly import rows_of
-from paper_problems.solvers.space_time import by_time, flattened
+from paper_problems.solvers.space_time import by_time
 from paper_problems.solvers.sweep import Sweep
 
 
@@ -36,8 +36,8 @@ class ReducedModel:
         self._per_step = operator.stages_per_step
         self.steps = self._stages // self._per_step
         self.count = problem.coupling.size[1] // self.steps
-        self._basis = self._basis_for(problem)
-        self.size = self._basis.shape[1]
+        self._shapes = shapes_by_stage(problem, self._stages, self.steps)
+        self.size = self._shapes[0].shape[1]
         steps = zip(self._by_step(operator.matrix), self._couplings(problem.coupling), strict=True)
         self.responses = [self._response(*step) for step in steps]
         self._misfits = list(
@@ -51,57 +51,29 @@ class ReducedModel:
         for step in reversed(range(self.steps)):
             curvature = self._misfits[step]
             for stage in np.flatnonzero(is_held).tolist():
-                gram = self._summed(self._basis.T @ (diagonals[step, stage, :, None] * self._basis))
+                shapes = self._shapes[step * self._per_step + stage]
+                scaled = np.sqrt(diagonals[step, stage, :, None]) * shapes
+                gram = self._summed(scaled.T @ scaled)
                 response = self.responses[step][self._place(stage + 1)]
                 curvature = curvature + response.T @ gram @ response
             yield curvature
 
-    def _basis_for(self, problem: LinearQuadraticProblem) -> NDArray:
-        """Orthonormal shapes, from random mixtures of the responses to random amplitudes."""
-        random = np.random.default_rng(0)
-        unknowns = problem.load.size // self._stages
-        width = min(thresholds.SHAPES_PER_ACTUATOR * (self.count + 1), thresholds.MOST_SHAPES)
-        width = min(width, unknowns, self.count * self._stages)
-        mixtures = np.zeros((problem.load.local_size // self._stages, width))
-        owned = slice(*problem.controls.lumped.getOwnershipRange())
-        for actuator in range(self.count):
-            amplitudes = np.zeros((self.steps, self.count))
-            amplitudes[:, actuator] = random.standard_normal(self.steps)
-            response = problem.response(problem.controls.constant(flattened(amplitudes)[owned]))
-            shares = random.standard_normal((self._stages, width)) / (response.norm() or 1)
-            mixtures += by_time(response, self._stages).T @ shares
-        return _orthonormal(self._comm, mixtures)
-
     def _by_step(self, matrix: PETSc.Mat) -> Iterator[NDArray]:
         """The rows of each step's stages, with the columns of its start and of those stages."""
-        rows = rows_of(matrix)
-        ghosted = np.unique(rows.indices // self._stages)
-        basis = fetch(self._comm, self._basis, ghosted)
-        earlier: dict[tuple[int, int], tuple[sparse.csr_array, NDArray]] = {}
-        for step in range(self.steps):
-            projected = np.zeros((self._per_step * self.size, (self._per_step + 1) * self.size))
-            start = step * self._per_step - 1
-            for row in range(self._per_step):
-                own = rows[start + 1 + row :: self._stages].tocoo()
-                vertices = np.searchsorted(ghosted, own.col // self._stages)
-                for column in range(self._per_step + 1):
-                    is_in = own.col % self._stages == start + column
-                    entries = own.data[is_in], (own.row[is_in], vertices[is_in])
-                    block = sparse.csr_array(entries, (len(self._basis), len(ghosted)))
-                    if (row, column) not in earlier or not _are_equal(
-                        earlier[row, column][0], block
-                    ):
-                        earlier[row, column] = block, self._basis.T @ (block @ basis)
-                    projected[self._place(row), self._place(column)] = earlier[row, column][1]
-            yield self._summed(projected)
+        projection = _Projection(matrix, self._shapes)
+        for first in range(0, self._stages, self._per_step):
+            stages = range(first, first + self._per_step)
+            blocks = [projection.row(stage, range(first - 1, stages.stop)) for stage in stages]
+            yield self._summed(np.block(blocks))
 
     def _couplings(self, coupling: PETSc.Mat) -> Iterator[NDArray]:
         """The rows of each step's stages, with the columns of its amplitudes."""
         rows = rows_of(coupling)
         for step in range(self.steps):
             stages = range(step * self._per_step, (step + 1) * self._per_step)
-            blocks = [rows[stage :: self._stages][:, step :: self.steps] for stage in stages]
-            yield self._summed(np.vstack([(block.T @ self._basis).T for block in blocks]))
+            blocks = (rows[stage :: self._stages][:, step :: self.steps] for stage in stages)
+            pairs = zip(blocks, self._shapes[stages.start : stages.stop], strict=True)
+            yield self._summed(np.vstack([(block.T @ shapes).T for block, shapes in pairs]))
 
     def _response(self, operator: NDArray, coupling: NDArray) -> NDArray:
         from_start, own = np.hsplit(operator, [self.size])
@@ -123,16 +95,43 @@ class ReducedModel:
         return total
 
 
+class _Projection:
+    """This rank's share of a matrix's projected blocks. Its methods are collective."""
+
+    def __init__(self, matrix: PETSc.Mat, shapes: list[NDArray]) -> None:
+        self._comm = matrix.comm.tompi4py()
+        self._rows = rows_of(matrix)
+        self._shapes = shapes
+        self._stages = len(shapes)
+        self._are_constant = shapes[0] is shapes[-1]
+        self._vertices = np.unique(self._rows.indices // self._stages)
+        self._ghosted = lru_cache(3)(partial(_with_ghosts, self._comm, shapes, self._vertices))
+        self._latest: dict[tuple[int, int], tuple[sparse.csr_array, NDArray]] = {}
+
+    def row(self, stage: int, columns: range) -> list[NDArray]:
+        """Its blocks in these stages' columns. One that equals the last step's is not made again."""
+        own = self._rows[stage :: self._stages].tocoo()
+        vertices = np.searchsorted(self._vertices, own.col // self._stages)
+        blocks = []
+        for column in columns:
+            is_in = own.col % self._stages == column
+            entries = own.data[is_in], (own.row[is_in], vertices[is_in])
+            block = sparse.csr_array(entries, (own.shape[0], len(self._vertices)))
+            ghosted = self._ghosted(0 if self._are_constant else max(column, 0))
+            place = stage - columns.start, column - columns.start
+            latest = self._latest.get(place)
+            if not (self._are_constant and latest and _are_equal(latest[0], block)):
+                self._latest[place] = block, self._shapes[stage].T @ (block @ ghosted)
+            blocks.append(self._latest[place][1])
+        return blocks
+
+
+def _with_ghosts(
+    comm: MPI.Intracomm, shapes: list[NDArray], wanted: NDArray, stage: int
+) -> NDArray:
+    return fetch(comm, shapes[stage], wanted)
+
+
 def _are_equal(one: sparse.csr_array, other: sparse.csr_array) -> bool:
     parts = ("indptr", "indices", "data")
     return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
-
-
-def _orthonormal(comm: MPI.Intracomm, columns: NDArray) -> NDArray:
-    """This rank's rows of a basis for the columns. Their Gram matrix would lose half the digits."""
-    own, triangle = np.linalg.qr(columns)
-    triangles = comm.allgather(triangle)
-    left, sizes, _ = linalg.svd(np.vstack(triangles), full_matrices=False, lapack_driver="gesvd")
-    rank = comm.bcast(max(int((sizes > thresholds.LEAST_SHAPE * sizes[0]).sum()), 1))
-    first = sum(map(len, triangles[: comm.rank]))
-    return own @ left[first : first + len(triangle), :rank]

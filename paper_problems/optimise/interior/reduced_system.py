@@ -42,7 +42,7 @@ class OwnCost:
 class ReducedSystem:
     """Eliminates dy and dp, and needs no more of A than its solves."""
 
-    correctors = 1
+    correctors = thresholds.CORRECTORS
 
     def __init__(self, problem: LinearQuadraticProblem, preconditioner: Preconditioner) -> None:
         self.name = preconditioner.name
