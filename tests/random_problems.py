@@ -15,10 +15,17 @@ from scipy.sparse.linalg import spsolve
 from support import WORLD, irregular
 
 from paper_problems import OptimalControl
+from paper_problems.model.ufl_functions import needs_state
 from paper_problems.solvers.assembly import rows_of
 
 CONTROLS = ["everywhere", "control_region", "control_boundary", "control_dirichlet", "actuators"]
 OBSERVATIONS = ["target", "boundary_target", "sensors", "flux_target"]
+#: The data that may drift in time. Those in one list do so together.
+DRIFTING = [
+    *([key] for key in ("diffusion", "convection", "source", "dirichlet", "neumann", "robin")),
+    *([key] for key in ("target", "boundary_target", "flux_target", "actuators")),
+    ["control_lower", "control_upper"],
+]
 #: A control that all bounds admit.
 FIXED = 0.05
 
@@ -29,12 +36,14 @@ class Frame:
 
     Attributes:
         stiffness: The factor of the whole equation.
+        pace: The factor of all times.
     """
 
     size: float = 1
     offset: float = 0
     stiffness: float = 1
     is_mirrored: bool = False
+    pace: float = 1
 
     def seen(self, x):
         """The points of the original problem."""
@@ -67,6 +76,7 @@ class RandomProblem:
     cells: int
     state_bounds: tuple = (None, None)
     is_nonlinear: bool = False
+    is_in_time: bool = False
 
     def build(self, frame=ORIGINAL, **changes):
         domain = irregular(self.dim, self.cells)
@@ -85,6 +95,8 @@ class RandomProblem:
         keywords |= _control(random, self.dim, kind, frame)
         if self.is_nonlinear:
             keywords |= _nonlinear(np.random.default_rng([self.seed, 2]), keywords, frame)
+        if self.is_in_time:
+            keywords = _in_time(np.random.default_rng([self.seed, 3]), keywords, frame)
         for key, bound in zip(("state_lower", "state_upper"), self.state_bounds, strict=True):
             if bound is not None:
                 keywords[key] = frame.size * bound + frame.offset
@@ -203,6 +215,42 @@ def _nonlinear(random, linear, frame):
     return keywords
 
 
+def _in_time(random, stationary, frame):
+    """Some data drift through the body. The cost is the original's times the pace, or stays."""
+    duration = frame.pace * 10 ** random.uniform(-1.5, 0.5)
+    factor = 1 if "flux_target" in stationary else frame.stiffness
+    drift = random.uniform(-0.3, 0.3, (3, 1)) / duration
+
+    def drifting(datum):
+        if isinstance(datum, dict):
+            return {name: drifting(part) for name, part in datum.items()}
+        if callable(datum) and not needs_state(datum):
+            return lambda x, t: datum(np.array(x) + t * drift)
+        return datum
+
+    keywords = dict(stationary)
+    for keys in DRIFTING:
+        if random.random() < 0.4:
+            keywords |= {key: drifting(keywords[key]) for key in keys if key in keywords}
+    capacity = frame.field(_wave(random, 1, 0.5), factor * frame.pace)
+    keywords |= {
+        "duration": duration,
+        "steps": int(random.integers(3, 9)),
+        "time_scheme": random.choice(["euler", "sdirk2"]).item(),
+        "capacity": drifting(capacity) if random.random() < 0.3 else capacity,
+        "initial": frame.state(_wave(random, 0, 0.2)),
+    }
+    if "sensors" in keywords:
+        rows = np.tile(keywords["sensors"], (2, 1))
+        keywords["sensors"] = np.column_stack([duration * random.random(len(rows)), rows])
+    if random.random() < 0.4:
+        keywords["final_target"] = frame.state(_wave(random, 0.3, 1))
+    if keywords["weight"] == 0:
+        reach = 3 * frame.size * factor
+        keywords = {"control_lower": -reach, "control_upper": reach} | keywords
+    return keywords
+
+
 def _observations(random, dim, observed, frame):
     positions = random.uniform(0.1, 0.9, (dim, 6))
     readings = frame.size * random.uniform(-1, 1.5, 6) + frame.offset
@@ -289,6 +337,17 @@ def least_violation(problem):
     return linprog(costs, rows[is_bound], room[is_bound], bounds=[*box, (None, None)]).fun
 
 
+def _at_unknowns(equation, solution, name):
+    """A field of the solution. In time it is NaN at the stages that end no step."""
+    owned = equation.p1.states.unknowns.owned
+    if not solution.series():
+        return _whole(getattr(solution, name).x.array[owned])
+    grid = equation.p1.evolution.grid
+    values = np.full((len(owned), grid.steps, grid.stages_per_step), np.nan)
+    values[:, :, -1] = solution.series()[name].values[1:, owned].T
+    return _whole(values.ravel())
+
+
 def residuals(problem, solution):
     """Those of the optimality conditions, each relative to its terms, by SciPy's solves.
 
@@ -296,16 +355,18 @@ def residuals(problem, solution):
     """
     equation, _ = problem._discretised()
     unknowns = equation.p1.states.unknowns
-    matrices = equation.linearised(unknowns.restrict(solution.state.x.array))
+    if problem.duration:
+        matrices = equation.linearised(equation.state(solution._support.values))
+    else:
+        matrices = equation.linearised(unknowns.restrict(solution.state.x.array))
     controls = matrices.controls
-    owned = unknowns.owned
     operator = _matrix(matrices.operator.matrix)
     coupling = _matrix(matrices.coupling)
     lumped = _whole(controls.lumped)
     control = _whole(solution._support.values)
     multiplier = np.zeros(operator.shape[0])
     if solution.multiplier is not None:
-        multiplier = _whole(solution.multiplier.x.array[owned])
+        multiplier = np.nan_to_num(_at_unknowns(equation, solution, "multiplier"))
 
     state = spsolve(operator, _whole(matrices.load) + coupling @ control)
     if matrices.origin is not None:
@@ -325,7 +386,7 @@ def residuals(problem, solution):
     descent = np.maximum(-rising * (control < upper), -falling * (control > lower)).clip(0)
     size = sum(np.sqrt(term**2 @ (1 / lumped)) for term in terms)
     found = {
-        "state": abs(state - _whole(solution.state.x.array[owned])).max() / span,
+        "state": np.nanmax(abs(state - _at_unknowns(equation, solution, "state"))) / span,
         "gradient": np.sqrt(descent**2 @ (1 / lumped)) / size,
         "control bounds": np.maximum(lower - control, control - upper).max(initial=0),
     }

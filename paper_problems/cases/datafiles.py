@@ -71,8 +71,8 @@ def read_datafile(
             return datum_in_time(timed, dim, column)
         if "t" in content.names and {"x", "state"}.isdisjoint(content.names):
             raise InputError(
-                f"has no column x, t or state {content.listing}. A column T is taken for no time. "
-                "In a material's table, call it state"
+                f"a column T is no time {content.listing}. Name the columns t and value, or for a "
+                "material's table state and value"
             )
     if isinstance(content, Table):
         is_material = may_be_material and content.is_material(column)

@@ -33,7 +33,7 @@ def with_positions(timed: TimedTable, dim: int, column: str | None) -> tuple[NDA
 def with_separate_positions(
     timed: TimedTable, places: Table, points: NDArray, column: str | None, file: str
 ) -> tuple[NDArray, Names]:
-    """Likewise for the `points` of a second table. Sensors are matched by name, or else by order."""
+    """Likewise for the `points` of a second table, matched by name or else by order."""
     known = _names_of_places(places)
     table, names = _split_names(timed.rest)
     by_position = _by_position(points, known or [])

@@ -96,8 +96,9 @@ class Hierarchy:
             matrices.insert(0, matrices[0].ptap(step))
         return matrices
 
-    def completed(self, matrix: PETSc.Mat, size: int = _COARSEST) -> "Hierarchy":
+    def completed(self, matrix: PETSc.Mat, size: int | None = None) -> "Hierarchy":
         """The hierarchy with GAMG's levels for `matrix` below its coarsest, to about this size."""
+        size = size or _COARSEST
         coarsest = self.galerkin(matrix)[0]
         if coarsest.size[0] <= _WORTH_COARSENING * size:
             return self

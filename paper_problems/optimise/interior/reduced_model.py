@@ -109,7 +109,7 @@ class _Projection:
         self._latest: dict[tuple[int, int], tuple[sparse.csr_array, NDArray]] = {}
 
     def row(self, stage: int, columns: range) -> list[NDArray]:
-        """Its blocks in these stages' columns. One that equals the last step's is not made again."""
+        """Its blocks in these stages' columns. One like the last step's is not made again."""
         own = self._rows[stage :: self._stages].tocoo()
         vertices = np.searchsorted(self._vertices, own.col // self._stages)
         blocks = []

@@ -1,7 +1,7 @@
 """Orthonormal shapes that span the states which a few actuators can bring about.
 
-Whatever their amplitudes do, the state stays near a space of a few dozen shapes. Responses to random
-amplitudes find it. If the equation changes in time then so does that space.
+Whatever their amplitudes do, the state stays near a space of a few dozen shapes. Responses to
+random amplitudes find it. If the equation changes in time then so does that space.
 """
 
 import math
