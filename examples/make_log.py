@@ -1,7 +1,7 @@
 """Write the mesh and the thermocouples' log of quench.toml to data/. Run it on one rank.
 
-The log comes from DOLFINx alone: quadratic elements on a finer mesh, and Crank and Nicolson's scheme
-with a twentieth of the case's step.
+The log comes from DOLFINx alone: quadratic elements on a finer mesh, and Crank and Nicolson's
+scheme with a twentieth of the case's step.
 """
 
 import tomllib

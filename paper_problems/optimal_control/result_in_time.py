@@ -129,8 +129,8 @@ class _Amplitudes:
             own = amplitudes[:, number]
             facts = float(own.min()), float(own.max()), float(energies[number])
             self.actuators.append(ActuatorInTime(name, *facts, int(on_bound[number])))
-            bounds = [_after_nan(side[:, number]) for side in (lower, upper)]
-            self.courses.append(Course(name, _after_nan(own), bounds))
+            bounds = [lower[:, number], upper[:, number]]
+            self.courses.append(Course(name, np.append(np.nan, own), bounds))
         self.series = self._cell_means(evolution)
         self.support = Support(
             space.measure, space.domain.cells_in(None), None, optimum.control, None
@@ -189,8 +189,7 @@ def _with_bounds(
 ) -> list[Course]:
     """A bound (step, dof) can be drawn in the steps in which it is the same everywhere."""
     lower, upper = (
-        _after_nan(np.where(low == high, low, np.nan))
-        for low, high in (_range(comm, side) for side in bounds)
+        np.where(low == high, low, np.nan) for low, high in (_range(comm, side) for side in bounds)
     )
     largest, mean, smallest = extremes
     return [
@@ -214,7 +213,3 @@ def _range(comm: MPI.Intracomm, rows: NDArray) -> tuple[NDArray, NDArray]:
 def _from_zero(by_step: NDArray | list[NDArray]) -> NDArray:
     """What is constant on each step has the first step's values at t = 0."""
     return np.array([by_step[0], *by_step])
-
-
-def _after_nan(by_step: NDArray) -> NDArray:
-    return np.concatenate([[np.nan], by_step])

@@ -112,11 +112,7 @@ class OptimalSolution(BoundedSolution):
         return details | {"statement": self._statement}
 
     def figures(self) -> dict[str, Figure]:
-        figures = super().figures()
-        if self.trials:
-            points = {trial.weight: (trial.misfit, trial.norm) for trial in self.trials}
-            figures["weight"] = l_curve(points, self.weight, self.weight_rule, "control")
-        return figures
+        return super().figures() | self._weight_figure()
 
     def __repr__(self) -> str:
         facts = {"costs": self.costs, "inflow": self.inflow, "carried": self.carried}
@@ -129,6 +125,12 @@ class OptimalSolution(BoundedSolution):
             table = wording.table_lines([asdict(actuator) for actuator in self.actuators])
             lines += [f"  {line}" for line in table]
         return "\n".join([super().__repr__(), *lines])
+
+    def _weight_figure(self) -> dict[str, Figure]:
+        if not self.trials:
+            return {}
+        points = {trial.weight: (trial.misfit, trial.norm) for trial in self.trials}
+        return {"weight": l_curve(points, self.weight, self.weight_rule, "control")}
 
     def _contact(self) -> fem.Function | None:
         return self.contact

@@ -12,7 +12,7 @@ from paper_problems.optimal_control.solution import OptimalSolution
 from paper_problems.output import time_figures
 from paper_problems.output.courses import Courses
 from paper_problems.output.fields import View
-from paper_problems.output.figures import Figure, Panel
+from paper_problems.output.figures import Figure
 from paper_problems.output.series import Series
 from paper_problems.output.tables import Table
 
@@ -85,19 +85,20 @@ class SolutionInTime(OptimalSolution):
         return details | in_time | {"times": self.times.tolist()}
 
     def figures(self) -> dict[str, Figure]:
-        figures = super().figures()
-        return {"solution": figures.pop("solution"), "series": self._courses.plots(), **figures}
-
-    def _panels(self, view: View) -> list[Panel]:
+        view = View(self.domain)
         title = "State" if self.converged else "State (NOT CONVERGED)"
         series = self._series
-        panels = time_figures.of_state(title, view, series["state"], series.get("contact"))
+        state = time_figures.of_state(title, view, series["state"], series.get("contact"))
         support = self._support
-        if self.actuators:
-            return panels
-        return panels + time_figures.of_control(
-            view, series["control"], support.cells, support.facets
-        )
+        control = []
+        if not self.actuators:
+            control = time_figures.of_control(
+                view, series["control"], support.cells, support.facets
+            )
+        figures: dict[str, Figure] = {"solution": state + control}
+        if self.domain.dim > 1 and control:  # its panels may have another shape
+            figures = {"solution": state, "control": control}
+        return figures | {"series": self._courses.plots()} | self._weight_figure()
 
     def _control_values(self) -> NDArray:
         if self.actuators:

@@ -10,15 +10,15 @@ from paper_problems.output.tables import Table
 
 #: More sensors get no column or curve of their own, since they are then one that moves, or a map.
 MOST_SENSORS = 200
-#: A plot with more curves could not be read.
-_MOST_CURVES = 12
+#: A plot has colours for so many curves.
+_MOST_CURVES = 8
 #: A bound is not drawn where it lies further off than so many times the range of the curves.
 _FAR_BOUND = 2
 
 
 @dataclass(frozen=True)
 class Course:
-    """A value for t = 0 and for the end of each step, or NaN. Likewise its `bounds`."""
+    """A value for t = 0 and for the end of each step, or NaN. Its `bounds` lack t = 0."""
 
     name: str
     values: NDArray
@@ -62,11 +62,13 @@ class Courses:
 
     def plots(self) -> list[Plot]:
         plots = [
-            _plot("Control", self._curves(self.controls, are_stairs=True)),
+            _plot(_counted("Control", self.controls), self._curves(self.controls, are_stairs=True)),
             _plot("State", self._curves(self.states, are_stairs=False)),
         ]
         if self.sensors:
-            plots.append(_plot("Sensors, and their readings as dots", self._sensor_curves()))
+            plots.append(
+                _plot(_counted("Sensors and their readings", self.sensors), self._sensor_curves())
+            )
         return plots
 
     def _curves(self, courses: list[Course], are_stairs: bool) -> list[Curve]:
@@ -82,7 +84,8 @@ class Courses:
         curves = []
         for course in courses:
             curves.append(Curve(course.name, times.tolist(), drawn(course.values), style="line"))
-            for bound in course.bounds:
+            for by_step in course.bounds:
+                bound = np.concatenate([by_step[:1], by_step])
                 is_near = (bound > low - reach) & (bound < high + reach)
                 if is_near.any():
                     near = drawn(np.where(is_near, bound, np.nan))
@@ -101,6 +104,12 @@ class Courses:
                 Curve("", times.tolist(), readings.tolist(), style="dots"),
             ]
         return curves
+
+
+def _counted(title: str, courses: list[Course]) -> str:
+    if len(courses) <= _MOST_CURVES:
+        return title
+    return f"{title}: the first {_MOST_CURVES} of {len(courses)}"
 
 
 def _plot(title: str, curves: list[Curve]) -> Plot:

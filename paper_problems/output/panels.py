@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, patheffects
 from matplotlib.figure import Figure as Canvas
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from paper_problems.output.figures import Cells, Dots, Figure, Map, Panel, Plot
 from paper_problems.output.scales import TICK_STEPS, add_colour_bar, colour_scale, label_log_axis
 
 #: Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _MARKERS = "os^Dv<"
 _STYLES: dict[str, dict[str, Any]] = {
     "marked": {"ms": 4},
@@ -103,9 +104,20 @@ def _plot(axes: Any, plot: Plot) -> None:
         if axis.get_scale() == "log":
             label_log_axis(axis)
     axes.grid(alpha=0.3)
+    if all(curve.style == "marked" for curve in plot.curves):
+        axes.legend(fontsize="small")
+    else:
+        _legend_below(axes)
+
+
+def _legend_below(axes: Any) -> None:
+    """Curves in time tend to fill their axes. All bounds share one entry, which comes last."""
     handles, labels = axes.get_legend_handles_labels()
-    by_label = dict(zip(labels, handles, strict=True))  # all bounds share one entry
-    axes.legend(by_label.values(), by_label, fontsize="small")
+    by_label = dict(zip(labels, handles, strict=True))
+    if by_label.pop("bound", None):
+        by_label["bound"] = Line2D([], [], color="grey", **_STYLES["bound"])
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+    axes.legend(by_label.values(), by_label, ncols=3, frameon=False, fontsize="small", **place)
 
 
 def _map(axes: Any, panel: Map) -> None:
