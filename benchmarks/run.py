@@ -4,6 +4,7 @@ import argparse
 
 import comparisons
 import general
+import in_time
 import measure
 import sizes
 
@@ -21,6 +22,7 @@ PARTS = {
         general.outer_steps,
         general.optimisers,
         general.general,
+        in_time.in_time,
         sizes.million,
         sizes.contrast,
         sizes.growth,

@@ -62,9 +62,11 @@ def as_if_large(monkeypatch, may_factorise=False):
     """Lower limits make a mesh of a thousand vertices stand in for one of a million."""
     if not may_factorise:
         monkeypatch.setattr(fallback, "_LARGEST", 0)
-    for system, size in (("state", 0), ("coupled", 0), ("tracking", 0), ("coarsest", 200)):
+    sizes = {"state": 0, "coupled": 0, "tracking": 0, "stage": 0, "coarsest": 200}
+    for system, size in sizes.items():
         monkeypatch.setitem(policy.LARGEST_FACTORISED, system, (size,) * 3)
     monkeypatch.setattr(multigrid, "_COARSEST", 50)
+    monkeypatch.setattr(policy, "factorises_in_time", lambda *_: False)
 
 
 #: Events of PETSc's log that show what has run. A smoother stands for any multigrid cycle.

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:weight. other amplitudes")
 
 CELLS = {1: 40, 2: 9, 3: 4}
 NOT_DRAWN = {"mesh", "method", "tolerance", "petsc_options", "noise", "guess"}
+OF_TIME = {"duration", "steps", "initial", "capacity", "final_target", "time_scheme"}
 
 
 def seeds(dim, first, count, parallel=0):
@@ -39,14 +40,19 @@ SMALL = [*seeds(2, 0, 30, parallel=5), *seeds(1, 30, 15, parallel=1), *seeds(3, 
 #: From this seed on, some coefficients depend on the state.
 FIRST_NONLINEAR = 200
 NONLINEAR = [*seeds(2, 216, 20, parallel=1), *seeds(3, 201, 1)]
+#: From this seed on they are in time: at first linear, and a hundred later nonlinear.
+FIRST_IN_TIME = 300
+IN_TIME = [*seeds(2, 300, 25, parallel=5), *seeds(1, 330, 10), *seeds(3, 344, 2)]
+NONLINEAR_IN_TIME = seeds(2, 402, 8, parallel=1)
 
 
 @cache
 def drawn(dim, seed, cells=None):
-    is_nonlinear = seed >= FIRST_NONLINEAR
-    return RandomProblem(
-        seed, dim, cells or CELLS[dim], is_nonlinear=is_nonlinear
-    ).with_state_bounds()
+    is_in_time = seed >= FIRST_IN_TIME
+    is_nonlinear = seed >= (FIRST_IN_TIME + 100 if is_in_time else FIRST_NONLINEAR)
+    cells = cells or (2 * CELLS[dim] // 3 if is_in_time else CELLS[dim])
+    problem = RandomProblem(seed, dim, cells, is_nonlinear=is_nonlinear, is_in_time=is_in_time)
+    return problem.with_state_bounds()
 
 
 def has_state(datum):
@@ -69,15 +75,16 @@ def assert_optimal(problem, solution):
 @pytest.mark.serial
 def test_the_nonlinear_draws_have_each_keyword():
     keywords = [drawn(*case.values).keywords() for case in NONLINEAR]
-    assert set().union(*keywords) == set(OptimalControl.declared()) - NOT_DRAWN
+    assert set().union(*keywords) == set(OptimalControl.declared()) - NOT_DRAWN - OF_TIME
     nonlinear = {key for each in keywords for key in each if has_state(each[key])}
     assert nonlinear == set(OptimalControl.OF_THE_STATE)
 
 
 @pytest.mark.serial
-def test_the_draws_have_each_keyword_with_each_kind_of_control():
-    keywords = [drawn(*case.values).keywords() for case in SMALL]
-    others = set(OptimalControl.declared()) - NOT_DRAWN - set(CONTROLS)
+@pytest.mark.parametrize(("cases", "left_out"), [(SMALL, OF_TIME), (IN_TIME, set())])
+def test_the_draws_have_each_keyword_with_each_kind_of_control(cases, left_out):
+    keywords = [drawn(*case.values).keywords() for case in cases]
+    others = set(OptimalControl.declared()) - NOT_DRAWN - set(CONTROLS) - left_out
     assert set().union(*keywords) == others | set(CONTROLS[1:])
     for kind in CONTROLS[1:]:
         with_kind = set().union(*(each for each in keywords if kind in each))
@@ -85,13 +92,73 @@ def test_the_draws_have_each_keyword_with_each_kind_of_control():
     assert sum(each["weight"] == 0 for each in keywords) >= 5
 
 
-@pytest.mark.parametrize(("dim", "seed"), SMALL + NONLINEAR)
+@pytest.mark.parametrize(("dim", "seed"), SMALL + NONLINEAR + IN_TIME + NONLINEAR_IN_TIME)
 def test_the_optimality_conditions_hold(dim, seed):
     problem = drawn(dim, seed).build()
     solution = problem.solve()
     assert_optimal(problem, solution)
     own = solution.amplitudes or solution.control
+    if problem.duration and not solution.actuators:
+        own = [solution.control_at(step + 1) for step in range(problem.steps)]
     assert problem.objective(own) == pytest.approx(solution.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 305, 10, parallel=1), *seeds(2, 403, 2)])
+def test_the_gradient_in_time_is_the_difference_of_the_objective(dim, seed):
+    """In the direction that changes one step's control by a constant."""
+    problem = RandomProblem(seed, dim, 6, is_nonlinear=seed > 400, is_in_time=True).build()
+    control = np.random.default_rng(seed).uniform(0.5, 1, problem.steps)
+    change = 1e-4 * (np.arange(problem.steps) == 1)
+
+    def given(values):
+        return dict.fromkeys(problem.actuators, values) if problem.actuators else values
+
+    gradient = problem.gradient(given(control))
+    if problem.actuators:
+        in_step = sum(by_step[1] for by_step in gradient.values())
+    else:
+        space = problem._discretised()[0].p1.controls.space
+        in_step = integrate(
+            gradient[1] * space.function(space.admissible.constant(1)) * space.measure
+        )
+    ends = [problem.objective(given(control + sign * change)) for sign in (1, -1)]
+    derivative = 1e-4 * in_step * problem.duration / problem.steps
+    assert derivative == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "frame", [Frame(pace=1e-3), Frame(20, 300, 400, pace=1e5)], ids=["fast", "slow, in kelvin"]
+)
+@pytest.mark.parametrize(
+    ("dim", "seed"), [*seeds(2, 310, 10), *seeds(1, 330, 5), *seeds(2, 404, 1)]
+)
+def test_the_unit_of_time_changes_nothing(dim, seed, frame):
+    """A misfit at instants does not grow with the duration, so it goes with no other."""
+    original = drawn(dim, seed)
+    keywords = original.keywords()
+    if {"sparsity", "control_dirichlet"} <= keywords.keys() or original.is_nonlinear:
+        frame = replace(frame, offset=0)
+    is_at_instants = "sensors" in keywords
+    integrated = ["target", "boundary_target", "flux_target", "target_region"]
+    changes = dict.fromkeys(integrated if is_at_instants else ["final_target"])
+    before = original.build(**changes).solve()
+    problem = original.build(frame, **changes)
+    if is_at_instants:
+        problem.weight /= frame.pace
+        problem.sparsity /= frame.pace
+    factor = frame.size**2 * (1 if is_at_instants else frame.pace)
+    assert problem.solve().objective == pytest.approx(factor * before.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 315, 5, parallel=1), *seeds(2, 340, 3)])
+def test_the_iterative_solvers_find_the_same_optimum_in_time(dim, seed, monkeypatch):
+    problem = drawn(dim, seed, 12).build()
+    by_factors = problem.solve()
+    as_if_large(monkeypatch, may_factorise=True)
+    with solvers_that_run() as solvers:
+        solution = problem.solve()
+    assert solvers & {"gamg", "smoother"} or by_factors.solver != solution.solver
+    assert solution.objective == pytest.approx(by_factors.objective, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -193,15 +260,19 @@ def test_both_methods_agree(dim, seed):
     assert difference.max(initial=0) < 1e-6 * max(map(abs, solution.details()["control"].values()))
 
 
-@pytest.mark.parametrize(("dim", "seed"), [*seeds(2, 90, 10, parallel=2), *seeds(1, 100, 5)])
+@pytest.mark.parametrize(
+    ("dim", "seed"), [*seeds(2, 90, 10, parallel=2), *seeds(1, 100, 5), *seeds(1, 350, 5)]
+)
 def test_infeasible_bounds_are_missed_by_what_a_linear_program_finds(dim, seed):
     def inside(value, outside):
         return lambda x: np.where(np.abs(x[:dim] - 0.5).max(axis=0) < 0.4, value, outside)
 
     limits = {"control_lower": -0.01, "control_upper": 0.02}
+    if seed >= FIRST_IN_TIME:  # the bounds must hold at the start
+        limits["initial"] = -3.1 if seed % 2 else 3.1
     cap = inside(-3, np.inf) if seed % 2 else inside(3.2, np.inf)
     floor = None if seed % 2 else inside(3, -np.inf)
-    problem = RandomProblem(seed, dim, CELLS[dim]).build(
+    problem = RandomProblem(seed, dim, CELLS[dim], is_in_time=seed >= FIRST_IN_TIME).build(
         **limits, state_lower=floor, state_upper=cap
     )
     with pytest.raises(InputError, match="state_upper: infeasible") as caught:

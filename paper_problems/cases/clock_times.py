@@ -1,7 +1,7 @@
 """Clock times and dates as loggers write them, in seconds from the earliest."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,13 @@ def seconds_from_first(cells: Cells, sensors: NDArray | None = None) -> NDArray:
         seconds = _past_midnight(seconds, cells, sensors)
     # Rounding would leave 0.1 s a little beyond a duration of 0.1.
     return np.round(seconds - seconds.min(), 9)
+
+
+def time_of_day(cell: str, line: int) -> str:
+    """A clock time in one spelling, to the second."""
+    moment = _MOMENT.fullmatch(cell.strip())
+    assert moment is not None
+    return str(timedelta(seconds=round(_of_day(moment, line)) % _DAY))
 
 
 def _of_day(moment: re.Match[str], line: int) -> float:

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from paper_problems.cases.clock_times import is_clock_time, seconds_from_first
+from paper_problems.cases.clock_times import is_clock_time, seconds_from_first, time_of_day
+from paper_problems.cases.numbers import Cells
 from paper_problems.cases.tables import Table
 from paper_problems.errors import InputError
 
@@ -61,22 +62,31 @@ class TimedTable:
         Args:
             sensors: As for `seconds_from_first`.
         """
+        cells = self._clock_cells()
+        if cells is None:
+            return self.whole.numbers(self.places[:1])[:, 0]
+        return seconds_from_first(cells, sensors)
+
+    def start(self) -> str | None:
+        """The time of day that t = 0 stands for, if it has clock times."""
+        cells = self._clock_cells()
+        if cells is None:
+            return None
+        line, earliest = cells[int(np.argmin(seconds_from_first(cells)))]
+        return time_of_day(earliest, line)
+
+    def _clock_cells(self) -> Cells | None:
         table = self.whole
         cells = table.columns[self.places[0]]
         if isinstance(cells, np.ndarray) or not is_clock_time(cells[0][1]):
-            return table.numbers(self.places[:1])[:, 0]
+            return None
         last = self.places[-1]
-        if (
-            len(self.places) > 1
-            and table.names[last] == "date"
-            and not re.search("[-/]", cells[0][1])
-        ):
-            # A spreadsheet gives a date the time 00:00:00.
-            dates = (re.split(r"[ T]", cell)[0] for _, cell in table.columns[last])
-            cells = [
-                (line, f"{day} {cell}") for day, (line, cell) in zip(dates, cells, strict=True)
-            ]
-        return seconds_from_first(cells, sensors)
+        has_own_dates = re.match(r"\d+[-./]\d+[-./]", cells[0][1])
+        if has_own_dates or table.names[last] != "date" or len(self.places) == 1:
+            return cells
+        # A spreadsheet gives a date the time 00:00:00.
+        dates = (re.split(r"[ T]", cell)[0] for _, cell in table.columns[last])
+        return [(line, f"{day} {cell}") for day, (line, cell) in zip(dates, cells, strict=True)]
 
 
 def without_times(table: Table) -> InputError:

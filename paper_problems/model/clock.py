@@ -39,12 +39,14 @@ class Clock:
 
     Attributes:
         time: The t of formulas.
+        samplers: Where `paper_problems.model.data.sampler` keeps those of the data that follow it.
     """
 
     def __init__(self, mesh: ufl.Mesh, grid: TimeGrid) -> None:
         self.mesh = mesh
         self.grid = grid
         self.time = TimedConstant(self, grid.stage_times[0])
+        self.samplers: dict[Any, Any] = {}
         self._updates: list[Callable[[], None]] = []
 
     @property

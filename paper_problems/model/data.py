@@ -20,6 +20,7 @@ from meshes import Domain
 from meshes.geometry import mapped_points
 from paper_problems.errors import InputError, naming
 from paper_problems.model.cell_functions import cellwise, evaluated
+from paper_problems.model.clock import clock_in
 from paper_problems.model.comparisons import on_true_boundary
 from paper_problems.model.formulas import ONLY_COEFFICIENTS, ONLY_IN_TIME, Formula, parse
 from paper_problems.model.level_sets import ON_FACET
@@ -189,8 +190,20 @@ def _region_numbers(key: str, by_region: Mapping[Any, Datum], domain: Domain) ->
 def sampler(key: str, datum: Datum, domain: Domain, reference: NDArray) -> Sampler:
     """A function that gives a scalar datum in some cells, at these points of the reference cell.
 
-    Making it is collective, and calling it is not. Infinite values pass.
+    Making it is collective, and calling it is not. Infinite values pass. That of a datum in time
+    follows the clock, and so is made only once.
     """
+    clock = clock_in(datum)
+    if clock is None:
+        return _new_sampler(key, datum, domain, reference)
+    # The datum is kept too, so that no other can get its id.
+    name = id(datum), id(domain), reference.tobytes()
+    if name not in clock.samplers:
+        clock.samplers[name] = datum, _new_sampler(key, datum, domain, reference)
+    return clock.samplers[name][1]
+
+
+def _new_sampler(key: str, datum: Datum, domain: Domain, reference: NDArray) -> Sampler:
     datum = parsed(key, datum, domain)
     if isinstance(datum, Real):
         return lambda cells: np.full((len(cells), len(reference)), float(datum))

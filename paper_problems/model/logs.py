@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from meshes import Domain
 from paper_problems.errors import AccuracyWarning, InputError, naming
+from paper_problems.model import faulty_readings
 from paper_problems.model.formulas import ONLY_IN_TIME
 from paper_problems.model.observation import Readings, point_table
 from paper_problems.model.time_tables import TIME_SLACK
@@ -46,6 +47,10 @@ class Log:
         positions, sensors = _distinct(table[:, 1:-1])
         points = Readings.of_sensors(domain, np.column_stack([positions, 0 * positions[:, 0]]))
         words = [names.get(tuple(point)) or _in_words(point) for point in positions.tolist()]
+        if domain.comm.rank == 0:
+            for doubt in faulty_readings.doubts(words, sensors, times, table[:, -1]):
+                remark = f"sensors: {doubt}. If that is a fault, leave those cells empty"
+                warnings.warn(remark, AccuracyWarning, stacklevel=2)
         return cls(points, words, sensors, times, table[:, -1])
 
 

@@ -15,7 +15,10 @@ from paper_problems.model.clock import Clock, FunctionOfTime
 from paper_problems.model.formulas import ONLY_IN_TIME, Formula, parse
 from paper_problems.model.material_tables import is_table
 from paper_problems.model.time_tables import TimeTable, is_time_table
-from paper_problems.model.ufl_functions import needs_state, required_parameters
+from paper_problems.model.ufl_functions import needs_state, optional_parameters, required_parameters
+
+#: For these, a function such as partial(exact, t=0) is just what is meant.
+_OF_ONE_TIME = ("initial", "final_target")
 
 
 def with_time(key: str, datum: Any, clock: Clock | None) -> Any:
@@ -29,11 +32,18 @@ def _bound(key: str, datum: Any, clock: Clock | None) -> Any:
         if clock is None:
             raise InputError(ONLY_IN_TIME)
         return _following(key, datum, clock)
+    if clock is not None and key not in _OF_ONE_TIME and "t" in optional_parameters(datum):
+        _warn(clock, f"{key}: its parameter t has a default, and so does not get the time")
     if isinstance(datum, Mapping) and "array" not in datum and not is_table(datum):
         return {name: _bound(key, part, clock) for name, part in datum.items()}
     if isinstance(datum, list | tuple) or getattr(datum, "dtype", None) == "object":
         return [_bound(key, part, clock) for part in datum]
     return datum
+
+
+def _warn(clock: Clock, remark: str) -> None:
+    if clock.mesh.comm.rank == 0:
+        warnings.warn(remark, AccuracyWarning, stacklevel=2)
 
 
 def _depends_on_time(datum: Any) -> bool:
@@ -50,8 +60,8 @@ def _following(key: str, datum: Any, clock: Clock) -> Any:
         return replace(formula, time=clock.time)
     if is_time_table(datum):
         table = TimeTable.of(datum)
-        if (doubt := table.doubt(clock.grid)) and clock.mesh.comm.rank == 0:
-            warnings.warn(f"{key}: {doubt}", AccuracyWarning, stacklevel=2)
+        if doubt := table.doubt(clock.grid):
+            _warn(clock, f"{key}: {doubt}")
         return clock.constant(table.at)
     if needs_state(datum):
         return partial(datum, t=clock.time)

@@ -59,10 +59,15 @@ class TimeTable:
         means = self.at(knots[:-1] + lengths / 2)
         if np.ptp(means) == 0:
             return None
-        level = lengths @ means / grid.duration
-        exact = np.cumsum(lengths * (means - level))[np.searchsorted(knots, grid.times[1:]) - 1]
-        by_step = grid.weights * (self.at(grid.stage_times) - level) @ grid.step_of_stage
-        if np.abs(np.cumsum(by_step) - exact).max() <= _MISSED * lengths @ np.abs(means - level):
+        ends = np.searchsorted(knots, grid.times[1:]) - 1
+        exact = np.cumsum(lengths * means)[ends]
+        by_scheme = grid.weights * self.at(grid.stage_times) @ grid.step_of_stage
+        # A ramp loses nothing between the steps, even where the scheme integrates it poorly.
+        at_ends = self.at(grid.times)
+        by_trapezoids = grid.step_length * (at_ends[:-1] + at_ends[1:]) / 2
+        miss = min(np.abs(np.cumsum(each) - exact).max() for each in (by_scheme, by_trapezoids))
+        variation = lengths @ np.abs(means - exact[-1] / grid.duration)
+        if miss <= _MISSED * variation:
             return None
         return "its table changes faster than the steps can follow, and they miss much of it"
 

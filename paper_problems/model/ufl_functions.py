@@ -26,16 +26,21 @@ def needs_state(datum: Datum) -> bool:
 
 def required_parameters(datum: Datum) -> list[str]:
     """Those of a function. One with a default is its own affair, whatever it is called."""
+    return [each.name for each in _parameters(datum) if each.default is each.empty]
+
+
+def optional_parameters(datum: Datum) -> list[str]:
+    return [each.name for each in _parameters(datum) if each.default is not each.empty]
+
+
+def _parameters(datum: Datum) -> list[inspect.Parameter]:
     if not callable(datum) or isinstance(datum, Expr):
         return []
     try:
         parameters = inspect.signature(datum).parameters.values()
     except (TypeError, ValueError):  # a built-in function may have no signature
         return []
-    named = (
-        each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-    )
-    return [each.name for each in named if each.default is each.empty]
+    return [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
 
 
 def is_for_numpy(datum: Datum, domain: Domain) -> bool:

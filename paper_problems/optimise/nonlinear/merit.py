@@ -97,12 +97,12 @@ class LineSearch:
     tolerance: float
     obstacle: str | None = None
 
-    def step(self) -> tuple[Iterate, float] | None:
+    def step(self, shortest: float) -> tuple[Iterate, float] | None:
         """The next iterate and the share of the way to it, if the merit falls along that way."""
         if self._slope > self._rounding:
             return None
         length = 1.0
-        while length >= thresholds.SHORTEST_STEP:
+        while length >= shortest:
             PETSc.garbage_cleanup(self.start.state.comm)
             obstacle = self.obstacle
             self.obstacle = None

@@ -183,7 +183,9 @@ class SequentialQuadratic:
         prices = Prices.of(optimum, run.prices, may_fall=progress.has_improved(run.steps))
         widened = model.linearisation.widened(thresholds.WIDENING * miss)
         search = LineSearch(self._iterate, widened, optimum, prices, run.weight, run.tolerance)
-        found = search.step()
+        # A model that is not convex may point far away, and the convex one then does better.
+        is_last = model.kind is Kind.CONVEX
+        found = search.step(thresholds.SHORTEST_STEP if is_last else thresholds.STUCK_LENGTH)
         run.obstacle = search.obstacle
         if found is None:
             return 0

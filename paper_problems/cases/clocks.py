@@ -1,0 +1,44 @@
+"""Each file's clock times count from its own first one. Two files should start together."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from paper_problems.cases.casefile import Case
+from paper_problems.cases.datafiles import read_content
+from paper_problems.cases.tables import Table
+from paper_problems.cases.time_columns import TIME_NAMES, TimedTable
+from paper_problems.cases.values import ByRegion, FromFile
+from paper_problems.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_different_starts(case: Case, dim: int) -> None:
+    sources = {source.file: source for source in _files(case.data)}
+    if "duration" not in case.data or len(sources) < 2:
+        return
+    starts = {}
+    for file, source in sources.items():
+        with suppress(InputError):  # it is reported where the file is used
+            table = read_content(case.file(file), dim, source.sheet, ["x", *TIME_NAMES])
+            timed = TimedTable.of(table, source.column) if type(table) is Table else None
+            if timed and (start := timed.start()):
+                starts[file] = start
+    if len(set(starts.values())) > 1:
+        listed = ", and ".join(f"{file} at {start}" for file, start in starts.items())
+        log.warning(
+            "the files' clocks start at different moments, each taken for t = 0: %s", listed
+        )
+
+
+def _files(value: Any) -> Iterator[FromFile]:
+    match value:
+        case FromFile():
+            yield value
+        case ByRegion(parts) | (dict() as parts):
+            yield from _files(list(parts.values()))
+        case list():
+            for part in value:
+                yield from _files(part)
