@@ -118,3 +118,10 @@ def extrema(comm: MPI.Intracomm, values: NDArray) -> tuple[float, float]:
     local = np.array([-np.min(values, initial=np.inf), np.max(values, initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
     return -float(local[0]), float(local[1])
+
+
+def extrema_by_row(comm: MPI.Intracomm, rows: NDArray) -> tuple[NDArray, NDArray]:
+    """Likewise for each row. All ranks have equally many."""
+    local = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
+    return -local[0], local[1]

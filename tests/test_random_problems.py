@@ -21,7 +21,7 @@ from paper_problems import InputError, OptimalControl
 from paper_problems.model.ufl_functions import needs_state
 from paper_problems.solvers.assembly import integrate
 
-pytestmark = pytest.mark.filterwarnings("ignore:weight. other amplitudes")
+pytestmark = pytest.mark.filterwarnings("ignore:weight. other amplitudes", "ignore:time_scheme")
 
 CELLS = {1: 40, 2: 9, 3: 4}
 NOT_DRAWN = {"mesh", "method", "tolerance", "petsc_options", "noise", "guess"}
@@ -42,7 +42,7 @@ FIRST_NONLINEAR = 200
 NONLINEAR = [*seeds(2, 216, 20, parallel=1), *seeds(3, 201, 1)]
 #: From this seed on they are in time: at first linear, and a hundred later nonlinear.
 FIRST_IN_TIME = 300
-IN_TIME = [*seeds(2, 300, 25, parallel=5), *seeds(1, 330, 10), *seeds(3, 344, 2)]
+IN_TIME = [*seeds(2, 300, 25, parallel=5), *seeds(1, 330, 10), *seeds(3, 343, 2)]
 NONLINEAR_IN_TIME = seeds(2, 402, 8, parallel=1)
 
 

@@ -86,6 +86,7 @@ def test_the_order_in_time(scheme, order):
     assert np.log2(coarse / fine) == pytest.approx([order] * 3, abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:time_scheme")
 @pytest.mark.parametrize("scheme", ["euler", serial("sdirk2")])
 def test_a_long_run_rests_on_the_stationary_optimum_in_its_middle(scheme):
     keywords = {"target": lambda x: np.cos(2 * x[0]), "weight": 1e-2, "convection": 3}
@@ -220,6 +221,7 @@ def factorisations():
 
 
 @pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:time_scheme")
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_more_steps_compile_and_factorise_no_more(scheme, monkeypatch):
     compiled = []
@@ -313,6 +315,10 @@ STATIONARY = {"duration": None, "steps": None}
         serial({"state_lower": 280, "neumann": 0}, "initial: lies below state_lower by 280"),
         ({"dirichlet": "t", "state_upper": 1.1}, "state_upper: is below the Dirichlet.* t = 1.2"),
         ({"neumann": 0, "control_upper": 1, "state_lower": "1.5 * t"}, "misses them by 1$"),
+        serial({"source": "6 * state", "neumann": 0}, "steps: are too long"),
+        serial({"source": "6 * state", "neumann": 0, "steps": 16}, "rounding then hides"),
+        serial({"dirichlet": "t >= 1", "state_lower": "t >= 1"}, "infeasible by 1, at t = 1$"),
+        serial({"source": np.cos}, "the time only by a parameter t"),
         serial({"actuators": {"a": 1}, "weight": 0}, "weight: 0 needs both"),
         serial({"actuators": {"a": 1}, "control_upper": "x * t"}, "may depend on t alone"),
         serial({"sensors": [[0.5, 1]]}, "needs rows of t, x and a reading"),
@@ -350,6 +356,8 @@ def two_sensors(readings):
         ({"source": {"t": [0, 1], "value": [0, 1]}}, "source: its table goes from t = 0 to 1"),
         ({"source": {"t": [0, 0.45, 0.5, 0.55, 2], "value": [0, 0, 9, 0, 0]}}, "miss much of it"),
         ({"sensors": [[0.03, 0.5, 1]]}, "Are the units the same"),
+        ({"source": "0.45 < t < 0.55"}, "source: it changes faster than the steps"),
+        ({"source": "6 * state", "neumann": 0, "steps": 40}, "duration: the equation is unstable"),
         ({"source": lambda x, t=0: t + np.cos(x[0])}, "source: its parameter t has a default"),
         ({"sensors": two_sensors([0] * 6)}, "'at x=0.7' reads 0 throughout"),
         ({"sensors": two_sensors([301, 302, -9999, -9999, -9999, 303])}, "to -9999 at t = 0.8"),
@@ -359,6 +367,21 @@ def two_sensors(readings):
 def test_doubtful_data_get_a_warning(keywords, message):
     with pytest.warns(AccuracyWarning, match=message):
         bar(**keywords).solve()
+
+
+@pytest.mark.serial
+def test_a_step_of_second_order_that_overshoots_says_by_how_much():
+    keywords = {"initial": 300, "reaction": 40, "source": 40 * 350, "neumann": 0, "target": 0}
+    with pytest.warns(AccuracyWarning, match="step to t = 0.2 is too long.* about 10\\. "):
+        solution = uncontrolled(time_scheme="sdirk2", **keywords)
+    assert solution.details()["state"]["max"] == pytest.approx(360, abs=0.5)
+    with pytest.raises(InputError, match="infeasible.*'sdirk2' overshoots"):
+        uncontrolled(time_scheme="sdirk2", state_upper=355, **keywords)
+
+
+@pytest.mark.serial
+def test_the_final_target_is_read_at_the_very_end():
+    assert uncontrolled(target=None, final_target="t >= 2").objective == pytest.approx(0.5)
 
 
 def test_the_memory_guard_counts_the_steps(monkeypatch):

@@ -153,6 +153,8 @@ def test_a_log_that_is_not_clear_is_refused(folder, text, positions, message):
         "t,value\n0,1\n90,4",
         "Time;T\n08:00:00;1,0\n08:00:45;\n08:01:30;4,0",
         "t,x,value\n0,0,0\n0,1,2\n90,0,3\n90,1,5",
+        "t,x,value\n0,0,0\n1e-7,1,2\n45,0,\n90,0,3\n90.0000001,1,5",
+        "t,x,value\n0,0,0\n0,1,2\n90,-0.1,2.8\n90,1.1,5.2",
     ],
 )
 def test_a_datum_from_a_table_with_times(folder, text):
@@ -220,6 +222,8 @@ def test_the_files_have_all_steps(folder):
     again = 'initial = { file = "out/fields/state.pvd" }\ntarget = 29'
     assert solve_text(folder, CASE.format(again))["state"]["min"] == pytest.approx(29)
     assert not (out / "fit.csv").exists()
+    replayed = solve_text(folder, CASE.format('target = { file = "out/fields/state.pvd" }'))
+    assert "has several times; its last holds for all" in replayed["warnings"][0]
 
 
 def test_the_figures_show_the_state_in_space_and_time_and_the_bounds():

@@ -14,7 +14,7 @@ import meshes
 import paper_problems
 from meshes import Domain
 from meshes.geometry import bounding_box
-from paper_problems.cases import clocks, datafiles, interpolation, thin_walls
+from paper_problems.cases import datafiles, interpolation, thin_walls, time_warnings
 from paper_problems.cases.casefile import Case
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.sections import ROUND_SHAPES, SHAPES
@@ -87,7 +87,7 @@ def _built_in_mesh(case: Case, shape: str) -> Domain:
 
 def build_problem(case: Case, domain: Domain) -> Problem:
     cls = problem_class(case)
-    clocks.warn_of_different_starts(case, domain.dim)
+    time_warnings.warn_of_times(case, domain.dim)
     return cls(domain, **keywords_for(cls, case, domain))
 
 

@@ -67,7 +67,8 @@ def header_and_rows(
                 return None, list(_rows(lines[position:], delimiter, None))
     if header:
         return _table_below(header, lines)
-    raise InputError("has neither a header with x, y, z and value nor rows of numbers")
+    in_time = ", or with t or time," if "time" in keys else ""
+    raise InputError(f"has neither a header with x, y, z and value{in_time} nor rows of numbers")
 
 
 def _possible_splits(line: str, fewest_columns: int) -> list[tuple[str, list[str]]]:

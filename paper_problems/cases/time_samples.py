@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 
 from paper_problems.cases.tables import Samples
 from paper_problems.cases.time_columns import TimedTable
+from paper_problems.errors import InputError
+
+#: Points with times of their own are brought to so many times as many common ones.
+_FINER = 4
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,44 @@ def datum_in_time(
     if "x" not in table.names:
         place = table.index(column or table.default_column())
         return {"t": timed.times(), "value": table.numbers([place], may_lack=[place])[:, 0]}
-    _, points = np.unique(table.numbers(table.axes(dim)), axis=0, return_inverse=True)
-    times, numbers = np.unique(timed.times(points.ravel()), return_inverse=True)
-    if len(times) == 1:
-        return table.samples(dim, column)
     axes = table.axes(dim)
     place = table.index(column or table.default_column())
     rows = table.numbers([*axes, place], may_lack=[place])
-    rows = np.column_stack([table.positions(rows[:, :-1], dim), rows[:, -1]])
-    by_time = np.split(
-        rows[np.argsort(numbers, kind="stable")], np.cumsum(np.bincount(numbers))[:-1]
-    )
-    found = {}
-    for time, own in zip(times, by_time, strict=True):
-        own = own[~np.isnan(own[:, -1])]
-        if len(own):
-            found[time] = Samples(own[:, :-1], own[:, -1])
-    samples = list(found.values())
-    return samples[0] if len(samples) == 1 else SamplesInTime(np.array(list(found)), samples)
+    points, values = table.positions(rows[:, :-1], dim), rows[:, -1]
+    times = timed.times(np.unique(points, axis=0, return_inverse=True)[1].ravel())
+    if np.ptp(times) == 0:
+        return table.samples(dim, column)
+    has_value = ~np.isnan(values)
+    times, points, values = times[has_value], points[has_value], values[has_value]
+    by_point = _groups(points)
+    if len(by_point) and 2 * len(by_point) <= len(times):
+        return _at_fixed_points(times, points, values, by_point)
+    by_time = _groups(times)
+    if len(by_time) < 2 or min(map(len, by_time)) <= dim:
+        raise InputError(
+            "has neither several times at each position, nor several positions at each time. "
+            "Such readings can be `sensors`"
+        )
+    samples = [Samples(points[own], values[own]) for own in by_time]
+    return SamplesInTime(np.unique(times), samples)
+
+
+def _at_fixed_points(
+    times: NDArray, points: NDArray, values: NDArray, by_point: list[NDArray]
+) -> SamplesInTime:
+    """A scanner reads one point after the other, so each is interpolated in time on its own."""
+    common = np.unique(times)
+    most = max(map(len, by_point))
+    if len(common) > _FINER * most:
+        common = np.linspace(common[0], common[-1], _FINER * most)
+    in_order = [own[np.argsort(times[own], kind="stable")] for own in by_point]
+    courses = np.array([np.interp(common, times[own], values[own]) for own in in_order])
+    places = points[[own[0] for own in by_point]]
+    return SamplesInTime(common, [Samples(places, at_once) for at_once in courses.T])
+
+
+def _groups(rows: NDArray) -> list[NDArray]:
+    """The numbers of the equal rows, for each distinct one in its order."""
+    numbers = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    ends = np.cumsum(np.bincount(numbers))
+    return np.split(np.argsort(numbers, kind="stable"), ends)[:-1]

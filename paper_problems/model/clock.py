@@ -87,8 +87,7 @@ class Clock:
         arrays = [function.x.array.copy() for function in by_stage]
 
         def fill(function: fem.Function) -> None:
-            stage = int(np.searchsorted(self.grid.stage_times, self.now))
-            function.x.array[:] = arrays[min(stage, len(arrays) - 1)]
+            function.x.array[:] = arrays[self.grid.stage_at(self.now)]
 
         return self.function(by_stage[0].function_space, fill)
 

@@ -30,6 +30,7 @@ from paper_problems.model.numpy_functions import (
     at_points,
     sampled_in_cells,
     sampled_on_facets,
+    wrong_shape,
 )
 from paper_problems.model.time_tables import is_time_table
 from paper_problems.model.types import Datum
@@ -118,7 +119,7 @@ def shaped(
     expression = as_ufl(key, datum, domain, sampling)
     if expression.ufl_shape != shape:
         wanted = f"shape {shape}" if shape else "a scalar"
-        raise InputError(f"{key}: expected {wanted}, got shape {expression.ufl_shape}")
+        raise wrong_shape(key, datum, wanted, expression.ufl_shape)
     return expression
 
 

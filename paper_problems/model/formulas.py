@@ -104,7 +104,7 @@ class Formula:
     def to_ufl(self, values: Mapping[str, Any]) -> Any:
         """The formula in UFL, given its variables. It is a float if UFL finds it constant."""
         self._require_variables(values)
-        return _in_ufl(self.tree, {**values, "t": self.time})
+        return _in_ufl(self.tree, {"t": self.time, **values})
 
     def to_numpy(self, values: Mapping[str, Any]) -> Any:
         """The formula's values, given arrays for its variables."""
@@ -118,7 +118,7 @@ class Formula:
             return _in_numpy(self.tree, values)
 
     def _require_variables(self, given: Collection[str]) -> None:
-        if "t" in self.variables and self.time is None:
+        if "t" in self.variables and self.time is None and "t" not in given:
             raise InputError(ONLY_IN_TIME)
         missing = sorted(self.variables - {*given, "t"})
         if "state" in missing:

@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from meshes import Domain
 from meshes.geometry import bounding_box, chunks, facet_normals, facet_points, mapped_points
@@ -29,8 +30,16 @@ def at_points(key: str, function: Callable[..., Any], points: NDArray) -> NDArra
     """A scalar function's values (cell, point) at points (cell, point, axis)."""
     values = _values(key, function, points)
     if values.ndim != 2:
-        raise InputError(f"{key}: expected a scalar, got shape {values.shape[2:]}")
+        raise wrong_shape(key, function, "a scalar", values.shape[2:])
     return values
+
+
+def wrong_shape(key: str, datum: Any, wanted: str, shape: tuple[int, ...]) -> InputError:
+    """A function of one number, such as a spline in time, gives one for each coordinate."""
+    hint = ""
+    if callable(datum) and not isinstance(datum, Expr) and shape == (3,):
+        hint = ". A function gets the position, and the time only by a parameter t"
+    return InputError(f"{key}: expected {wanted}, got shape {shape}{hint}")
 
 
 def _values(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:

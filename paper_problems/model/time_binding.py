@@ -14,10 +14,12 @@ from paper_problems.errors import AccuracyWarning, InputError, naming
 from paper_problems.model.clock import Clock, FunctionOfTime
 from paper_problems.model.formulas import ONLY_IN_TIME, Formula, parse
 from paper_problems.model.material_tables import is_table
-from paper_problems.model.time_tables import TimeTable, is_time_table
+from paper_problems.model.time_tables import TimeTable, is_time_table, missed
 from paper_problems.model.ufl_functions import needs_state, optional_parameters, required_parameters
 
-#: For these, a function such as partial(exact, t=0) is just what is meant.
+#: A formula in t alone is searched so finely for what the steps miss.
+_LOOKS_PER_STEP = 20
+#: These are read at one time, and so may be a function such as partial(exact, t=0).
 _OF_ONE_TIME = ("initial", "final_target")
 
 
@@ -57,6 +59,11 @@ def _following(key: str, datum: Any, clock: Clock) -> Any:
     if isinstance(datum, str | Formula):
         formula = parse(datum) if isinstance(datum, str) else datum
         assert isinstance(formula, Formula)
+        if formula.variables == {"t"} and key not in _OF_ONE_TIME:
+            grid = clock.grid
+            knots = np.linspace(0, grid.duration, _LOOKS_PER_STEP * grid.steps)
+            if doubt := missed(lambda times: formula.to_numpy({"t": times}), grid, knots):
+                _warn(clock, f"{key}: {doubt}")
         return replace(formula, time=clock.time)
     if is_time_table(datum):
         table = TimeTable.of(datum)

@@ -124,6 +124,10 @@ class TimeGrid:
         """A row for each stage, with a 1 in the column of its step."""
         return sparse.kron(sparse.eye_array(self.steps), np.ones((self.stages_per_step, 1)), "csr")
 
+    def stage_at(self, time: float) -> int:
+        """The first that is not earlier. A step's very end belongs to its last stage."""
+        return int(np.searchsorted(self.stage_times, (1 - 2 * _JUST_BEFORE) * time))
+
     def interpolation(self, times: NDArray) -> tuple[NDArray, NDArray]:
         """For each time, its step's start and end among `before`'s columns, and their shares."""
         steps = np.clip(np.searchsorted(self.times, times) - 1, 0, self.steps - 1)

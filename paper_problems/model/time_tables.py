@@ -1,6 +1,6 @@
 """A table of values in time: linear between its rows, and constant beyond them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from paper_problems.model.time_grid import TimeGrid
 
 #: A table may end early by this share of the duration, which is the rounding of a written time.
 TIME_SLACK = 1e-6
-#: The steps miss a table if its integral is off by this share of that of its variation.
+#: The steps miss a datum if they lose this share of the integral of its variation.
 _MISSED = 0.25
 
 
@@ -51,25 +51,30 @@ class TimeTable:
 
     def doubt(self, grid: TimeGrid) -> str | None:
         """Why these steps may not get what the table means."""
-        if gap := uncovered(self.times, grid.duration):
-            return gap
         inner = self.times[(self.times > 0) & (self.times < grid.duration)]
-        knots = np.union1d(inner, grid.times)
-        lengths = np.diff(knots)
-        means = self.at(knots[:-1] + lengths / 2)
-        if np.ptp(means) == 0:
-            return None
-        ends = np.searchsorted(knots, grid.times[1:]) - 1
-        exact = np.cumsum(lengths * means)[ends]
-        by_scheme = grid.weights * self.at(grid.stage_times) @ grid.step_of_stage
-        # A ramp loses nothing between the steps, even where the scheme integrates it poorly.
-        at_ends = self.at(grid.times)
-        by_trapezoids = grid.step_length * (at_ends[:-1] + at_ends[1:]) / 2
-        miss = min(np.abs(np.cumsum(each) - exact).max() for each in (by_scheme, by_trapezoids))
-        variation = lengths @ np.abs(means - exact[-1] / grid.duration)
-        if miss <= _MISSED * variation:
-            return None
-        return "its table changes faster than the steps can follow, and they miss much of it"
+        return uncovered(self.times, grid.duration) or missed(self.at, grid, inner)
+
+
+def missed(at: Callable[[NDArray], NDArray], grid: TimeGrid, knots: NDArray) -> str | None:
+    """A warning if much of a datum lies beyond the values that the steps read, as a pulse may.
+
+    Args:
+        knots: Times between which the datum is about linear.
+    """
+    knots = np.union1d(knots, grid.times)
+    lengths = np.diff(knots)
+    middles = knots[:-1] + lengths / 2
+    values = at(middles)
+    in_stages = at(grid.stage_times).reshape(grid.steps, -1)
+    read = np.column_stack([at(grid.times[:-1]), in_stages, at(grid.times[1:])])
+    if not (np.isfinite(values).all() and np.isfinite(read).all()) or np.ptp(values) == 0:
+        return None
+    steps = np.clip(np.searchsorted(grid.times, middles) - 1, 0, grid.steps - 1)
+    beyond = values - np.clip(values, read.min(axis=1)[steps], read.max(axis=1)[steps])
+    variation = lengths @ np.abs(values - lengths @ values / grid.duration)
+    if np.abs(np.cumsum(lengths * beyond)).max() <= _MISSED * variation:
+        return None
+    return "it changes faster than the steps can follow, and they miss much of it"
 
 
 def uncovered(times: NDArray, duration: float) -> str | None:

@@ -17,9 +17,10 @@ from paper_problems.discrete.inlets import check_inlets
 from paper_problems.discrete.linearisation import NonlinearDiscretisation
 from paper_problems.discrete.starts import Starts
 from paper_problems.discrete.time.discretisation import DiscretisationInTime
+from paper_problems.discrete.time.doubts import Growth, overshoot
 from paper_problems.discrete.time.linearisation import NonlinearEvolution
 from paper_problems.discrete.time.starts import StartsInTime
-from paper_problems.errors import AccuracyWarning, ConvergenceError
+from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
 from paper_problems.model.description import Description
 from paper_problems.optimal_control.description import PREFIX, Described
 from paper_problems.optimise import thresholds
@@ -53,8 +54,12 @@ class Linear:
     def assume(self, state: PETSc.Vec) -> None:
         """No coefficient depends on it."""
 
-    def warn_of(self, state: PETSc.Vec, is_solved: bool = True) -> None:
+    def flaw(self, state: PETSc.Vec) -> str | None:
         """All was checked before the solve."""
+        return None
+
+    def warn_of(self, state: PETSc.Vec, is_solved: bool = True) -> None:
+        _warn(self.p1, [_overshoot(self.p1, state)])
 
 
 class Nonlinear(ABC):
@@ -114,14 +119,20 @@ class Nonlinear(ABC):
         equation = self.p1.states.equation
         values = self._values(state)
         remarks = [
-            doubts.instability(self._problem, state) if is_solved else None,
+            self._instability(state) if is_solved else None,
+            _overshoot(self.p1, state),
             doubts.rounded(self._described.kinks),
             doubts.weak_upwinding(equation),
             *(doubts.beyond_table(equation, table, values) for table in self._described.tables),
         ]
-        if equation.domain.comm.rank == 0:
-            for remark in filter(None, remarks):
-                warnings.warn(remark, AccuracyWarning, stacklevel=5)
+        _warn(self.p1, remarks)
+
+    def flaw(self, state: PETSc.Vec) -> str | None:
+        """Why an optimum with this state cannot be trusted, whatever the optimiser says."""
+        return None
+
+    @abstractmethod
+    def _instability(self, state: PETSc.Vec) -> str | None: ...
 
     @abstractmethod
     def assume(self, state: PETSc.Vec) -> None:
@@ -163,10 +174,22 @@ class _Stationary(Nonlinear):
     def _values(self, state: PETSc.Vec) -> NDArray:
         return self.p1.states.function(state).x.array
 
+    def _instability(self, state: PETSc.Vec) -> str | None:
+        return doubts.instability(self._problem, state)
+
 
 class _InTime(Nonlinear):
     p1: DiscretisationInTime
     _problem: NonlinearEvolution
+
+    def __init__(self, described: Described) -> None:
+        super().__init__(described)
+        self._latest_growth: tuple[PETSc.Vec, Growth] | None = None
+        if self.is_affine and (flaw := self.flaw(self._first.state)):  # all states have it
+            raise InputError(flaw)
+
+    def flaw(self, state: PETSc.Vec) -> str | None:
+        return self._growth(state).failure
 
     def assume(self, state: PETSc.Vec) -> None:
         """At the end."""
@@ -182,10 +205,32 @@ class _InTime(Nonlinear):
     def _values(self, state: PETSc.Vec) -> NDArray:
         return self.p1.evolution.values(state)
 
+    def _instability(self, state: PETSc.Vec) -> str | None:
+        growth = self._growth(state)
+        return growth.failure or growth.doubt
+
+    def _growth(self, state: PETSc.Vec) -> Growth:
+        if self._latest_growth is None or self._latest_growth[0] is not state:
+            growth = Growth.of(self.p1.evolution, self._problem.operator(state))
+            self._latest_growth = state, growth
+        return self._latest_growth[1]
+
     def _starts_for(self, control: PETSc.Vec) -> Iterator[Start]:
         with suppress(ConvergenceError):
             yield Start(StartsInTime(self.p1, self._problem).marched(control), control)
         yield from self._starts
+
+
+def _overshoot(p1: P1, state: PETSc.Vec) -> str | None:
+    if isinstance(p1, Discretisation):
+        return None
+    return overshoot(p1.evolution, p1.evolution.values(state))
+
+
+def _warn(p1: P1, remarks: list[str | None]) -> None:
+    if p1.states.equation.domain.comm.rank == 0:
+        for remark in filter(None, remarks):
+            warnings.warn(remark, AccuracyWarning, stacklevel=6)
 
 
 def discretised(described: Described) -> Linear | Nonlinear:

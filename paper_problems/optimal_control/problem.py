@@ -132,13 +132,15 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             dim, cells: The dimension and the size of the mesh.
             method, discretisation: The keywords of these names. If they are left out, the estimate
                 is for the leanest choice that the class would make itself.
-            steps: In time, their number. Those of `sdirk2` count twice.
+            steps: In time, their number. Those of `sdirk2` count twice. The estimate is for a
+                linear equation with a control in all cells.
 
         Returns:
             The bytes of all ranks together at their peak, without the libraries.
         """
         if steps:
-            return room.in_time(dim, cells, steps, is_coupled=method == "interior-point")
+            parts = ["source", "coupled"] if method == "interior-point" else ["source"]
+            return room.in_time(dim, cells, steps, parts)
         return super().estimate_memory(dim, cells, method=method)
 
     def _cost_at(self, control: Datum) -> tuple[Linear | Nonlinear, Cost, PETSc.Vec, float]:
@@ -152,6 +154,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         PETSc.garbage_cleanup(self.domain.comm)
         room.require(self, self.domain)
         described = describe(self.domain, self, self._sensor_names)
+        if described.description.equation.state is not None:
+            room.require(self, self.domain, is_nonlinear=True)
         equation = discretised(described)
         return equation, Cost(equation.p1, described.keys, self.sparsity)
 
@@ -161,7 +165,9 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         try:
             choice, optimum = self._minimised(cost, optimiser)
         except Infeasible as error:
-            raise _infeasible(cost, error.miss, equation.is_affine) from None
+            refusal = _infeasible(cost, error.miss, equation.is_affine)
+            raise InputError(refusal + self._may_overshoot()) from None
+        optimum = replace(optimum, failure=optimum.failure or equation.flaw(optimum.state))
         remarks = list(choice.remarks)
         if not optimum.failure and (ambiguity := optimiser.ambiguity(optimum, choice.weight)):
             remarks.append(ambiguity)
@@ -192,6 +198,14 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             if not weights:
                 raise KeyboardInterrupt from None
             return WeightChoice(weights[-1]), optimiser.last_iterate(weights[-1])
+
+    def _may_overshoot(self) -> str:
+        """A hint that the scheme, and not the equation, may be what passes a bound."""
+        if self.time_scheme == "sdirk2":
+            return ". 'sdirk2' overshoots after a sudden change, so try more steps, or 'euler'"
+        if self.duration is not None and self.convection is not None:
+            return ". A front that the flow carries overshoots, so try a finer mesh"
+        return ""
 
     def _settings(self, cost: Cost) -> Settings:
         are_few = self.actuators is not None and self.duration is None
@@ -237,14 +251,14 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         return room.bytes_per_cell(dim, cells, method)
 
 
-def _infeasible(cost: Cost, miss: float, is_affine: bool) -> InputError:
+def _infeasible(cost: Cost, miss: float, is_affine: bool) -> str:
     keys = " and ".join(bound.key for bound in cost.p1.state_bounds.given)
     if is_affine:
-        return InputError(
+        return (
             f"{keys}: infeasible: no admissible control keeps the state within its bounds. The "
             f"best one misses them by {miss:.3g}"
         )
-    return InputError(
+    return (
         f"{keys}: infeasible: no admissible control was found that keeps the state within its "
         f"bounds. The best one misses them by about {miss:.2g}. If the equation has other "
         "solutions, a `guess` may lead to one"

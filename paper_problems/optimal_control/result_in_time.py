@@ -8,6 +8,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from meshes.parallel import extrema_by_row
 from paper_problems.core.bounded_solution import Support
 from paper_problems.discrete.controls import SteeringSpace
 from paper_problems.discrete.flows import Supply, flows_of
@@ -179,7 +180,7 @@ def _extremes(
 ) -> list[Course]:
     """The largest, the mean and the smallest at each time. The extremes are those of `values`."""
     mesh = series.space.mesh
-    low, high = _range(mesh.comm, series.values if values is None else values)
+    low, high = extrema_by_row(mesh.comm, series.values if values is None else values)
     means = np.array(series.integrals(measure)) / integrate(fem.Constant(mesh, 1.0) * measure)
     return [Course(f"{name} max", high), Course(f"{name} mean", means), Course(f"{name} min", low)]
 
@@ -189,7 +190,8 @@ def _with_bounds(
 ) -> list[Course]:
     """A bound (step, dof) can be drawn in the steps in which it is the same everywhere."""
     lower, upper = (
-        np.where(low == high, low, np.nan) for low, high in (_range(comm, side) for side in bounds)
+        np.where(low == high, low, np.nan)
+        for low, high in (extrema_by_row(comm, side) for side in bounds)
     )
     largest, mean, smallest = extremes
     return [
@@ -201,13 +203,6 @@ def _with_bounds(
 
 def _all_bounds(courses: list[Course]) -> list[NDArray]:
     return [bound for course in courses for bound in course.bounds]
-
-
-def _range(comm: MPI.Intracomm, rows: NDArray) -> tuple[NDArray, NDArray]:
-    """That of each row, over all ranks."""
-    extremes = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    return -extremes[0], extremes[1]
 
 
 def _from_zero(by_step: NDArray | list[NDArray]) -> NDArray:

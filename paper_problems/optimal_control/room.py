@@ -1,6 +1,7 @@
 """The memory that `OptimalControl` needs. The figures are fitted to the benchmarks' peaks."""
 
 import math
+from collections.abc import Collection
 
 from meshes import Domain
 from paper_problems.errors import InputError
@@ -11,10 +12,15 @@ from paper_problems.solvers import memory, policy
 
 #: The peak for one actuator at one vertex: its entries of B and of the response.
 _ACTUATOR_BYTES = 50
-#: In time, that for each cell in each stage, by dimension: for the vectors and matrices,
-_IN_TIME = (900, 600, 600)
-#: and more for state and adjoint at all times together.
-_COUPLED_IN_TIME = (3000, 2500, 1500)
+#: In time, that for each cell in each stage, by dimension. The parts that a problem has add up.
+_IN_TIME = {
+    "state": (200, 130, 70),
+    "source": (360, 380, 380),  # a control in the cells
+    "actuators": (200, 210, 110),
+    "coupled": (2600, 1300, 550),  # state and adjoint at all times together
+    "nonlinear": (620, 650, 450),
+    "shapes": (1000, 500, 170),  # those of a few actuators, if each stage needs its own
+}
 
 
 def bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
@@ -27,19 +33,28 @@ def bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
     return for_active_sets + 1100
 
 
-def in_time(dim: int, cells: float, stages: int, *, is_coupled: bool) -> float:
-    per_stage = _IN_TIME[dim - 1] + (_COUPLED_IN_TIME[dim - 1] if is_coupled else 0)
+def in_time(dim: int, cells: float, stages: int, parts: list[str]) -> float:
+    per_stage = sum(_IN_TIME[part][dim - 1] for part in ("state", *parts))
     return cells * (bytes_per_cell(dim, cells, None) + stages * per_stage)
 
 
-def require(data: Arguments, domain: Domain) -> None:
+def parts_in_time(keys: Collection[str], is_nonlinear: bool) -> list[str]:
+    """Those of `_IN_TIME` for a problem with these keywords."""
+    parts = ["nonlinear"] if is_nonlinear else []
+    if "actuators" in keys:
+        return [*parts, "actuators", "shapes"] if is_nonlinear else ["actuators"]
+    if "control_boundary" not in keys and "control_dirichlet" not in keys:
+        parts.append("source")
+    return [*parts, "coupled"] if "state_lower" in keys or "state_upper" in keys else parts
+
+
+def require(data: Arguments, domain: Domain, is_nonlinear: bool = False) -> None:
     """A case file's mesh was checked before it was made, but only for the leanest problem."""
     dim, cells = domain.dim, domain.num_cells
     stages = _stages(data)
-    has_state_bounds = data.state_lower is not None or data.state_upper is not None
     if stages:
         key = "steps"
-        needed = in_time(dim, cells, stages, is_coupled=has_state_bounds and not data.actuators)
+        needed = in_time(dim, cells, stages, parts_in_time(data.given(), is_nonlinear))
     elif data.actuators is None:
         key = "mesh"
         needed = cells * bytes_per_cell(dim, cells, data._first_method)
@@ -60,7 +75,7 @@ def factors_fit(data: Arguments, domain: Domain) -> bool:
     if stages and not policy.factorises_in_time(domain.num_vertices, stages, dim):
         return False
     if stages:
-        needed = in_time(dim, cells, stages, is_coupled=True)
+        needed = in_time(dim, cells, stages, ["source", "coupled"])
     else:
         needed = cells * p1_bytes_per_cell(dim, cells, "direct")
     return not memory.shortage(domain.comm, cells, needed)

@@ -1,6 +1,7 @@
 """Numbers that change in time, as tables and as plots."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,21 +77,27 @@ class Courses:
         everything = np.concatenate([course.values for course in courses])
         low, high = np.nanmin(everything), np.nanmax(everything)
         reach = _FAR_BOUND * (high - low or abs(high) or 1)
-        times = np.repeat(self.times, 2)[1:-1] if are_stairs else self.times
-
-        def drawn(values: NDArray) -> list[float]:
-            return (np.repeat(values[1:], 2) if are_stairs else values).tolist()
-
         curves = []
         for course in courses:
-            curves.append(Curve(course.name, times.tolist(), drawn(course.values), style="line"))
+            curves.append(self._curve(course.name, course.values, "line", are_stairs))
             for by_step in course.bounds:
                 bound = np.concatenate([by_step[:1], by_step])
                 is_near = (bound > low - reach) & (bound < high + reach)
                 if is_near.any():
-                    near = drawn(np.where(is_near, bound, np.nan))
-                    curves.append(Curve("bound", times.tolist(), near, style="bound"))
+                    # As a line, a bound that holds at one time alone would not show.
+                    near = np.where(is_near, bound, np.nan)
+                    curves.append(
+                        self._curve("bound", near, "bound", are_stairs or not is_near.all())
+                    )
         return curves
+
+    def _curve(
+        self, label: str, values: NDArray, style: Literal["line", "bound"], are_stairs: bool
+    ) -> Curve:
+        times = self.times
+        if are_stairs:
+            times, values = np.repeat(times, 2)[1:-1], np.repeat(values[1:], 2)
+        return Curve(label, times.tolist(), values.tolist(), style=style)
 
     def _sensor_curves(self) -> list[Curve]:
         comparison = self.comparison

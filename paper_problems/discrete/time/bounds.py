@@ -22,7 +22,9 @@ def bounds_by_stage(evolution: Evolution, bounds: Bounds) -> tuple[NDArray, NDAr
     unknowns = evolution.unknowns
     domain = evolution.states.equation.domain
     do_change = clock_in(bounds.lower, bounds.upper) is not None
-    for _ in clock.stages() if do_change or clock_in(unknowns.lift) else [0]:
+    for _ in clock.through(
+        grid.times[1:] if do_change or clock_in(unknowns.lift) else grid.times[1]
+    ):
         try:
             require_feasible(bounds, domain, unknowns)
         except InputError as error:

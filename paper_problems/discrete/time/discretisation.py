@@ -11,10 +11,9 @@ from paper_problems.discrete.misfits import summed
 from paper_problems.discrete.time.bounds import bounds_by_stage
 from paper_problems.discrete.time.controls import AmplitudesInTime, FieldInTime
 from paper_problems.discrete.time.evolution import Evolution
-from paper_problems.discrete.time.misfits import IntegratedMisfit, LogMisfit, MisfitInTime
+from paper_problems.discrete.time.misfits import MisfitInTime, misfit_in_time
 from paper_problems.model.control import Actuators
 from paper_problems.model.description import Description
-from paper_problems.model.logs import Log
 from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.space_time import flattened
 
@@ -56,13 +55,7 @@ class DiscretisationInTime:
 
     @cached_property
     def misfits(self) -> list[MisfitInTime]:
-        evolution = self.evolution
-        return [
-            LogMisfit(evolution, each)
-            if isinstance(each, Log)
-            else IntegratedMisfit(evolution, each)
-            for each in self._observations
-        ]
+        return [misfit_in_time(self.evolution, each) for each in self._observations]
 
     @cached_property
     def nodal_state_bounds(self) -> tuple[NDArray, NDArray] | None:

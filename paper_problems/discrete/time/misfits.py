@@ -9,16 +9,17 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from forms.jit import compile_form
+from paper_problems.discrete.misfits import IntegralMisfit
 from paper_problems.discrete.time.evolution import Evolution
 from paper_problems.model.logs import Log
 from paper_problems.model.observation import FinalTarget, Integral
-from paper_problems.solvers.assembly import from_rows
+from paper_problems.solvers.assembly import from_rows, integrate
 from paper_problems.solvers.blocks import like, transposed_product
-from paper_problems.solvers.space_time import Blocks, assembled, stacked
+from paper_problems.solvers.space_time import Blocks, assembled, repeated, stacked
 
 
 class IntegratedMisfit:
-    """An `Integral`'s, integrated over time. That of a `FinalTarget` is taken at the end.
+    """An `Integral`'s, integrated over time.
 
     Args:
         around: The values of the state, if the observation's own forms depend on that.
@@ -32,9 +33,6 @@ class IntegratedMisfit:
         self._around = around
         self._bilinear = observation.bilinear(evolution.states.space)
         self._weights = evolution.grid.weights
-        if isinstance(observation, FinalTarget):
-            self._weights = np.zeros_like(self._weights)
-            self._weights[-1] = 1
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -52,14 +50,33 @@ class IntegratedMisfit:
 
     def squared_misfit(self, values: NDArray) -> float:
         total = 0.0
-        for stage in np.flatnonzero(self._weights).tolist():
-            self._evolution.enter(stage, values)
+        for stage in self._evolution.stages(values):
             total += self._weights[stage] * fem.assemble_scalar(self._square)
         return float(self._evolution.comm.allreduce(total))
 
     @cached_property
     def _square(self) -> fem.Form:
         return compile_form(self._observation.squared_misfit(self._evolution.function))
+
+
+class FinalMisfit:
+    """Its target is read at the very end, and not just before it as a step's data are."""
+
+    def __init__(self, evolution: Evolution, target: FinalTarget) -> None:
+        self._evolution = evolution
+        self._square = target.squared_misfit(evolution.function)
+        evolution.clock.set(evolution.grid.duration)
+        at_end = IntegralMisfit(evolution.unknowns, target)
+        is_last = np.zeros(evolution.grid.stages)
+        is_last[-1] = 1
+        self.matrix = repeated(at_end.matrix, is_last)
+        self.vector = stacked(evolution.comm, np.outer(is_last, at_end.vector.array_r))
+
+    def squared_misfit(self, values: NDArray) -> float:
+        evolution = self._evolution
+        evolution.clock.set(evolution.grid.duration)
+        evolution.function.x.array[:] = values[-1]
+        return integrate(self._square)
 
 
 class LogMisfit:
@@ -119,4 +136,12 @@ class LogMisfit:
         return from_rows(self._comm, matrix, (local, size))
 
 
-type MisfitInTime = IntegratedMisfit | LogMisfit
+type MisfitInTime = IntegratedMisfit | FinalMisfit | LogMisfit
+
+
+def misfit_in_time(evolution: Evolution, observation: Integral | Log) -> MisfitInTime:
+    if isinstance(observation, Log):
+        return LogMisfit(evolution, observation)
+    if isinstance(observation, FinalTarget):
+        return FinalMisfit(evolution, observation)
+    return IntegratedMisfit(evolution, observation)

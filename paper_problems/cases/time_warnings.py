@@ -1,6 +1,7 @@
-"""Each file's clock times count from its own first one. Two files should start together."""
+"""Warn where the files of a case in time do not give the times that they seem to."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -14,10 +15,28 @@ from paper_problems.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_TIME_IN_XML = re.compile(rb'(?:timestep|<Time\s+Value)="([^"]*)"')
 
-def warn_of_different_starts(case: Case, dim: int) -> None:
+
+def warn_of_times(case: Case, dim: int) -> None:
+    if "duration" in case.data:
+        _warn_of_series(case)
+        _warn_of_different_starts(case, dim)
+
+
+def _warn_of_series(case: Case) -> None:
+    for key in sorted(case.data.keys() - {"initial", "final_target", "guess"}):
+        for source in _files(case.data[key]):
+            path = case.file(source.file)
+            is_field = path.suffix.lower() in (".pvd", ".xdmf") and path.is_file()
+            if is_field and len(set(_TIME_IN_XML.findall(path.read_bytes()))) > 1:
+                log.warning("%s: %s has several times; its last holds for all", key, source.file)
+
+
+def _warn_of_different_starts(case: Case, dim: int) -> None:
+    """Each file's clock times count from its own first one."""
     sources = {source.file: source for source in _files(case.data)}
-    if "duration" not in case.data or len(sources) < 2:
+    if len(sources) < 2:
         return
     starts = {}
     for file, source in sources.items():
