@@ -14,11 +14,11 @@ from paper_problems.solvers import memory, policy
 _ACTUATOR_BYTES = 50
 #: In time, that for each cell in each stage, by dimension. The parts that a problem has add up.
 _IN_TIME = {
-    "state": (200, 130, 70),
+    "state": (200, 160, 90),
     "source": (360, 380, 380),  # a control in the cells
-    "actuators": (200, 210, 110),
+    "actuators": (200, 280, 130),
     "coupled": (2600, 1300, 550),  # state and adjoint at all times together
-    "nonlinear": (620, 650, 450),
+    "nonlinear": (700, 800, 500),
     "shapes": (1000, 500, 170),  # those of a few actuators, if each stage needs its own
 }
 

@@ -62,6 +62,7 @@ class Sweep:
 
     def __call__(self, load: PETSc.Vec, transpose: bool = False, rtol: float = 0) -> PETSc.Vec:
         interruption.check(self._comm)
+        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped vectors of all times wait for this
         if load.norm() == 0:
             return 0 * load
         rows = by_time(load, self.stages)

@@ -85,6 +85,7 @@ class Evolution:
     def stages(self, values: NDArray) -> Iterator[int]:
         """Enter one after the other."""
         interruption.check(self.comm)
+        PETSc.garbage_cleanup(self.comm)
         for stage in range(self.grid.stages):
             self.enter(stage, values)
             yield stage
