@@ -296,9 +296,9 @@ def test_a_case_saves_what_ctrl_c_leaves(folder, monkeypatch):
 def test_the_quench_example_finds_the_flux_that_made_its_log(folder):
     summary = solve_file(ROOT / "examples/quench.toml", folder)
     assert summary["weight_rule"] == "discrepancy" and not summary["warnings"]
-    # The true flux has the norm 5.69e5 and the integral −4.27e5.
+    # The true flux has the norm 5.69e5 and the integral −4.26e5.
     assert summary["errors"]["control"] < 0.06 * 5.69e5
-    assert summary["control"]["integral"] == pytest.approx(-4.27e5, rel=0.01)
+    assert summary["control"]["integral"] == pytest.approx(-4.26e5, rel=0.01)
 
 
 @pytest.mark.serial
