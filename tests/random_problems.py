@@ -328,6 +328,8 @@ def least_violation(problem):
     operator = _matrix(matrices.operator.matrix)
     responses = np.linalg.solve(operator.toarray(), _matrix(matrices.coupling).toarray())
     uncontrolled = spsolve(operator, _whole(matrices.load))
+    if matrices.origin is not None:
+        uncontrolled += _whole(matrices.origin)
     lower, upper = map(_whole, matrices.state_bounds)
     room = np.concatenate([upper - uncontrolled, uncontrolled - lower])
     rows = np.column_stack([np.vstack([responses, -responses]), -np.ones(len(room))])

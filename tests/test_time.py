@@ -168,6 +168,7 @@ def test_a_uniform_body_in_real_units_against_bounded_least_squares():
         lambda x, t: 1 + 3 * t if t > 0 else 0,
         # UFL must not take the time for a number, which would stand still.
         lambda x, t: 1 + 0 * x[0] + 3 * math.fabs(t),
+        lambda x, t: 1 + 0 * x[0] + math.fabs(3 * t),
         lambda x, t, state: 1 + 3 * t + 0 * state,
     ],
 )
@@ -186,6 +187,13 @@ def test_a_source_that_switches_at_a_step_gives_its_exact_heat(source, scheme):
     assert mean(uncontrolled(source=source, neumann=0, time_scheme=scheme).state) == pytest.approx(
         0.6, rel=1e-10
     )
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("bound", ["t", lambda t: t, {"all": {"t": [0, 2], "value": [0, 2]}}])
+def test_an_actuators_bound_follows_the_time(bound):
+    solution = bar(target=100, neumann=0, actuators={"all": 1}, control_upper=bound).solve()
+    assert solution.amplitudes["all"] == pytest.approx(solution.times[1:])
 
 
 @pytest.mark.serial
@@ -214,6 +222,18 @@ def test_a_jump_of_the_initial_state_keeps_its_heat_and_its_range():
     assert heat == pytest.approx(0.5 * (4 * 900 + 300), rel=1e-12)
     extent = solution.details()["state"]
     assert (extent["min"], extent["max"]) == pytest.approx((300, 900), rel=1e-12)
+
+
+@pytest.mark.serial
+def test_rounding_does_not_heat_an_insulated_copper_foil():
+    """In a step, conduction outweighs the capacity by a factor of 1e10."""
+    domain = irregular(1, 20)
+    domain.points[:] *= 1e-4
+    copper = {"capacity": 3.4e6, "diffusion": 400, "neumann": 0, "initial": 300}
+    solution = OptimalControl(
+        domain, duration=36000, steps=30, target=300, weight=1, **copper
+    ).solve()
+    assert solution.state.x.array == pytest.approx(300, abs=1e-8)
 
 
 def factorisations():

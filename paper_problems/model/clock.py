@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
@@ -23,9 +23,11 @@ class TimedConstant(fem.Constant):
         super().__init__(clock.mesh, np.asarray(value, float))
         self.clock = clock
 
-    def __float__(self) -> NoReturn:
+    def evaluate(self, *_: object) -> NoReturn:
         """`math.sin(t)` would take its present value, and keep that for all times."""
         raise TypeError("in UFL the time is no number; use ufl.sin, ufl.conditional and the like")
+
+    __float__ = __complex__ = evaluate
 
 
 class TimedFunction(fem.Function):
@@ -82,14 +84,13 @@ class Clock:
         self._updates.append(lambda: fill(function))
         return function
 
-    def replayed(self, by_stage: Sequence[fem.Function]) -> TimedFunction:
-        """A function that is each of these in its turn."""
-        arrays = [function.x.array.copy() for function in by_stage]
+    def replayed(self, space: fem.FunctionSpace, arrays: Sequence[NDArray]) -> TimedFunction:
+        """A function that has one of these arrays in each stage."""
 
         def fill(function: fem.Function) -> None:
             function.x.array[:] = arrays[self.grid.stage_at(self.now)]
 
-        return self.function(by_stage[0].function_space, fill)
+        return self.function(space, fill)
 
 
 class FunctionOfTime:
@@ -110,7 +111,11 @@ def clock_in(*data: Any) -> Clock | None:
 
 def following(clock: Clock | None, make: Callable[[], fem.Function]) -> fem.Function:
     """A function that is made from data. If those follow a clock, then so does the function."""
-    return make() if clock is None else clock.replayed([make() for _ in clock.stages()])
+    if clock is None:
+        return make()
+    # Only the arrays are kept, since each function's space may hold some of MPI's communicators.
+    arrays = [make().x.array.copy() for _ in clock.stages()]
+    return clock.replayed(make().function_space, arrays)
 
 
 def _clock_of(datum: Any) -> Clock | None:

@@ -235,7 +235,7 @@ class Equation:
         clock = clock_in(self.convection, self.diffusion, *(term.loss for term in self.terms))
         if clock is None:
             return self._with(self._upwinding())
-        return self._with(Upwinding.in_time(clock, [self._upwinding() for _ in clock.stages()]))
+        return self._with(Upwinding.in_time(clock, self._upwinding))
 
     def _upwinding(self) -> Upwinding:
         losses = np.sum([self._means(term.loss) for term in self.terms], axis=0)

@@ -113,7 +113,7 @@ class Formula:
         self._require_variables(values)
         if self.time is not None:
             shape = np.broadcast_shapes(*map(np.shape, values.values()))
-            values = {**values, "t": np.broadcast_to(self.time.value, shape)}
+            values = {**values, "t": np.broadcast_to(float(self.time.value), shape)}
         with np.errstate(all="ignore"):  # the caller reports NaN where it matters
             return _in_numpy(self.tree, values)
 

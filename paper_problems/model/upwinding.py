@@ -10,7 +10,7 @@ grows, and the vertices upstream no longer feel those values. On an interval wit
 coefficients, neither change moves the vertices off the exact solution.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -51,10 +51,16 @@ class Upwinding:
         )
 
     @classmethod
-    def in_time(cls, clock: Clock, by_stage: Sequence[Self]) -> Self:
-        scale = clock.replayed([each.scale for each in by_stage])
-        shift = clock.replayed([each.shift for each in by_stage])
-        return cls(scale, shift, max(each.peclet for each in by_stage))
+    def in_time(cls, clock: Clock, make: Callable[[], Self]) -> Self:
+        """One that follows the clock, from what is made in each stage."""
+        scales, shifts, peclets = [], [], []
+        for _ in clock.stages():
+            latest = make()
+            scales.append(latest.scale.x.array.copy())
+            shifts.append(latest.shift.x.array.copy())
+            peclets.append(latest.peclet)
+        scale = clock.replayed(latest.scale.function_space, scales)
+        return cls(scale, clock.replayed(latest.shift.function_space, shifts), max(peclets))
 
     @classmethod
     def of(

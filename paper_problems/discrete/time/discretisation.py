@@ -42,9 +42,10 @@ class DiscretisationInTime:
     def problem(self) -> LinearQuadraticProblem:
         state_bounds = self.nodal_state_bounds  # their errors should not wait for the assembly
         evolution = self.evolution
-        misfit_matrix, misfit_vector = summed(0 * evolution.load, self.misfits)
+        misfit_matrix, misfit_vector = summed(0 * evolution.origin, self.misfits)
         return LinearQuadraticProblem(
             operator=evolution.operator,
+            origin=evolution.origin,
             load=evolution.load,
             controls=self.controls.admissible,
             coupling=self.controls.coupling,

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 class Evolution:
-    """`operator` y = `load` + the control's term, for the unknowns of all stages.
+    """`operator` (y − `origin`) = `load` + the control's term, for the unknowns of all stages.
 
     A state's `values` are an array (time, local dof) with the Dirichlet values. Its first row is
     the initial state, and the others are the stages. All methods are collective.
@@ -103,30 +103,33 @@ class Evolution:
                 results.append(assemble())
         return results
 
-    def loads(
-        self,
-        linear: Sequence[ufl.Form],
-        bilinear: Sequence[ufl.Form],
-        values: NDArray | None = None,
-    ) -> NDArray:
-        """L(v) − a(lift, v), as (stage, unknown)."""
-        unknowns = self.unknowns
-        lift = unknowns.lift
-        actions = [] if lift is None else [ufl.action(form, lift) for form in bilinear]
-        loads = np.zeros((self.grid.stages, unknowns.sizes[0]))
-        for sign, forms in ((1, linear), (-1, actions)):
-            for form in forms:
-                vectors = self.each([form], partial(unknowns.array, form), values)
-                loads += sign * np.array(vectors)
+    def loads(self, forms: Sequence[ufl.Form], values: NDArray | None = None) -> NDArray:
+        """The sum of these linear forms, as (stage, unknown)."""
+        loads = np.zeros((self.grid.stages, self.unknowns.sizes[0]))
+        for form in forms:
+            loads += np.array(self.each([form], partial(self.unknowns.array, form), values))
         return loads
 
     @cached_property
+    def origin(self) -> PETSc.Vec:
+        """The initial state, at all times."""
+        return self.vector(np.broadcast_to(self.initial, self.known.shape))
+
+    @cached_property
     def load(self) -> PETSc.Vec:
+        """Minus the residual of the `origin`. Unlike a matrix's, its rounding creates no heat."""
         states = self.states
         equation = states.equation
-        loads = self.loads(equation.linear(states.space), equation.bilinear(states.space))
+        values = self.values(self.origin)
+        resting = fem.Function(states.space)
+        resting.x.array[:] = values[-1]
+        if clock_in(self.unknowns.lift):
+            resting = self.clock.replayed(states.space, list(values[1:]))
+        actions = [ufl.action(form, resting) for form in equation.bilinear(states.space)]
+        loads = self.loads(equation.linear(states.space), values) - self.loads(actions, values)
         if states.is_steered is not None:
-            loads *= 1 - states.is_steered.array_r
+            steered = states.steering.array_r * self.initial[self.unknowns.owned]
+            loads = (1 - states.is_steered.array_r) * loads - steered
         return stacked(self.comm, loads)
 
     @cached_property

@@ -135,8 +135,7 @@ class NonlinearEvolution:
         """The first derivative sets the size of the rows that a Dirichlet control steers."""
         evolution = self._evolution
         if evolution.states.is_steered is not None:
-            values = np.broadcast_to(evolution.initial, evolution.known.shape)
-            self.stage.derivative(next(self._stages(evolution.vector(values))))
+            self.stage.derivative(next(self._stages(evolution.origin)))
         return self._p1.controls.coupling
 
     def _without_control(self, state: PETSc.Vec) -> PETSc.Vec:

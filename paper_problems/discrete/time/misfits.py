@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -45,7 +46,9 @@ class IntegratedMisfit:
     def vector(self) -> PETSc.Vec:
         evolution = self._evolution
         linear = self._observation.linear(evolution.states.space)
-        loads = evolution.loads([linear], [self._bilinear], self._around)
+        loads = evolution.loads([linear], self._around)
+        if (lift := evolution.unknowns.lift) is not None:
+            loads -= evolution.loads([ufl.action(self._bilinear, lift)], self._around)
         return stacked(evolution.comm, self._weights[:, None] * loads)
 
     def squared_misfit(self, values: NDArray) -> float:

@@ -58,9 +58,8 @@ class StartsInTime:
 
     def __iter__(self) -> Iterator[Start]:
         """The cheapest control's state, and then the initial one at all times."""
-        evolution = self._evolution
         control = self._problem.controls.cheapest()
-        resting = evolution.vector(np.broadcast_to(evolution.initial, evolution.known.shape))
+        resting = self._evolution.origin
         flaw = self._flaw_at(resting)
         try:
             state = self.marched(control)
