@@ -30,7 +30,7 @@ def estimate(summary, path):
     if "steps" in summary:  # the last release lacks this module
         from paper_problems.optimal_control import room
 
-        parts = room.parts_in_time(case.data, is_nonlinear="residual" in summary)
+        parts = room.parts_in_time(case.data, is_changing="residual" in summary)
         return room.in_time(dim, summary["cells"], summary["steps"], parts) / 2**30
     unrefined_cells = summary["cells"] // 2 ** (dim * case.mesh.refine)
     return needed_bytes(case, dim, unrefined_cells, summary) / 2**30

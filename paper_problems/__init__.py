@@ -3,7 +3,7 @@
 Each problem is a class that takes a mesh and its data, and has `solve`. See its `help`.
 
 Classes:
-    OptimalControl: Any stationary problem. Start here; the others are the papers' methods.
+    OptimalControl: Any problem, also in time. Start here; the others are the papers' methods.
     Tracking: Come close to a target that may jump, on meshes that adapt to it.
     SourceRecovery: Find a source inside a body from measurements on its surface.
     ControlConstrained: Reach a target with a control of limited strength.

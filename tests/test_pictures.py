@@ -15,7 +15,7 @@ import meshes
 from meshes.geometry import midpoints
 from paper_problems.model.data import cellwise
 from paper_problems.output import drawing, fields
-from paper_problems.output.figures import Dots, on_one_scale
+from paper_problems.output.figures import Curve, Dots, Plot, on_one_scale
 from paper_problems.output.panels import canvas_of
 from paper_problems.output.results import Pictures
 from paper_problems.output.scales import colour_scale
@@ -160,6 +160,15 @@ def test_a_notebook_shows_all_pictures():
     sources = re.findall('<img src="data:image/png;base64,(.*?)">', pictures._repr_html_())
     shown = [Image.open(io.BytesIO(base64.b64decode(source))) for source in sources]
     assert [image.getpixel((0, 0)) for image in shown] == [7, 9]
+
+
+def test_a_picture_is_drawn_after_ctrl_c_has_ended_the_waiting_process(tmp_path):
+    with drawing.prepared(1):
+        (child,) = drawing._waiting
+        child.kill()
+        child.wait()
+        plot = Plot("A line", "x", "y", [Curve("line", [1, 2], [1, 2])])
+        assert drawing.draw({"line": plot}, tmp_path) == ["line.png"]
 
 
 def test_a_run_that_fails_ends_its_drawing_process():

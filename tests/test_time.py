@@ -1,5 +1,6 @@
 """`OptimalControl` in time, against exact solutions and recursions written out in NumPy."""
 
+import gc
 import math
 
 import numpy as np
@@ -197,6 +198,46 @@ def test_an_actuators_bound_follows_the_time(bound):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize(
+    ("key", "function", "formula"),
+    [
+        ("neumann", lambda x, t: (x[0] == 1) * (t > 0.5), "(x == 1) * (t > 0.5)"),
+        ("source", lambda x, t: x[0] * math.exp(-abs(t - 1)), "x * exp(-abs(t - 1))"),
+        ("source", lambda t: t**-0.5, "t^-0.5"),
+        ("source", lambda x, t: x[0] * math.log(t), "x * log(t)"),
+        ("state_upper", lambda x, t: x[0] / 9 if t >= 2 else 9, "where(t >= 2, x / 9, 9)"),
+    ],
+)
+def test_a_function_gives_what_its_formula_gives(key, function, formula):
+    one, other = (bar(**{key: datum}).solve().objective for datum in (function, formula))
+    assert one == pytest.approx(other, rel=1e-8)
+
+
+@pytest.mark.serial
+def test_a_loss_that_ends_is_no_growth(recwarn):
+    assert bar(source="-1e-9 * state^3", reaction=lambda t: 1e7 * (t < 0.4)).solve().converged
+    assert not recwarn.list
+
+
+@pytest.mark.serial
+def test_no_function_is_kept_for_each_step():
+    """In parallel each takes some of MPI's 2048 communicators."""
+    problem = bar(steps=40, dirichlet="t", convection=lambda x, t: np.cos(3 * t + x[0]))
+    counts = []
+
+    def count_functions(t):
+        if t == problem.duration * (1 - 1e-13):
+            counts.append(sum(isinstance(each, fem.Function) for each in gc.get_objects()))
+        return 0
+
+    gc.collect()
+    problem.source = count_functions
+    gradient = problem.gradient(0)
+    count_functions(problem.duration * (1 - 1e-13))
+    assert len(gradient) == 40 and max(counts) - counts[0] < 30
+
+
+@pytest.mark.serial
 def test_a_bound_may_hold_at_the_end_alone():
     """The cheapest way to a level is a constant rate."""
     keywords = {"target": None, "neumann": 0, "actuators": {"all": 1}, "capacity": 3}
@@ -293,6 +334,28 @@ def test_radiation_cools_a_body_as_its_exact_solution():
 
 
 @pytest.mark.serial
+def test_radiation_does_not_end_on_its_solution_below_absolute_zero():
+    """A long step has that second one, and the outer steps find it at first."""
+    solution = OptimalControl(
+        meshes.interval(18),
+        duration=5000,
+        steps=8,
+        capacity=5e4,
+        diffusion=0.04,
+        initial=300,
+        neumann="4.5e-8 * (300^4 - state^4)",
+        robin={"xmin": {"coefficient": 10, "value": 300}},
+        actuators={"a": "x < 1/6", "b": "x > 2/3"},
+        target=1500,
+        weight=0,
+        control_lower=0,
+        control_upper=1e9,
+        state_upper=1500,
+    ).solve()
+    assert solution.details()["state"]["min"] == pytest.approx(300)
+
+
+@pytest.mark.serial
 def test_a_second_solve_sees_what_has_changed():
     problem = bar(source="1 + 3 * t")
     first = problem.solve()
@@ -377,7 +440,7 @@ def two_sensors(readings):
         ({"source": {"t": [0, 0.45, 0.5, 0.55, 2], "value": [0, 0, 9, 0, 0]}}, "miss much of it"),
         ({"sensors": [[0.03, 0.5, 1]]}, "Are the units the same"),
         ({"source": "0.45 < t < 0.55"}, "source: it changes faster than the steps"),
-        ({"source": "6 * state", "neumann": 0, "steps": 40}, "duration: the equation is unstable"),
+        ({"source": "5 * state", "neumann": 0, "steps": 40}, "duration: the equation is unstable"),
         ({"source": lambda x, t=0: t + np.cos(x[0])}, "source: its parameter t has a default"),
         ({"sensors": two_sensors([0] * 6)}, "'at x=0.7' reads 0 throughout"),
         ({"sensors": two_sensors([301, 302, -9999, -9999, -9999, 303])}, "to -9999 at t = 0.8"),

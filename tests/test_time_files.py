@@ -18,6 +18,7 @@ from paper_problems.cases.casefile import read_case
 from paper_problems.cases.clock_times import seconds_from_first
 from paper_problems.cases.point_files import PointFile
 from paper_problems.cases.run import solve_case
+from paper_problems.cases.tables import Table
 from paper_problems.errors import Interrupted
 from paper_problems.solvers.sweep import Sweep
 
@@ -35,6 +36,7 @@ weight = 1e-9
 """
 #: Rows of t, x and a reading, which each of the logs below has.
 ROWS = [[0, 0.25, 20.5], [0, 0.75, 21], [30, 0.25, 22], [90, 0.25, 23], [90, 0.75, 24.5]]
+JUMP = [(0, 1), (45, 1), (45, 4), (90, 4)]
 POSITIONS = "name,x\nTC2,0.75\nTC1,0.25\n"
 
 
@@ -119,6 +121,8 @@ def test_a_workbook_with_dates(folder):
         (["2026-02-28", "2026-03-01"], 86_400),
         (["2026-03-29T01:59:00+01:00", "2026-03-29T03:00:00+02:00"], 60),
         (["12/31/2025 23:00", "1/1/2026 0:00"], 3600),
+        (["3/1/26 23:00", "3/2/26 0:00"], 3600),
+        (["26/03/01 23:00", "26/03/02 01:00"], 7200),
         (["31/12/25 23:00", "01/01/26 00:00"], 3600),
     ],
 )
@@ -128,11 +132,32 @@ def test_clock_times_count_from_the_first(cells, seconds):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
+    ("hours", "sensors", "expected"),
+    [
+        ([6, 12, 19, 19, 20], [0, 0, 0, 1, 1], [0, 6, 13, 13, 14]),
+        ([6, 12, 20, 6, 20], [0, 0, 0, 1, 1], [0, 6, 14, 0, 14]),
+        ([23, 3, 0, 3], [0, 0, 1, 1], [0, 4, 1, 4]),
+    ],
+)
+def test_each_sensor_starts_on_its_own_day(hours, sensors, expected):
+    cells = list(enumerate(f"{hour}:00" for hour in hours))
+    assert (seconds_from_first(cells, np.array(sensors)) / 3600).tolist() == expected
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("header", ["x,value\nm,T", "# x"])
+def test_what_only_looks_like_a_time_or_a_header_is_skipped(header):
+    assert Table.of_text(f"{header}\n0,1\n1,3", 1).samples(1).values.tolist() == [1, 3]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
     ("text", "positions", "message"),
     [
         (long("T,x,value"), None, "no column of times.*T is taken for the temperature"),
         (long("t (°C),x,value"), None, "no column of times"),
         (wide("t,TC1,TC2"), None, "name the file of their positions"),
+        (wide("t,TC1 (°C),TC1 (mV)"), POSITIONS, "several columns for the sensor 'TC1'"),
         (wide("t,A,B"), POSITIONS, "no column for any of the sensors TC2, TC1"),
         (wide("t,A,B"), "x\n0.5", "2 columns of readings .* for 1 positions"),
         (long("t,sensor,T", line="{t},TC{n}0,{v}"), POSITIONS, "'TC10' has no position"),
@@ -154,6 +179,8 @@ def test_a_log_that_is_not_clear_is_refused(folder, text, positions, message):
         "Time;T\n08:00:00;1,0\n08:00:45;\n08:01:30;4,0",
         "t,x,value\n0,0,0\n0,1,2\n90,0,3\n90,1,5",
         "t,x,value\n0,0,0\n1e-7,1,2\n45,0,\n90,0,3\n90.0000001,1,5",
+        "t,x,value\n" + "".join(f"{t},{x},{v}\n" for t, v in JUMP for x in (0, 1)),
+        "Time,T\n08:00:00,1\nTime,T\n08:01:30,4\n# end time 08:01:30",
         "t,x,value\n0,0,0\n0,1,2\n90,-0.1,2.8\n90,1.1,5.2",
     ],
 )
@@ -171,7 +198,7 @@ def test_files_whose_clocks_start_at_different_moments_get_a_warning(folder, sta
     write(folder, {"a.csv": f"time,T\n{start},1\n08:05,2", "log.csv": log})
     data = 'source = { file = "a.csv" }\nsensors = { file = "log.csv" }'
     warnings = solve_text(folder, CASE.format(data))["warnings"]
-    assert ["a.csv at 7:59:00, and log.csv at 8:00:00" in each for each in warnings] == [
+    assert [f"a.csv at {start}, and log.csv at 2026-03-01 08" in each for each in warnings] == [
         True
     ] * count
 

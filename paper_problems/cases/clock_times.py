@@ -18,7 +18,7 @@ _MOMENT = re.compile(rf"({_DATE}|{_DAYS})?(^|[t,\s]+|$)({_CLOCK})?", re.VERBOSE 
 
 
 def is_clock_time(cell: str) -> bool:
-    return bool(cell) and _MOMENT.fullmatch(cell.strip()) is not None
+    return cell.strip()[:1].isdigit() and _MOMENT.fullmatch(cell.strip()) is not None
 
 
 def seconds_from_first(cells: Cells, sensors: NDArray | None = None) -> NDArray:
@@ -50,11 +50,14 @@ def seconds_from_first(cells: Cells, sensors: NDArray | None = None) -> NDArray:
     return np.round(seconds - seconds.min(), 9)
 
 
-def time_of_day(cell: str, line: int) -> str:
-    """A clock time in one spelling, to the second."""
+def day_and_time(cell: str, line: int) -> tuple[tuple[int, ...] | None, str]:
+    """The numbers of its date in their order of size, and its clock time in one spelling."""
     moment = _MOMENT.fullmatch(cell.strip())
     assert moment is not None
-    return str(timedelta(seconds=round(_of_day(moment, line)) % _DAY))
+    time = str(timedelta(seconds=round(_of_day(moment, line)) % _DAY))
+    if moment["first"] is None:
+        return None, time
+    return tuple(sorted(int(moment[part]) % 100 for part in ("first", "second", "third"))), time
 
 
 def _of_day(moment: re.Match[str], line: int) -> float:
@@ -75,21 +78,26 @@ def _of_day(moment: re.Match[str], line: int) -> float:
 
 
 def _days(moments: list[re.Match[str]]) -> NDArray:
-    """Their numbers. With slashes the day or the month may come first, so both are tried."""
+    """Their numbers. The order of day, month and year may be open, so each is tried."""
+    first = moments[0]
     parts = [[int(moment[part]) for part in ("first", "second", "third")] for moment in moments]
-    if len(moments[0]["first"]) == 4:
+    orders = [(2, 1, 0)] if first["mark"] == "." else [(2, 1, 0), (2, 0, 1)]
+    if len(first["first"]) == 4:
         orders = [(0, 1, 2)]
-    else:
-        orders = [(2, 1, 0)] if moments[0]["mark"] == "." else [(2, 1, 0), (2, 0, 1)]
+    elif len(first["third"]) <= 2 and first["mark"] != ".":
+        orders.append((0, 1, 2))
     readings = [days for order in orders if (days := _ordinals(parts, order)) is not None]
     if not readings:
         raise InputError("its dates are not all valid, as year-month-day or with the year last")
-    if np.ptp(readings[0] - readings[-1]) != 0:
+    # With clock times, a log that passes midnight has gone on for a day, and not for a month.
+    shortest = min(readings, key=lambda days: int(np.ptp(days)))
+    is_daily = first["hours"] is not None and (np.abs(np.diff(shortest)) <= 1).all()
+    if not is_daily and any(np.ptp(days - shortest) for days in readings):
         raise InputError(
-            f"in dates such as {moments[0][0]!r}, the day or the month may come first. Write them "
-            "as year-month-day"
+            f"in dates such as {first[0]!r}, the day or the month may come first. Write them as "
+            "year-month-day"
         )
-    return readings[0]
+    return shortest
 
 
 def _ordinals(parts: list[list[int]], order: tuple[int, int, int]) -> NDArray | None:
@@ -105,14 +113,17 @@ def _past_midnight(seconds: NDArray, cells: Cells, sensors: NDArray | None) -> N
     """Without dates, a clock that goes back by more than half a day has passed midnight."""
     sensors = np.zeros(len(seconds), int) if sensors is None else sensors
     unwrapped = seconds.copy()
-    for sensor in np.unique(sensors):
-        rows = np.flatnonzero(sensors == sensor)
+    _, firsts = np.unique(sensors, return_index=True)
+    for first in np.sort(firsts):
+        rows = np.flatnonzero(sensors == sensors[first])
         changes = np.diff(seconds[rows])
         direction = -1 if (changes < 0).sum() > (changes > 0).sum() + 1 else 1  # latest row first
         passes = direction * changes < -_DAY / 2
         if len(backward := rows[1:][(direction * changes < 0) & ~passes]):
             line, cell = cells[backward[0]]
             raise InputError(f"line {line}: the clock goes back to {cell}. Add the dates")
-        first_day = np.round((seconds[0] - seconds[rows[0]]) / _DAY)
+        # A sensor starts near the file's start, or near the row before its first.
+        gaps = (unwrapped[[0, max(first - 1, 0)]] - seconds[first]) / _DAY
+        first_day = np.round(gaps[np.argmin(np.abs(gaps - np.round(gaps)))])
         unwrapped[rows] += _DAY * (first_day + direction * np.cumsum([0, *passes]))
     return unwrapped

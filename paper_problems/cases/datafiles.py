@@ -69,7 +69,7 @@ def read_datafile(
         timed = TimedTable.of(content, column)
         if timed and timed.has_values:
             return datum_in_time(timed, dim, column)
-        if "t" in content.names and {"x", "state"}.isdisjoint(content.names):
+        if timed is None and "t" in content.names and {"x", "state"}.isdisjoint(content.names):
             raise InputError(
                 f"a column T is no time {content.listing}. Name the columns t and value, or for a "
                 "material's table state and value"

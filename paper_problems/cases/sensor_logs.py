@@ -81,6 +81,8 @@ def _columns_of_sensors(
     columns = {place: number for place, number in zip(places, numbers, strict=True) if number >= 0}
     if not columns:
         raise InputError(f"has no column for any of the sensors {', '.join(known)} {table.listing}")
+    if repeated := [known[number] for number in columns.values() if numbers.count(number) > 1]:
+        raise InputError(f"has several columns for the sensor '{repeated[0]}'")
     if left_out := [table.headings[each] for each in places if each not in (*columns, counter)]:
         log.warning("%s: no position is given for %s; left out", file, ", ".join(left_out))
     if silent := [name for number, name in enumerate(known) if number not in numbers]:

@@ -60,7 +60,9 @@ def header_and_rows(
                 break
             if _is_comment(line):
                 continue
-            if header and delimiter == header.delimiter and num_numbers >= fewest_columns:
+            has_clock = "time" in keys and is_clock_time(cells[0] if cells else "")
+            is_row = num_numbers >= fewest_columns or has_clock
+            if header and delimiter == header.delimiter and is_row:
                 return _table_below(header, lines)
             if not header and is_all_numbers:
                 _refuse_unknown_header(lines[:position], delimiter, len(cells), keys)
@@ -79,7 +81,8 @@ def _possible_splits(line: str, fewest_columns: int) -> list[tuple[str, list[str
         text = line.lstrip("#% ") if delimiter == " " else line
         splits.append((delimiter, _split(text, delimiter)))
     proper = [(delimiter, cells) for delimiter, cells in splits if len(cells) > 1]
-    if not proper and (fewest_columns == 1 or column_name(line) == "x"):
+    is_only_x = column_name(line) == "x" and not _is_comment(line)
+    if not proper and (fewest_columns == 1 or is_only_x):
         return splits[:1]
     return proper
 

@@ -1,13 +1,14 @@
 """Find a table's times. A column `t` or `time` has them, and a column `T` never does."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from paper_problems.cases.clock_times import is_clock_time, seconds_from_first, time_of_day
+from paper_problems.cases.clock_times import is_clock_time, seconds_from_first
 from paper_problems.cases.numbers import Cells
 from paper_problems.cases.tables import Table
 from paper_problems.errors import InputError
@@ -67,13 +68,14 @@ class TimedTable:
             return self.whole.numbers(self.places[:1])[:, 0]
         return seconds_from_first(cells, sensors)
 
-    def start(self) -> str | None:
-        """The time of day that t = 0 stands for, if it has clock times."""
+    def start(self) -> tuple[int, str] | None:
+        """The line and the cell that t = 0 stands for, if it has clock times."""
         cells = self._clock_cells()
         if cells is None:
             return None
-        line, earliest = cells[int(np.argmin(seconds_from_first(cells)))]
-        return time_of_day(earliest, line)
+        with suppress(InputError):  # a log may start anew for each sensor
+            return cells[int(np.argmin(seconds_from_first(cells)))]
+        return cells[0]
 
     def _clock_cells(self) -> Cells | None:
         table = self.whole

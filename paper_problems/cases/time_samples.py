@@ -12,6 +12,8 @@ from paper_problems.errors import InputError
 
 #: Points with times of their own are brought to so many times as many common ones.
 _FINER = 4
+#: A jump takes this share of all the time.
+_INSTANT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ def datum_in_time(
 ) -> dict[str, NDArray] | Samples | SamplesInTime:
     """Samples of one time alone hold for all."""
     table = timed.rest
-    if "x" not in table.names:
+    if {"x", "y", "z"}.isdisjoint(table.names):
         place = table.index(column or table.default_column())
         return {"t": timed.times(), "value": table.numbers([place], may_lack=[place])[:, 0]}
     axes = table.axes(dim)
@@ -67,14 +69,24 @@ def _at_fixed_points(
     times: NDArray, points: NDArray, values: NDArray, by_point: list[NDArray]
 ) -> SamplesInTime:
     """A scanner reads one point after the other, so each is interpolated in time on its own."""
-    common = np.unique(times)
-    most = max(map(len, by_point))
-    if len(common) > _FINER * most:
-        common = np.linspace(common[0], common[-1], _FINER * most)
     in_order = [own[np.argsort(times[own], kind="stable")] for own in by_point]
+    instant = _INSTANT * np.ptp(times)
+    times = times.copy()
+    for own in in_order:  # two rows with one time make a jump
+        times[own[1:]] += instant * (np.diff(times[own]) == 0)
+    most = max(map(len, by_point))
+    common = np.unique(times)
+    common = common[np.unique(np.linspace(0, len(common) - 1, _FINER * most).round().astype(int))]
     courses = np.array([np.interp(common, times[own], values[own]) for own in in_order])
     places = points[[own[0] for own in by_point]]
-    return SamplesInTime(common, [Samples(places, at_once) for at_once in courses.T])
+    # A point says nothing of the times that lie a whole scan before its first or after its last.
+    first, last = times[[[own[0], own[-1]] for own in in_order]].T
+    gaps = np.maximum(first - common[:, None], common[:, None] - last)
+    counts = gaps < np.maximum(np.ptp(times) / most, 2 * gaps.min(axis=1, keepdims=True))
+    samples = [
+        Samples(places[own], at_once[own]) for own, at_once in zip(counts, courses.T, strict=True)
+    ]
+    return SamplesInTime(common, samples)
 
 
 def _groups(rows: NDArray) -> list[NDArray]:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from paper_problems.cases.casefile import Case
+from paper_problems.cases.clock_times import day_and_time
 from paper_problems.cases.datafiles import read_content
 from paper_problems.cases.tables import Table
 from paper_problems.cases.time_columns import TIME_NAMES, TimedTable
@@ -45,8 +46,9 @@ def _warn_of_different_starts(case: Case, dim: int) -> None:
             timed = TimedTable.of(table, source.column) if type(table) is Table else None
             if timed and (start := timed.start()):
                 starts[file] = start
-    if len(set(starts.values())) > 1:
-        listed = ", and ".join(f"{file} at {start}" for file, start in starts.items())
+    moments = [day_and_time(cell, line) for line, cell in starts.values()]
+    if len({day for day, _ in moments if day}) > 1 or len({time for _, time in moments}) > 1:
+        listed = ", and ".join(f"{file} at {start}" for file, (_, start) in starts.items())
         log.warning(
             "the files' clocks start at different moments, each taken for t = 0: %s", listed
         )

@@ -21,7 +21,7 @@ from paper_problems.output.fields import View
 from paper_problems.output.figures import Figure, Panel, on_one_scale
 from paper_problems.output.results import Pictures
 from paper_problems.output.series import Series
-from paper_problems.output.tables import Table
+from paper_problems.output.tables import Columns
 from paper_problems.solvers.assembly import integrate
 
 #: An objective may exceed that of no control by this factor. It allows for quadrature, for loose
@@ -128,7 +128,7 @@ class Solution:
         """In time, those fields at all steps."""
         return {}
 
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, Columns]:
         """What is written as CSV, by file name."""
         return {}
 

@@ -32,7 +32,7 @@ from paper_problems.solvers.blocks import product
 from paper_problems.solvers.elliptic import EllipticOperator
 
 #: Upwinding and obtuse cells let a response undershoot by less than this share of its height.
-_UNDERSHOOT = 0.5
+UNDERSHOOT = 0.5
 
 
 class NonlinearDiscretisation:
@@ -134,7 +134,10 @@ class NonlinearDiscretisation:
         states = self._states
         response = self.operator(state)(states.uniform_heating(), rtol=thresholds.SCALE_TOLERANCE)
         low, high = extrema(states.unknowns.comm, response.array_r)
-        return low >= -_UNDERSHOOT * max(high, 0)
+        return low >= -UNDERSHOOT * max(high, 0)
+
+    def reached_instead(self, state: PETSc.Vec) -> None:
+        """Without a time, any solution counts."""
 
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         derivative = self.operator(state)

@@ -81,7 +81,8 @@ class Clock:
         """A function that is filled anew whenever the time changes."""
         function = TimedFunction(self, space)
         fill(function)
-        self._updates.append(lambda: fill(function))
+        # No form holds at t = 0, where a datum may well have no value.
+        self._updates.append(lambda: fill(function) if self.now else None)
         return function
 
     def replayed(self, space: fem.FunctionSpace, arrays: Sequence[NDArray]) -> TimedFunction:

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 #: What loggers write for an open or overloaded channel, besides numbers beyond `_OVERLOAD`.
-_CODES = (-9999, 9999, -999, -999.9, 999.9, -32768, 32767)
+_CODES = (-9999, 9999, -999, -999.9, -32768, 32767)
 _OVERLOAD = 1e30
 #: A sensor with fewer readings shows no course to compare them with.
 _FEWEST = 5
+#: Noise does not reach so many times the usual change from one reading to the next.
+_BEYOND_NOISE = 10
 
 
 def doubts(names: list[str], sensors: NDArray, times: NDArray, readings: NDArray) -> Iterator[str]:
@@ -26,11 +28,13 @@ def doubts(names: list[str], sensors: NDArray, times: NDArray, readings: NDArray
     }
     sound = np.concatenate([*courses.values()] or [readings[~is_code]])
     low, high = sound.min(initial=np.inf), sound.max(initial=-np.inf)
-    is_beyond = (readings < 2 * low - high) | (readings > 2 * high - low)
+    changes = [np.median(np.abs(np.diff(readings[rows[name]]))) for name in courses]
+    far = max([high - low, *(_BEYOND_NOISE * change for change in changes)])
+    is_beyond = (readings < low - far) | (readings > high + far)
     for name, own in rows.items():
         if courses and np.ptp(readings[own]) == 0 and is_beyond[own].all():
             yield f"sensor '{name}' reads {readings[own[0]]:g} throughout"
-        elif high > low and len(odd := own[is_beyond[own] & _stand_out(readings[own], high - low)]):
+        elif far > 0 and len(odd := own[is_beyond[own] & _stand_out(readings[own], far)]):
             first = f"{readings[odd[0]]:g} at t = {times[odd[0]]:g}"
             yield f"sensor '{name}' jumps far from all other readings, first to {first}"
 

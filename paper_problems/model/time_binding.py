@@ -83,17 +83,17 @@ def _function(key: str, function: Callable[..., Any], clock: Clock) -> Any:
         return function(**dict.fromkeys(positions, x), t=t)
 
     def value_at(time: float) -> NDArray:
-        try:
-            return _numbers(called(_NoPosition(), time))
-        except Exception as error:
-            raise InputError(f"{key}: cannot be evaluated at t = {time:.6g}: {error}") from error
+        return _numbers(called(_NoPosition(), float(time)))
 
+    grid = clock.grid
+    times = np.concatenate([grid.stage_times, grid.control_times, grid.times[1:]])
+    is_read_at_start = key in ("initial", "state_lower", "state_upper")
     try:
-        for time in clock.grid.stage_times:
-            _numbers(called(_NoPosition(), float(time)))
+        for time in np.append(times, 0) if is_read_at_start else times:
+            value_at(time)
     except Exception:
         return FunctionOfTime(called, clock)
-    return clock.constant(value_at)
+    return clock.constant(lambda time: value_at(time if is_read_at_start else time or times[0]))
 
 
 class _NoPosition:

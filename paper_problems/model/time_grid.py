@@ -86,6 +86,11 @@ class TimeGrid:
     def stages(self) -> int:
         return self.steps * self.stages_per_step
 
+    @property
+    def ends(self) -> slice:
+        """The stages that end a step."""
+        return slice(self.stages_per_step - 1, None, self.stages_per_step)
+
     @cached_property
     def times(self) -> NDArray:
         """0, and the end of each step."""

@@ -12,11 +12,13 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Condition, Conditional, ConstantValue, Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from meshes import Domain
+from paper_problems.model.clock import clock_in
 from paper_problems.model.types import Datum
 
 
@@ -59,6 +61,9 @@ def symbolic(function: Callable[..., Any], domain: Domain) -> Expr | None:
         return comparisons_as_numbers(expression)
     # Two kinds of NumPy function run on UFL's x too, but then mean something else. In UFL,
     # `x[0] == 0` is the constant False, and a sum of comparisons is not their "or".
+    is_uniform = not has_type(expression, ufl.SpatialCoordinate)
+    if clock_in(function) and is_uniform and _runs_in_numpy(function, domain):
+        return None  # one time's values would not show that it is not
     if isinstance(expression, ConstantValue):
         if not _is_constant_in_numpy(function, value, domain):
             return None

@@ -17,7 +17,7 @@ from paper_problems.model.binding import StateBinding, TableInUse
 from paper_problems.model.boundary import KINDS, Dirichlet, Part, named_parts, require_free
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.cell_functions import cellwise
-from paper_problems.model.clock import Clock
+from paper_problems.model.clock import Clock, clock_in
 from paper_problems.model.control import Actuators, Control
 from paper_problems.model.data import is_number
 from paper_problems.model.description import Description
@@ -59,6 +59,16 @@ class Described(NamedTuple):
     kinks: Kinks
     guess: Datum | None
     clock: Clock | None
+
+    @property
+    def is_changing(self) -> bool:
+        """Whether the equation's matrices change, with the state or in time."""
+        equation = self.description.equation
+        control = self.description.control
+        data = [equation.diffusion, equation.convection, equation.reaction]
+        data += [flux.transfer for flux in equation.fluxes]
+        data += [control.shapes] if isinstance(control, Actuators) else []
+        return equation.state is not None or clock_in(data) is not None
 
 
 def describe(domain: Domain, data: Arguments, sensor_names: Names) -> Described:

@@ -189,6 +189,11 @@ class _InTime(Nonlinear):
             raise InputError(flaw)
 
     def flaw(self, state: PETSc.Vec) -> str | None:
+        if self._problem.reached_instead(state) is not None:
+            return (
+                "steps: are so long that each has several solutions, and the optimum is not on the "
+                "one that the state would take. Take more, or bound the state"
+            )
         return self._growth(state).failure
 
     def assume(self, state: PETSc.Vec) -> None:
@@ -217,7 +222,7 @@ class _InTime(Nonlinear):
 
     def _starts_for(self, control: PETSc.Vec) -> Iterator[Start]:
         with suppress(ConvergenceError):
-            yield Start(StartsInTime(self.p1, self._problem).marched(control), control)
+            yield Start(self._problem.marched(control), control)
         yield from self._starts
 
 

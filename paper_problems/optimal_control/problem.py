@@ -104,7 +104,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             A Function g like a solution's `control`. The derivative in a direction d is the
             integral of g d where the control acts. For `actuators`, it is the derivative by each
             amplitude: an array if they came as a list or an array, and else a dict by name. In
-            time, there is a list with one for each step, and the integral is over time too.
+            time, there is a sequence with one for each step, and the integral is over time too.
 
         Raises:
             InputError, ConvergenceError: As for `objective`.
@@ -154,8 +154,8 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         PETSc.garbage_cleanup(self.domain.comm)
         room.require(self, self.domain)
         described = describe(self.domain, self, self._sensor_names)
-        if described.description.equation.state is not None:
-            room.require(self, self.domain, is_nonlinear=True)
+        if described.is_changing:
+            room.require(self, self.domain, is_changing=True)
         equation = discretised(described)
         return equation, Cost(equation.p1, described.keys, self.sparsity)
 

@@ -40,19 +40,20 @@ def attributes_in_time(p1: DiscretisationInTime, optimum: Optimum) -> dict[str, 
     sensors, comparison = _of_sensors(p1, values)
     states = _extremes("state", series["state"], ufl.dx(evolution.states.space.mesh))
     if p1.nodal_state_bounds is not None:
-        ends = slice(grid.stages_per_step - 1, None, grid.stages_per_step)
-        bounds = [side.reshape(-1, grid.stages).T[ends] for side in p1.nodal_state_bounds]
+        bounds = [side.reshape(-1, grid.stages).T[grid.ends] for side in p1.nodal_state_bounds]
         states = _with_bounds(states, bounds, evolution.comm)
 
     evolution.enter(grid.stages - 1, values)
     at_end = {name: each.at(-1) for name, each in series.items()}
-    contact = series["contact"].values[:, evolution.unknowns.owned] if "contact" in series else 0
+    contacts = 0
+    if "contact" in series:
+        contacts = int(np.count_nonzero(series["contact"].values[:, evolution.unknowns.owned]))
     return {
         "contact": None,
         "multiplier": None,
         **at_end,
         "flows": flows_of(p1.states, at_end["state"], control.last_supply()),
-        "contact_vertices": evolution.comm.allreduce(int(np.count_nonzero(contact))),
+        "contact_vertices": evolution.comm.allreduce(contacts),
         "actuators": control.actuators,
         "times": grid.times,
         "fitted": comparison and comparison.fitted,

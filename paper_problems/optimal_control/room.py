@@ -7,18 +7,21 @@ from meshes import Domain
 from paper_problems.errors import InputError
 from paper_problems.model.time_grid import TimeGrid
 from paper_problems.optimal_control.keywords import Arguments
+from paper_problems.optimise.interior.shapes import most_shapes
 from paper_problems.optimise.step_choice import p1_bytes_per_cell
 from paper_problems.solvers import memory, policy
 
 #: The peak for one actuator at one vertex: its entries of B and of the response.
 _ACTUATOR_BYTES = 50
+#: For each pair of shapes in a stage of the actuators' model, which every rank has.
+_MODEL_BYTES = 24
 #: In time, that for each cell in each stage, by dimension. The parts that a problem has add up.
 _IN_TIME = {
     "state": (200, 160, 90),
     "source": (360, 380, 380),  # a control in the cells
     "actuators": (200, 280, 130),
     "coupled": (2600, 1300, 550),  # state and adjoint at all times together
-    "nonlinear": (700, 800, 500),
+    "changing": (700, 800, 500),  # matrices and factors for each stage
     "shapes": (1000, 500, 170),  # those of a few actuators, if each stage needs its own
 }
 
@@ -38,23 +41,26 @@ def in_time(dim: int, cells: float, stages: int, parts: list[str]) -> float:
     return cells * (bytes_per_cell(dim, cells, None) + stages * per_stage)
 
 
-def parts_in_time(keys: Collection[str], is_nonlinear: bool) -> list[str]:
+def parts_in_time(keys: Collection[str], is_changing: bool) -> list[str]:
     """Those of `_IN_TIME` for a problem with these keywords."""
-    parts = ["nonlinear"] if is_nonlinear else []
+    parts = ["changing"] if is_changing else []
     if "actuators" in keys:
-        return [*parts, "actuators", "shapes"] if is_nonlinear else ["actuators"]
+        return [*parts, "actuators", "shapes"] if is_changing else ["actuators"]
     if "control_boundary" not in keys and "control_dirichlet" not in keys:
         parts.append("source")
     return [*parts, "coupled"] if "state_lower" in keys or "state_upper" in keys else parts
 
 
-def require(data: Arguments, domain: Domain, is_nonlinear: bool = False) -> None:
+def require(data: Arguments, domain: Domain, is_changing: bool = False) -> None:
     """A case file's mesh was checked before it was made, but only for the leanest problem."""
     dim, cells = domain.dim, domain.num_cells
     stages = _stages(data)
     if stages:
         key = "steps"
-        needed = in_time(dim, cells, stages, parts_in_time(data.given(), is_nonlinear))
+        needed = in_time(dim, cells, stages, parts_in_time(data.given(), is_changing))
+        if data.actuators:
+            shapes = min(most_shapes(len(data.actuators)), domain.num_vertices)
+            needed += domain.comm.size * stages * _MODEL_BYTES * shapes**2
     elif data.actuators is None:
         key = "mesh"
         needed = cells * bytes_per_cell(dim, cells, data._first_method)

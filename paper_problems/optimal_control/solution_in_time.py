@@ -14,7 +14,7 @@ from paper_problems.output.courses import Courses
 from paper_problems.output.fields import View
 from paper_problems.output.figures import Figure
 from paper_problems.output.series import Series
-from paper_problems.output.tables import Table
+from paper_problems.output.tables import Columns
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class SolutionInTime(OptimalSolution):
     def series(self) -> dict[str, Series]:
         return self._series
 
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, Columns]:
         return self._courses.tables()
 
     def details(self) -> dict[str, Any]:

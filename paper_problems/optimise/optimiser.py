@@ -168,10 +168,12 @@ class Optimiser:
 
 def _system_for(prefix: str, problem: LinearQuadraticProblem) -> NewtonSystem:
     operator = problem.operator
-    is_in_time = isinstance(operator, Sweep)
-    if problem.controls.are_amplitudes:
-        return ReducedSystem(problem, Riccati(problem)) if is_in_time else DenseSystem(problem)
-    if isinstance(operator, Sweep) and not (problem.state_bounds or operator.factorises_coupled):
+    are_amplitudes = problem.controls.are_amplitudes
+    if not isinstance(operator, Sweep):
+        return DenseSystem(problem) if are_amplitudes else CoupledSystem(problem, prefix)
+    if are_amplitudes:
+        return ReducedSystem(problem, Riccati(problem))
+    if not (problem.state_bounds or operator.factorises_coupled):
         return ReducedSystem(problem, OwnCost(problem))
     return CoupledSystem(problem, prefix)
 

@@ -217,6 +217,10 @@ STUCK_STEPS = 4
 STUCK_LENGTH = 1e-2
 #: A step's optimiser gets so many steps for a problem that may not be convex. A sound one needs 20.
 MAX_TRIAL_STEPS = 50
+#: Two solutions for one control are not the same if they differ by this share of their range.
+OTHER_BRANCH = 1e-3
+#: The steps start again so many times from the state that their control truly has.
+BRANCH_RESTARTS = 3
 #: Kinks are first rounded over this share of the state's range, which steps of any size can see.
 FIRST_WIDTH = 0.05
 #: That width then falls by this factor, so that each optimum is a good start for the next.

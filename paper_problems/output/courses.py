@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paper_problems.output.figures import Curve, Plot
-from paper_problems.output.tables import Table
+from paper_problems.output.tables import Columns
 
 #: More sensors get no column or curve of their own, since they are then one that moves, or a map.
 MOST_SENSORS = 200
@@ -47,13 +47,13 @@ class Courses:
     states: list[Course]
     comparison: Comparison | None
 
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, Columns]:
         courses = (*self.controls, *self.sensors, *self.states)
-        series: Table = [("t", self.times.tolist())]
+        series: Columns = [("t", self.times.tolist())]
         series += [(course.name, course.values.tolist()) for course in courses]
         if (comparison := self.comparison) is None:
             return {"series": series}
-        fit: Table = [
+        fit: Columns = [
             ("t", comparison.times.tolist()),
             ("sensor", [comparison.names[number] for number in comparison.sensors]),
             ("reading", comparison.readings.tolist()),

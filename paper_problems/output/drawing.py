@@ -34,6 +34,9 @@ def draw(figures: Mapping[str, Figure], folder: Path) -> list[str]:
     """Write NAME.png for each figure, and return the names of the files that could be drawn."""
     files = {folder / f"{name}.png": figure for name, figure in figures.items()}
     child = _waiting.pop() if _waiting else _started(dim=0)
+    if child.poll() is not None:  # Ctrl-C has ended it, but not the solve
+        child.communicate()
+        child = _started(dim=0)
     output, errors = child.communicate(pickle.dumps(files))
     written = output.decode().split()
     drawn = [path.name for path in files if path.name in written]

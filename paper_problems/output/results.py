@@ -19,7 +19,7 @@ from paper_problems.output.figures import Figure
 from paper_problems.output.pages import embedded, write_case_page
 from paper_problems.output.paraview import write_fields
 from paper_problems.output.series import Series
-from paper_problems.output.tables import Table, write_table
+from paper_problems.output.tables import Columns, write_table
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Result(Protocol):
     def series(self) -> Mapping[str, Series]:
         """In time, what is written in their place."""
 
-    def tables(self) -> Mapping[str, Table]:
+    def tables(self) -> Mapping[str, Columns]:
         """What is written as CSV, by file name."""
 
     def figures(self) -> Mapping[str, Figure]:

@@ -1,7 +1,8 @@
 """A field at all steps in time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -11,13 +12,24 @@ from paper_problems.solvers.assembly import integrate
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """`values` has a row of the space's local dofs for each of the `times`."""
+class Series(Sequence[fem.Function]):
+    """`values` has a row of the space's local dofs for each of the `times`.
+
+    Functions are made on demand. In parallel each takes some of MPI's 2048 communicators.
+    """
 
     name: str
     space: fem.FunctionSpace
     times: NDArray
     values: NDArray
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, step: Any) -> Any:
+        if isinstance(step, slice):
+            return replace(self, times=self.times[step], values=self.values[step])
+        return self.at(step)
 
     def at(self, step: int) -> fem.Function:
         """A new Function. A negative step counts from the end."""

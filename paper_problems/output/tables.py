@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 #: Each column's heading and its entries.
-type Table = list[tuple[str, Sequence[Any]]]
+type Columns = list[tuple[str, Sequence[Any]]]
 
 
-def write_table(path: Path, table: Table) -> None:
+def write_table(path: Path, table: Columns) -> None:
     """As CSV. NaN leaves its cell empty."""
     headings, columns = zip(*table, strict=True)
     with path.open("w", encoding="utf-8", newline="") as file:

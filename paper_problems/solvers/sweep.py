@@ -73,6 +73,15 @@ class Sweep:
             raise ConvergenceError("the state grows beyond all bounds in time")
         return solution
 
+    def without_history(self) -> "Sweep":
+        """The operator whose stages all start from zero. It shares the solvers."""
+        nothing = sparse.csr_array(self._before.shape)
+        other = Sweep(
+            self._matrices, self._masses, nothing, self.stages_per_step, self._operator_of
+        )
+        other._solvers = self._solvers
+        return other
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         diagonal = Blocks(self._matrices, sparse.eye_array(self.stages))

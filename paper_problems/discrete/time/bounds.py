@@ -22,9 +22,8 @@ def bounds_by_stage(evolution: Evolution, bounds: Bounds) -> tuple[NDArray, NDAr
     unknowns = evolution.unknowns
     domain = evolution.states.equation.domain
     do_change = clock_in(bounds.lower, bounds.upper) is not None
-    for _ in clock.through(
-        grid.times[1:] if do_change or clock_in(unknowns.lift) else grid.times[1]
-    ):
+    times = grid.times[1:] if do_change or clock_in(unknowns.lift) else grid.times[1:2]
+    for _ in clock.through(times):
         try:
             require_feasible(bounds, domain, unknowns)
         except InputError as error:
@@ -35,7 +34,7 @@ def bounds_by_stage(evolution: Evolution, bounds: Bounds) -> tuple[NDArray, NDAr
 
     shape = grid.stages, unknowns.sizes[0]
     lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
-    ends = slice(grid.stages_per_step - 1, None, grid.stages_per_step)
+    ends = grid.ends
     if do_change:
         for step in clock.through(grid.times[1:]):
             lower[ends][step], upper[ends][step] = nodal_bounds(bounds, domain, unknowns)

@@ -6,16 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from meshes.parallel import extrema, extrema_by_row
+from paper_problems.discrete.linearisation import UNDERSHOOT
 from paper_problems.discrete.time.evolution import Evolution
 from paper_problems.errors import ConvergenceError
-from paper_problems.optimise.problem import Operator
-from paper_problems.solvers.space_time import by_time, stacked
+from paper_problems.solvers.space_time import by_time
+from paper_problems.solvers.sweep import Sweep
 
 #: An overshoot is worth a warning from this share of the state's range on.
 _OVERSHOOT = 0.01
 _ROUNDING = 1e-9
-#: Upwinding and obtuse cells let a response undershoot by less than this share of its height.
-_UNDERSHOOT = 0.5
 #: The optimisers find the cost to 1e-11 of that without a control, which has the growth's square.
 _DOUBTFUL_GROWTH = 1e3
 _HOPELESS_GROWTH = 1e5
@@ -55,17 +54,18 @@ class Growth(NamedTuple):
     flips: bool
 
     @classmethod
-    def of(cls, evolution: Evolution, derivative: Operator) -> "Growth":
+    def of(cls, evolution: Evolution, derivative: Sweep) -> "Growth":
         count = evolution.grid.stages
-        heating = np.tile(evolution.states.uniform_heating().array_r, (count, 1))
+        warming = evolution.uniform_warming()
         try:
-            response = derivative(stacked(evolution.comm, heating))
+            in_stages = by_time(derivative.without_history()(warming), count)
+            in_all = by_time(derivative(warming), count)
         except ConvergenceError:
             return cls(np.inf, False)
-        low, high = extrema_by_row(evolution.comm, by_time(response, count))
-        sizes = np.maximum(np.maximum(high, -low), 0)
-        factor = np.max(sizes / np.arange(1, count + 1)) / (sizes[0] or 1)
-        return cls(float(factor), bool((low < -_UNDERSHOOT * np.maximum(high, 0)).any()))
+        low, high = extrema_by_row(evolution.comm, in_stages)
+        _, sizes = extrema_by_row(evolution.comm, np.abs(in_all))
+        factor = np.max(sizes / np.arange(1, count + 1))
+        return cls(float(factor), bool((low < -UNDERSHOOT * np.maximum(high, 0)).any()))
 
     @property
     def failure(self) -> str | None:

@@ -138,6 +138,12 @@ class Evolution:
         forms = states.equation.bilinear(states.space)
         return self.sweep(self.each(forms, lambda: states.matrix_of(forms)))
 
+    def uniform_warming(self) -> PETSc.Vec:
+        """The load that would raise the state by 1 in each stage, if nothing were lost."""
+        return stacked(
+            self.comm, np.array([mass.getRowSum().array_r.copy() for mass in self._masses])
+        )
+
     def sweep(self, matrices: Sequence[PETSc.Mat]) -> Sweep:
         """The operator with these matrices of the stages."""
         grid = self.grid

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,15 +14,31 @@ from paper_problems.discrete.linearisation import NonlinearDiscretisation
 from paper_problems.discrete.misfits import summed
 from paper_problems.discrete.time.discretisation import DiscretisationInTime
 from paper_problems.discrete.time.misfits import IntegratedMisfit
+from paper_problems.errors import ConvergenceError
 from paper_problems.model.kinks import Kinks
+from paper_problems.optimise import thresholds
 from paper_problems.optimise.controls import ControlSet
+from paper_problems.optimise.nonlinear.newton import StateSolver
 from paper_problems.optimise.nonlinear.problem import Linearisation, OutsideDomain
-from paper_problems.optimise.problem import LinearQuadraticProblem
+from paper_problems.optimise.problem import LinearQuadraticProblem, Operator, state_range
 from paper_problems.solvers.blocks import product
 from paper_problems.solvers.space_time import Blocks, assembled, by_time, stacked
 from paper_problems.solvers.sweep import Sweep
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A stage's equation, with the control's term B u in place of the control."""
+
+    problem: NonlinearDiscretisation
+
+    def residual(self, state: PETSc.Vec, control: PETSc.Vec) -> PETSc.Vec:
+        return self.problem.without_control(state) - control
+
+    def operator(self, state: PETSc.Vec) -> Operator:
+        return self.problem.operator(state)
 
 
 class NonlinearEvolution:
@@ -92,7 +109,7 @@ class NonlinearEvolution:
         return float(total / (count or 1))
 
     def is_stable(self, state: PETSc.Vec) -> bool:
-        """From a given initial state there is only one way, which no other start would change."""
+        """No other start would change the way from a given initial state."""
         return True
 
     def linearised(self, state: PETSc.Vec) -> Linearisation:
@@ -137,6 +154,41 @@ class NonlinearEvolution:
         if evolution.states.is_steered is not None:
             self.stage.derivative(next(self._stages(evolution.origin)))
         return self._p1.controls.coupling
+
+    def marched(self, control: PETSc.Vec) -> PETSc.Vec:
+        """The state of a control, by Newton's method in each stage from the one before."""
+        return self._marched(product(self.coupling, control))
+
+    def reached_instead(self, state: PETSc.Vec) -> PETSc.Vec | None:
+        """A stage may have further solutions, as radiation has one below absolute zero."""
+        if self.is_affine:
+            return None
+        try:
+            reached = self._marched(self._without_control(state))
+        except ConvergenceError:
+            return None
+        distance = (reached - state).norm(PETSc.NormType.INFINITY)
+        return reached if distance > thresholds.OTHER_BRANCH * state_range(state) else None
+
+    def _marched(self, supply: PETSc.Vec) -> PETSc.Vec:
+        evolution = self._evolution
+        unknowns = evolution.unknowns
+        supplies = by_time(supply, self._count)
+        values = evolution.known.copy()
+        with unknowns.sharing_pattern():
+            for stage in evolution.stages(values):
+                time = evolution.clock.now
+                log.debug("solving the equation at t = %.4g", time)
+                state = unknowns.restrict(values[stage])
+                self.stage.anchor(state)
+                own = unknowns.like(supplies[stage])
+                try:
+                    solver = StateSolver(_Stage(self.stage), own, thresholds.MANY_TRIALS)
+                    self.stage.assume(solver.solve(state))
+                except ConvergenceError as error:
+                    raise ConvergenceError(f"{error} at t = {time:.4g}") from None
+                values[stage + 1] = evolution.function.x.array
+        return evolution.vector(values)
 
     def _without_control(self, state: PETSc.Vec) -> PETSc.Vec:
         try:

@@ -16,13 +16,16 @@ from paper_problems.optimise.problem import LinearQuadraticProblem
 from paper_problems.solvers.space_time import by_time, flattened
 
 
+def most_shapes(actuators: int) -> int:
+    return min(thresholds.SHAPES_PER_ACTUATOR * (actuators + 1), thresholds.MOST_SHAPES)
+
+
 def shapes_by_stage(problem: LinearQuadraticProblem, stages: int, steps: int) -> list[NDArray]:
     """This rank's rows of equally many for each stage. If one set will do, all are that one."""
     responses = _Responses(problem, stages, steps)
     comm = problem.load.comm.tompi4py()
     unknowns = problem.load.size // stages
-    width = min(thresholds.SHAPES_PER_ACTUATOR * (responses.count + 1), thresholds.MOST_SHAPES)
-    width = min(width, unknowns)
+    width = min(most_shapes(responses.count), unknowns)
     mixtures, sizes = responses.mixed(width)
     shapes, rank = _orthonormal(comm, mixtures, responses.noise)
     if rank < width or width == unknowns:

@@ -114,6 +114,9 @@ class NonlinearProblem(NonlinearEquation, Protocol):
     def is_stable(self, state: PETSc.Vec) -> bool:
         """Whether a small disturbance of this state would die down in time."""
 
+    def reached_instead(self, state: PETSc.Vec) -> PETSc.Vec | None:
+        """In time, the state that its control leads to, if this is another of F's solutions."""
+
     def linearised(self, state: PETSc.Vec) -> Linearisation:
         """Its Q is that of Gauss and Newton, and so semidefinite."""
 

@@ -96,13 +96,24 @@ class NonlinearOptimiser:
         if problem.width:  # from another weight
             problem.width = 0
             self._method.start_again()
-        optimum = self._past_saddles(self._method.solve(weight, tolerance), weight, tolerance)
+        optimum = self._past_saddles(self._on_true_branch(weight, tolerance), weight, tolerance)
         if optimum.failure and problem.has_kinks:
             point = Start(optimum.state, optimum.control)
             must_round = rounded_rows(problem, point, first_width(point.state)).sum() > 0
         else:
             must_round = problem.spans_jump(optimum.state)
         return self._with_rounded_kinks(optimum, weight, tolerance) if must_round else optimum
+
+    def _on_true_branch(self, weight: float, tolerance: float) -> Optimum:
+        optimum = self._method.solve(weight, tolerance)
+        for _ in range(thresholds.BRANCH_RESTARTS):
+            reached = None if optimum.failure else self._problem.reached_instead(optimum.state)
+            if reached is None:
+                return optimum
+            log.info("that control leads to another state; starting again there")
+            self._method.start_again(Start(reached, optimum.control))
+            optimum = _after(optimum, self._method.solve(weight, tolerance))
+        return optimum
 
     def _past_saddles(self, optimum: Optimum, weight: float, tolerance: float) -> Optimum:
         """A start beside a saddle counts only if it leads to a lower cost."""
