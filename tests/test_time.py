@@ -356,6 +356,27 @@ def test_radiation_does_not_end_on_its_solution_below_absolute_zero():
 
 
 @pytest.mark.serial
+def test_bounds_that_the_outer_steps_keep_missing_are_infeasible():
+    """The far end radiates more than a bar under this cap can conduct to it."""
+    problem = OptimalControl(
+        meshes.interval(18),
+        duration=6e6,
+        steps=1,
+        capacity=2e6,
+        diffusion={"state": [100, 700, 3000], "value": [1, 3, 1]},
+        initial=300,
+        neumann="4.5e-8 * (300^4 - state^4)",
+        control_boundary="xmax",
+        weight=1,
+        control_lower=0,
+        state_lower="1380 * (t > 0)",
+        state_upper=1740,
+    )
+    with pytest.raises(InputError, match="infeasible"):
+        problem.solve()
+
+
+@pytest.mark.serial
 def test_a_second_solve_sees_what_has_changed():
     problem = bar(source="1 + 3 * t")
     first = problem.solve()

@@ -211,6 +211,8 @@ STALLED_STATE = 1e-10
 WIDENING = 1.1
 #: Steps have settled if they change the state by less than this share of its range.
 SETTLED = 1e-2
+#: Bounds cannot hold if so many steps in a row miss them by the same, to within that share.
+MISSING_STEPS = 8
 #: So many steps in a row that make no progress end a solve.
 STUCK_STEPS = 4
 #: A step that is shorter than this makes none.

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -55,6 +55,7 @@ class _Run:
     obstacle: str | None = None
     inner_failure: str | None = None
     solved: Iterate | None = None
+    misses: list[float] = field(default_factory=list)
 
 
 class SequentialQuadratic:
@@ -243,6 +244,9 @@ class SequentialQuadratic:
     def _require_feasible(self, run: _Run, earlier: _Step | None) -> None:
         """The bounds cannot hold if the steps have settled, and still miss them alike."""
         latest = self._latest
+        run.misses.append(latest.miss if latest and latest.length == 1 else 0)
+        if progress.keeps_missing(run.misses):
+            raise Infeasible(min(run.misses[-thresholds.MISSING_STEPS :]))
         if earlier is None or latest is None or latest.miss == 0:
             return
         step = run.steps[-1]

@@ -37,5 +37,12 @@ def is_stuck(steps: Sequence[OuterStep], has_kinks: bool) -> bool:
     return has_kinks and are_small and not has_improved(steps, thresholds.STUCK_STEPS)
 
 
+def keeps_missing(misses: Sequence[float]) -> bool:
+    """Whether many full steps have missed the state's bounds alike, though they never settle."""
+    recent = misses[-thresholds.MISSING_STEPS :]
+    is_alike = max(recent) - min(recent) <= thresholds.SETTLED * min(recent)
+    return len(recent) == thresholds.MISSING_STEPS and min(recent) > 0 and is_alike
+
+
 def _error(step: OuterStep) -> float:
     return max(step.residual, step.optimality)
