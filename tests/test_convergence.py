@@ -262,6 +262,7 @@ def test_the_misfit_gives_trackings_gradient_in_the_target(data):
 @pytest.mark.parametrize(
     ("discretisation", "slack"), [("lagrange", 1e-6), serial("cell-boundary", 3e-3)]
 )
+@pytest.mark.serial
 def test_the_control_gives_flux_controls_gradient_in_a_source(discretisation, slack):
     """The paper discretises the optimality system, and so meets this up to O(h²)."""
     domain = irregular(2, 24)

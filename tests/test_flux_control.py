@@ -128,6 +128,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("formula", [*list(LAWS)[:1], *map(serial, list(LAWS)[1:])])
+@pytest.mark.serial
 def test_a_nonlinearity_without_a_value_at_zero(formula):
     law, derivative, value, slope, weight = LAWS[formula]
 

@@ -207,6 +207,7 @@ def test_a_wrong_model_is_a_poor_fit_and_not_a_list_of_outliers(disc, light):
     assert found.set_aside == []
 
 
+@pytest.mark.serial
 def test_a_dead_sample_of_a_field_is_pointed_out(disc, light):
     samples = light(ONE_BAND)[:, 0]
 

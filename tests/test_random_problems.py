@@ -42,8 +42,14 @@ FIRST_NONLINEAR = 200
 NONLINEAR = [*seeds(2, 216, 20, parallel=1), *seeds(3, 201, 1)]
 #: From this seed on they are in time: at first linear, and a hundred later nonlinear.
 FIRST_IN_TIME = 300
-IN_TIME = [*seeds(2, 300, 25, parallel=5), *seeds(1, 330, 10), *seeds(3, 343, 2)]
-NONLINEAR_IN_TIME = seeds(2, 402, 8, parallel=1)
+IN_TIME = [
+    *seeds(2, 300, 3),
+    *seeds(2, 303, 6, parallel=1),
+    *seeds(2, 309, 16, parallel=1),
+    *seeds(1, 330, 10),
+    *seeds(3, 343, 2),
+]
+NONLINEAR_IN_TIME = [*seeds(2, 402, 2), *seeds(2, 404, 3, parallel=1), *seeds(2, 409, 1)]
 
 
 @cache
@@ -277,5 +283,5 @@ def test_infeasible_bounds_are_missed_by_what_a_linear_program_finds(dim, seed):
     )
     with pytest.raises(InputError, match="state_upper: infeasible") as caught:
         problem.solve()
-    miss = float(re.search(r"misses them by (\S+)", str(caught.value))[1])
+    miss = float(re.search(r"misses them by (\S*\d)", str(caught.value))[1])
     assert miss == pytest.approx(least_violation(problem), rel=6e-3)

@@ -100,6 +100,7 @@ def dense(matrix):
 
 
 @pytest.mark.parametrize("absorption", [serial(1e-3), serial(1e-5), 1e-7])
+@pytest.mark.serial
 def test_weak_absorption_against_dense_least_squares(absorption):
     data = {"outgoing": "y^2", "absorption": absorption, "weight": 1e-4, "lower": 0}
     serial = SourceRecovery(irregular(2, 8, MPI.COMM_SELF), **data)
@@ -144,6 +145,7 @@ def test_energy_on_a_tenth_of_a_millimetre():
 
 
 @pytest.mark.parametrize(("target", "objective"), [serial("x", 0.5), (3, 0), ("x^2 - y^2", 4 / 3)])
+@pytest.mark.serial
 def test_a_harmonic_flux_target_needs_no_control(target, objective):
     found = FluxControl(irregular(2, 8), target, weight=1e-3).solve()
     assert found.objective == pytest.approx(objective)

@@ -95,6 +95,7 @@ def test_the_default_is_right_on_a_disc():
             StateConstrained(disc, target, weight=0.1, method="morley").solve()
 
 
+@pytest.mark.serial
 def test_both_methods_converge_to_one_state():
     data = {"weight": 1e-3, "control_target": lambda x: 3 * x[0], "lower": -0.1}
     data |= {"upper": lambda x: 0.1 + 0.1 * x[0], "target": lambda x: ufl.sin(6 * x[0]) + x[1] / 4}

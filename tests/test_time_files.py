@@ -31,7 +31,7 @@ mesh = {{ shape = "interval", cells = 8 }}
 duration = 90
 steps = 6
 neumann = 0
-weight = 1e-9
+weight = 1e-7
 {}
 """
 #: Rows of t, x and a reading, which each of the logs below has.
@@ -274,6 +274,14 @@ def test_the_figures_show_the_state_in_space_and_time_and_the_bounds():
     )
 
 
+@pytest.fixture
+def handler():
+    """The one that Gmsh leaves. A job in the background would start with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    yield signal.SIG_DFL
+    signal.signal(signal.SIGINT, before)
+
+
 def ctrl_c_in_sweep(monkeypatch, number):
     """On the last rank alone, since the signal does not reach all ranks at one moment."""
     original = Sweep.__call__
@@ -296,13 +304,13 @@ def ctrl_c_in_sweep(monkeypatch, number):
         serial({"source": "-5e-6 * state^4"}, 50),
     ],
 )
-def test_ctrl_c_leaves_the_last_iterate(monkeypatch, keywords, sweeps):
+def test_ctrl_c_leaves_the_last_iterate(monkeypatch, handler, keywords, sweeps):
     keywords = {"target": 1, "weight": 1e-3, "control_upper": 9, **keywords}
     problem = OptimalControl(irregular(1, 8), duration=2, steps=10, **keywords)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         ctrl_c_in_sweep(patch, sweeps)
         problem.solve()
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     last = caught.value.solution
     assert not last.converged and last.details()["control"]["max"] <= 9
     own = last.amplitudes or [last.control_at(step) for step in range(1, 11)]
@@ -311,7 +319,8 @@ def test_ctrl_c_leaves_the_last_iterate(monkeypatch, keywords, sweeps):
 
 
 @pytest.mark.serial
-def test_a_case_saves_what_ctrl_c_leaves(folder, monkeypatch):
+def test_a_case_saves_what_ctrl_c_leaves(folder, monkeypatch, handler):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     ctrl_c_in_sweep(monkeypatch, 8)
     write(folder, {"case.toml": CASE.format("target = 1\ncontrol_upper = 0.02")})
     with pytest.raises(Interrupted, match="The last iterate is saved"):

@@ -21,11 +21,13 @@ def deferred() -> Iterator[None]:
     """In this block, `check` acts on the first Ctrl-C. A second one acts at once."""
     received: list[int] = []
     is_main_thread = threading.current_thread() is threading.main_thread()
-    is_usual = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    handler = signal.getsignal(signal.SIGINT)
+    # Gmsh's `initialize` leaves the second. Any other handler is the user's choice, and stays.
+    is_usual = is_main_thread and handler in (signal.default_int_handler, signal.SIG_DFL)
 
     def note(number: int, _: object) -> None:
         received.append(number)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, handler)
 
     if is_usual:
         signal.signal(signal.SIGINT, note)
@@ -35,7 +37,7 @@ def deferred() -> Iterator[None]:
     finally:
         _received.pop()
         if is_usual:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, handler)
 
 
 def check(comm: MPI.Intracomm) -> None:
