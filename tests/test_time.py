@@ -102,6 +102,25 @@ def test_a_long_run_rests_on_the_stationary_optimum_in_its_middle(scheme):
     assert in_time.adjoint_at(20).x.array == pytest.approx(stationary.adjoint.x.array, abs=1e-6)
 
 
+@pytest.mark.serial
+def test_mittelmanns_parabolic_problem():
+    """His 5.2-I. The values are those of lumped P1 and Ipopt, with twice the cells and steps."""
+    solution = OptimalControl(
+        meshes.interval(64),
+        duration=1.58,
+        steps=158,
+        control_boundary="xmax",
+        robin={"xmax": {"coefficient": 1, "value": 0}},
+        neumann=0,
+        final_target=lambda x: (1 - np.square(x[0])) / 2,
+        weight=1e-3,
+        control_lower=-1,
+        control_upper=1,
+    ).solve()
+    assert solution.objective == pytest.approx(6.71e-4, rel=0.05)
+    assert mean(solution.state) == pytest.approx(0.3322, rel=0.005)
+
+
 def test_a_uniform_body_in_real_units_against_bounded_least_squares():
     """Its equation is C y' = k (ambient − y) + u. The readings fall between the steps."""
     capacity, loss, duration, steps, weight = 4e6, 900.0, 7200, 12, 1e-13
