@@ -13,9 +13,12 @@ from mpi4py import MPI  # isort: skip
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # on matrices this small, BLAS's threads only wait
 
 WORLD = MPI.COMM_WORLD
+#: These start first, or one process would still be at them long after the other has ended.
+LONGEST = {"test_command_line.py", "test_random_problems.py"}
 
 
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
     if WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 

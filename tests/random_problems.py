@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
@@ -78,8 +79,8 @@ class RandomProblem:
     is_nonlinear: bool = False
     is_in_time: bool = False
 
-    def build(self, frame=ORIGINAL, **changes):
-        domain = irregular(self.dim, self.cells)
+    def build(self, frame=ORIGINAL, comm=WORLD, **changes):
+        domain = irregular(self.dim, self.cells, comm)
         if frame.is_mirrored:  # the parts keep their names
             domain.points[:, 0] = 1 - domain.points[:, 0]
         return OptimalControl(domain, **(self.keywords(frame) | changes))
@@ -108,8 +109,11 @@ class RandomProblem:
         has_lower, has_upper = random.random(2) < 0.6
         if not (has_lower or has_upper):
             return self
-        free = self.build().solve().details()["state"]
-        pinned = self.build(control_lower=FIXED, control_upper=FIXED).solve().details()["state"]
+        # Each rank alone solves so small a problem sooner than all of them together.
+        free, pinned = (
+            self.build(comm=MPI.COMM_SELF, **limits).solve().details()["state"]
+            for limits in ({}, {"control_lower": FIXED, "control_upper": FIXED})
+        )
         share = random.uniform(0.2, 0.8)
         lower = pinned["min"] + min(share * (free["min"] - pinned["min"]), -1e-3)
         upper = pinned["max"] + max(share * (free["max"] - pinned["max"]), 1e-3)

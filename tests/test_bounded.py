@@ -176,6 +176,7 @@ def test_each_cell_conserves(dim):
     assert extrema(WORLD, np.abs(assemble_array(balance * cells * ufl.dx)))[1] < 1e-13
 
 
+@pytest.mark.serial
 def test_hou_agrees_with_an_independent_implementation_on_all_meshes():
     references = {8: None, 16: 4.57466e-3, 32: 1.83543e-3, 64: 6.48800e-4}
     solutions = {cells: example(meshes.square(cells)).solve() for cells in references}

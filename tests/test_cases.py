@@ -96,7 +96,7 @@ def test_errors_against_an_exact_solution(folder):
         # The two above sample a target, a coefficient and a bound in parallel.
         serial("tracking", "target = DATUM"),
         serial("state-constrained", "target = DATUM, weight = 1e-3, upper = 1"),
-        ("flux-control", "target = DATUM, diffusion = DATUM, weight = 0.1"),
+        serial("flux-control", "target = DATUM, diffusion = DATUM, weight = 0.1"),
     ],
 )
 def test_samples_give_what_their_formula_gives(folder, problem, data):

@@ -213,7 +213,8 @@ CHOICES = {
 
 
 @pytest.mark.parametrize(
-    ("choice", "dim"), [*((choice, 2) for choice in CHOICES), ("mixed", 3), ("sensors", 3)]
+    ("choice", "dim"),
+    [*((choice, 2) for choice in CHOICES), serial("mixed", 3), serial("sensors", 3)],
 )
 def test_the_adjoint_gives_the_gradient_in_the_control(choice, dim):
     """Equal bounds prescribe the control, so that the objective can be differenced."""

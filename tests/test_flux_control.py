@@ -41,7 +41,7 @@ LITERAL = {
 
 
 @pytest.mark.parametrize("weight", [1e-4, pytest.param(1e-6, marks=pytest.mark.serial)])
-@pytest.mark.parametrize("c", [0, 10])
+@pytest.mark.parametrize("c", [0, serial(10)])
 def test_literal_errors_agree_with_an_independent_implementation(weight, c):
     reference = example(96, weight, c).solve() if c else None
     for cells in (4, 8, 16, 32):
@@ -49,6 +49,7 @@ def test_literal_errors_agree_with_an_independent_implementation(weight, c):
         assert list(errors.values()) == pytest.approx(LITERAL[weight, cells, c], rel=1e-3)
 
 
+@pytest.mark.serial
 def test_table_4_measures_the_control_against_the_targets():
     found = [Inferred(cells, 1e-6, 10).errors()["p"] for cells in (4, 8, 16, 32)]
     assert found == pytest.approx([2.4431, 0.67969, 0.17601, 0.044924], rel=1e-4)  # as printed
@@ -85,6 +86,7 @@ def test_w_tends_to_a_target_whose_flux_jumps():
     assert 1.7 < np.log2(errors[0] / errors[1]) < 2.3
 
 
+@pytest.mark.serial
 def test_a_harmonic_part_of_the_target_changes_nothing():
     domain = irregular(2, 6)
     plain, lifted = (

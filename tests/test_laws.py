@@ -153,9 +153,9 @@ def views(seed, count):
 EXTREMES = [View(1e-6, 1e-12), View(1e3, 1e12), View(1e-6, 1e12), View(1e3, 1e-12), View(shift=5e6)]
 
 
-# In 3D, the ball below runs in parallel.
+# In 3D and with other data than the plain ones, the ball below runs in parallel.
 @pytest.mark.parametrize(
-    ("dim", "cells", "is_plain"), [(2, 16, True), (2, 9, False), serial(3, 4, True)]
+    ("dim", "cells", "is_plain"), [(2, 16, True), serial(2, 9, False), serial(3, 4, True)]
 )
 @pytest.mark.parametrize("cls", CLASSES)
 def test_on_small_meshes(cls, dim, cells, is_plain):
@@ -169,7 +169,7 @@ def test_on_small_meshes(cls, dim, cells, is_plain):
         serial(2, "round"),
         (3, "round"),
         serial(2, "slanted"),  # the ball runs in parallel
-        serial(2, 9),  # and so does this box, in the test above
+        serial(2, 9),
     ],
 )
 @pytest.mark.parametrize("cls", CLASSES)

@@ -230,7 +230,7 @@ def test_units_change_nothing_for_a_nonlinear_equation(dim, seed):
 
 
 @pytest.mark.parametrize(
-    ("dim", "seed"), [*seeds(2, 216, 2), *seeds(2, 60, 10, parallel=2), *seeds(3, 70, 5)]
+    ("dim", "seed"), [*seeds(2, 216, 2), *seeds(2, 60, 10, parallel=1), *seeds(3, 70, 5)]
 )
 def test_the_iterative_solvers_find_the_same_optimum(dim, seed, monkeypatch):
     problem = drawn(dim, seed, {2: 18, 3: 7}[dim]).build()

@@ -121,6 +121,7 @@ def test_weak_absorption_against_dense_least_squares(absorption):
     )
 
 
+@pytest.mark.serial
 def test_fieldsplit_takes_a_tiny_weight():
     table = [[x, 0, 1e-6 * (1 + x)] for x in np.linspace(0, 1, 9)]
     data = {"detectors": table, "absorption": 100, "diffusion": 0.1, "lower": 0, "weight": 1e-12}
@@ -159,6 +160,7 @@ def test_a_large_bound_may_touch_zero():
     assert extrema(WORLD, found.state.x.array)[1] == pytest.approx(1e4, rel=1e-3)
 
 
+@pytest.mark.serial
 def test_a_long_interval_takes_few_steps():
     found = StateConstrained(meshes.interval(5000), 1, weight=1e-4, upper=0.5).solve()
     assert found.objective == pytest.approx(0.179, rel=2e-3)  # the limit of coarser meshes

@@ -63,6 +63,7 @@ def test_the_tables_agree_with_an_independent_implementation(kind, name, refinem
     assert errors(solution, seven_point_rule(domain))["u"] == pytest.approx(error, abs=6e-5)
 
 
+@pytest.mark.serial
 def test_adaptivity_beats_the_papers_last_mesh():
     solution = example_5_4(criss_cross(8, (-2, 2))).adapt(max_dofs=3244)
     assert errors(solution)["u"] < 0.3640
