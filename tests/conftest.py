@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from contextlib import nullcontext
@@ -21,6 +22,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in LONGEST)
     if WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+def pytest_collection_finish():
+    """The modules and tests stay to the end, so no search for garbage needs to visit them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)
