@@ -46,7 +46,7 @@ def measures(domain):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@settings(max_examples=4 if WORLD.size == 1 else 2)
+@settings(max_examples=4 if WORLD.size == 1 else 2)  # each takes longer in parallel
 @given(seed=st.integers(0, 2**32))
 def test_ten_levels_conform_and_keep_volumes_names_and_angles(dim, seed):
     random, domain = np.random.default_rng(seed), irregular(dim, 3)

@@ -104,11 +104,14 @@ def test_a_long_run_rests_on_the_stationary_optimum_in_its_middle(scheme):
 
 @pytest.mark.serial
 def test_mittelmanns_parabolic_problem():
-    """His 5.2-I. The values are those of lumped P1 and Ipopt, with twice the cells and steps."""
+    """His 5.2-I. The values are those of lumped P1 and Ipopt, on this mesh and these steps.
+
+    They are rounded to five digits, and the tolerance is the fourth.
+    """
     solution = OptimalControl(
-        meshes.interval(64),
+        meshes.interval(128),
         duration=1.58,
-        steps=158,
+        steps=316,
         control_boundary="xmax",
         robin={"xmax": {"coefficient": 1, "value": 0}},
         neumann=0,
@@ -117,8 +120,8 @@ def test_mittelmanns_parabolic_problem():
         control_lower=-1,
         control_upper=1,
     ).solve()
-    assert solution.objective == pytest.approx(6.71e-4, rel=0.05)
-    assert mean(solution.state) == pytest.approx(0.3322, rel=0.005)
+    assert solution.objective == pytest.approx(6.7075e-4, rel=1e-4)
+    assert mean(solution.state) == pytest.approx(0.33222, rel=1e-4)
 
 
 def test_a_uniform_body_in_real_units_against_bounded_least_squares():
