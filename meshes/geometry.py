@@ -100,6 +100,36 @@ def hat_gradients(corners: NDArray) -> NDArray:
     return np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
 
 
+def gradients_and_volumes(domain: Domain) -> tuple[NDArray, NDArray]:
+    """The `hat_gradients` of all owned cells as (axis, corner, cell), and their volumes."""
+    dim = domain.dim
+    coordinates = np.ascontiguousarray(domain.points.T)
+    gradients = np.empty((dim, dim + 1, domain.num_owned_cells))
+    sizes = np.empty(domain.num_owned_cells)
+    for part in chunks(len(sizes), _CACHED_CELLS):
+        corners = coordinates.take(domain.cell_nodes[part].T, axis=1)
+        edges = corners[:, 1:] - corners[:, :1]
+        cofactors = _cofactors(edges)
+        sizes[part] = np.einsum("ac,ac->c", edges[:, 0], cofactors[:, 0])
+        gradients[:, 1:, part] = cofactors / sizes[part]
+        gradients[:, 0, part] = -gradients[:, 1:, part].sum(axis=1)
+    return gradients, np.abs(sizes) / math.factorial(dim)
+
+
+def _cofactors(matrices: NDArray) -> NDArray:
+    """Those of matrices (row, column, cell) up to 3 x 3."""
+    size = len(matrices)
+    if size == 1:
+        return np.ones_like(matrices)
+    if size == 2:
+        return matrices[::-1, ::-1] * np.array([[1, -1], [-1, 1]])[..., None]
+    cofactors = np.empty_like(matrices)
+    for i, j in np.ndindex(3, 3):
+        cofactors[i, j] = matrices[i - 2, j - 2] * matrices[i - 1, j - 1]
+        cofactors[i, j] -= matrices[i - 2, j - 1] * matrices[i - 1, j - 2]
+    return cofactors
+
+
 def bounding_box(domain: Domain) -> NDArray:
     """The lowest and the highest coordinates, as two rows. Collective."""
     return np.transpose([extrema(domain.comm, coordinates) for coordinates in domain.points.T])

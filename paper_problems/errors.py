@@ -6,7 +6,11 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
 from typing import Any
+
+#: A warning that skips these files points to the user's own line, however deep it is raised.
+OWN_FILES = (f"{Path(__file__).parent}/",)
 
 
 class InputError(ValueError):

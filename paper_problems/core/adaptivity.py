@@ -1,11 +1,12 @@
 """The adaptive loop: solve, estimate, mark, refine, carry the solution over."""
 
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import numpy as np
 from dolfinx import fem
@@ -24,7 +25,7 @@ from paper_problems.solvers import memory
 
 log = logging.getLogger(__name__)
 
-type Limit = Literal["goal", "max_dofs", "max_levels", "memory", "rounding"]
+type Limit = Literal["goal", "max_dofs", "max_levels", "memory", "rounding", "no_estimate"]
 
 #: A cell's geometry is mostly rounding below this share of the domain's size,
 _SMALLEST_OF_SIZE = 1e-8
@@ -32,13 +33,15 @@ _SMALLEST_OF_SIZE = 1e-8
 _SMALLEST_OF_COORDINATES = 1e-11
 #: On a coarser mesh, an error of exactly zero may mean that all quadrature points miss the data.
 _TRUSTED_CELLS = 10_000
+#: That of Langer et al.
+_THETA = 0.5
 #: The peak memory of a refinement, for each new cell.
 _REFINEMENT_BYTES = 300
 
 
 @dataclass(frozen=True)
 class Level:
-    """One pass of the loop. Levels count from 1."""
+    """One pass of the loop. Levels count from 1. A checkpoint of 0.2.0 has no `objective`."""
 
     number: int
     cells: int
@@ -46,6 +49,7 @@ class Level:
     error: float
     iterations: int
     seconds: float
+    objective: float | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -53,10 +57,12 @@ class EstimatedSolution(Solution):
     """A solution with an error indicator.
 
     Attributes:
-        indicators: The indicator of each owned cell, and `error` the root of their squares' sum.
+        indicators: The indicator of each owned cell, and `error` what they come to in all.
         history: After `adapt`, all levels up to this one.
-        stopped_by: After `adapt`: goal, max_dofs, max_levels, memory or rounding.
+        stopped_by: After `adapt`: goal, max_dofs, max_levels, memory, rounding or no_estimate.
     """
+
+    _ERROR: ClassVar[str] = "indicator"
 
     indicators: NDArray
     error: float
@@ -65,7 +71,7 @@ class EstimatedSolution(Solution):
 
     def details(self) -> dict[str, Any]:
         levels = list(map(asdict, self.history))
-        own = {"indicator": self.error, "levels": levels, "stopped_by": self.stopped_by}
+        own = {**self._about_error(), "levels": levels, "stopped_by": self.stopped_by}
         return super().details() | own
 
     def fields(self) -> dict[str, fem.Function]:
@@ -76,9 +82,13 @@ class EstimatedSolution(Solution):
         if len(self.history) > 1:
             sizes = [level.dofs for level in self.history]
             errors = [level.error for level in self.history]
-            curve = Curve("indicator", sizes, errors)
-            figures["levels"] = Plot("Adaptive refinement", "vertices", "error indicator", [curve])
+            curves = [Curve(self._ERROR, sizes, errors)]
+            label = f"error {self._ERROR}"
+            figures["levels"] = Plot("Adaptive refinement", "vertices", label, curves)
         return figures
+
+    def _about_error(self) -> dict[str, Any]:
+        return {"indicator": self.error}
 
     def _panels(self, view: View) -> list[Panel]:
         panels = super()._panels(view)
@@ -116,6 +126,7 @@ class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
             ConvergenceError: If the solver gives up on a level.
         """
         checked = Limits(**limits)
+        self._require_adaptable()
         problem = self
         history = list(after)
         start: Start | None = None
@@ -145,6 +156,13 @@ class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
     def _start_from(self, coarse: S) -> Start:
         """Carry the solution before the latest refinement over. It must not keep its mesh."""
 
+    def _require_adaptable(self) -> None:
+        """For a class whose keywords may leave it without an indicator."""
+
+    def _theta(self, solution: S, limits: Limits) -> float:
+        """The cells are refined whose indicator exceeds this share of the largest."""
+        return _THETA if limits.theta is None else limits.theta
+
     def _next_mesh(self, solution: S, limits: Limits) -> Domain | Limit:
         """The refined mesh, or the name of the limit that forbids it."""
         level = len(solution.history) + 1
@@ -153,7 +171,10 @@ class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
             return "goal"
         if limits.max_levels is not None and len(solution.history) >= limits.max_levels:
             return "max_levels"
-        marked = _mark(solution, 0 if may_miss_data else limits.theta)
+        if math.isnan(solution.error):
+            log.warning("stopping before level %d: there is no error estimate to refine by", level)
+            return "no_estimate"
+        marked = _mark(solution, 0 if may_miss_data else self._theta(solution, limits))
         if not _is_refinable(self.domain, marked):
             log.warning("stopping before level %d: nothing is left to refine above rounding", level)
             return "rounding"
@@ -163,9 +184,11 @@ class AdaptiveProblem[S: EstimatedSolution, Start](Problem[S]):
         fine = refine(self.domain, marked, rule=limits.rule)
         if limits.max_dofs is not None and fine.num_vertices > limits.max_dofs:
             return "max_dofs"
+        return fine if _fits(fine, fine.num_cells, self._memory_on(fine), level) else "memory"
+
+    def _memory_on(self, fine: Domain) -> float:
         choices = {key: self.given().get(key) for key in ("method", "discretisation")}
-        needed = self.estimate_memory(fine.dim, fine.num_cells, **choices)
-        return fine if _fits(fine, fine.num_cells, needed, level) else "memory"
+        return self.estimate_memory(fine.dim, fine.num_cells, **choices)
 
 
 def _is_refinable(domain: Domain, marked: NDArray) -> bool:
@@ -198,6 +221,21 @@ def _mark(solution: EstimatedSolution, theta: float) -> NDArray:
     return np.flatnonzero(solution.indicators > theta * largest)
 
 
+def theta_for_share(solution: EstimatedSolution, share: float) -> float:
+    """The θ whose cells have this share of the indicators' sum, as in Dörfler's marking.
+
+    It is one of a fixed series, so that equal cells of a symmetric mesh are marked together.
+    """
+    comm = solution.domain.comm
+    _, largest = extrema(comm, solution.indicators)
+    if not largest > 0:
+        return _THETA
+    thetas = np.geomspace(0.9, 1e-12, 400)
+    ranks = np.searchsorted(-thetas, -solution.indicators / largest, side="right")
+    sums = comm.allreduce(np.bincount(ranks, solution.indicators, len(thetas) + 1)).cumsum()
+    return float(thetas[np.searchsorted(sums[:-2], share * sums[-1])])
+
+
 def _record(number: int, solution: EstimatedSolution) -> Level:
     level = Level(
         number=number,
@@ -206,6 +244,7 @@ def _record(number: int, solution: EstimatedSolution) -> Level:
         error=solution.error,
         iterations=solution.iterations,
         seconds=solution.seconds,
+        objective=solution.objective,
     )
     message = "%s, level %d: %d dofs, error %.6g, %d iterations"
     log.info(message, solution.solver, number, level.dofs, level.error, level.iterations)

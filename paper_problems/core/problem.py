@@ -34,7 +34,14 @@ from paper_problems.solvers import memory
 from paper_problems.solvers.options import petsc_options
 
 _BY_PART = (kinds.BY_PART, kinds.ROBIN)
-_ON_THE_MESH = (kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.BOUND, kinds.REGION, *_BY_PART)
+#: The names of the kinds whose values may hold a Function of the mesh.
+_ON_THE_MESH = {
+    kind.name
+    for kind in (
+        *(kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.CONTROL_DATUM, kinds.BOUND, kinds.REGION),
+        *(kinds.TARGETS_BY_PART, kinds.SHAPES, *_BY_PART),
+    )
+}
 
 _ABOUT_DATA = """Data:
     A datum is a number; a formula in x, y and z, such as "1 + sin(pi * x)"; a function of x, for
@@ -208,8 +215,9 @@ class Problem[S: Solution](Common, ABC):
     def _on(self, domain: Domain) -> Self:
         """The same problem on another mesh of its hierarchy."""
         problem = copy.copy(self)
-        for key, datum in self._of_kind(*_ON_THE_MESH):
-            setattr(problem, key, carry(datum, domain))
+        for key, datum in self.given().items():
+            if self.declared()[key].kind.name in _ON_THE_MESH:
+                setattr(problem, key, carry(datum, domain))
         problem._place(domain)
         return problem
 

@@ -162,22 +162,23 @@ class LimitTypes(TypedDict, total=False):
     goal: float | None
     max_dofs: int | None
     max_levels: int | None
-    theta: float
+    theta: float | None
     rule: Rule
 
 
 class Limits(Keywords):
     """The keywords of `adapt`."""
 
-    goal: float | None = keyword(kinds.POSITIVE, "Stop at this error.", default=None)
+    goal: float | None = keyword(kinds.POSITIVE, "Stop at this error. For `OptimalControl`, that is its `error_estimate`.", default=None)
     max_dofs: int | None = keyword(
         kinds.POSITIVE, "Solve on no refined mesh with more vertices.", default=None
     )
     max_levels: int | None = keyword(kinds.POSITIVE, "Stop after this many solves.", default=None)
-    theta: float = keyword(
+    theta: float | None = keyword(
         kinds.FRACTION,
-        "Refine the cells whose indicator exceeds this share of the largest; with 0, all.",
-        default=0.5,
+        "Refine the cells whose indicator exceeds this share of the largest; with 0, all. By "
+        "default it is 0.5, but `OptimalControl` chooses one for each level.",
+        default=None,
     )
     rule: Rule = keyword(
         choice(*get_args(Rule)),

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -68,7 +69,10 @@ class Solution:
         super().__init_subclass__(**options)
         heading = "\n\nAttributes:"
         own, _, added = inspect.cleandoc(cls.__doc__ or "").partition(heading)
-        inherited = inspect.cleandoc(cls.__mro__[1].__doc__ or "").partition(heading)[2]
+        inherited = ""
+        for base in cls.__bases__:
+            listed = inspect.cleandoc(base.__doc__ or "").partition(heading)[2]
+            inherited += listed.removeprefix(os.path.commonprefix([inherited, listed]).rstrip(" \n"))
         cls.__doc__ = own + heading + inherited + added
 
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use

@@ -17,14 +17,12 @@ from paper_problems.errors import InputError
 from paper_problems.model.cell_functions import cellwise, fill_cells
 from paper_problems.model.clock import clock_in
 from paper_problems.model.control import Actuators
-from paper_problems.model.data import sampler
+from paper_problems.model.data import DEGREE, sampler
 from paper_problems.model.upwinding import upwind_test
 from paper_problems.optimise.controls import ControlSet
 from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_matrix, like
 
-#: The degree of the rule that integrates a shape times a linear function.
-_DEGREE = 6
 
 
 class Assembled(NamedTuple):
@@ -43,6 +41,7 @@ class ActuatorSpace:
     its projection onto those stands in for it, and one compiled form serves all shapes.
 
     Attributes:
+        description: The `actuators` themselves.
         measure: The whole mesh's, since a shape may act anywhere.
     """
 
@@ -50,7 +49,7 @@ class ActuatorSpace:
         self.domain = domain = states.equation.domain
         self.names = list(actuators.shapes)
         self.measure = ufl.dx(domain.mesh)
-        self._actuators = actuators
+        self.description = actuators
         self._states = states
         self._owned = slice(None if domain.comm.rank == 0 else 0)
 
@@ -72,7 +71,7 @@ class ActuatorSpace:
     @cached_property
     def admissible(self) -> ControlSet:
         """The amplitudes within their bounds. M is the identity."""
-        actuators = self._actuators
+        actuators = self.description
         owned = self._owned
         ones = self.vector(np.ones(len(self.names)))
         return ControlSet(
@@ -97,7 +96,7 @@ class ActuatorSpace:
         return self.domain.comm.bcast(control.array_r.copy())
 
     def squared_distance(self, control: PETSc.Vec) -> float:
-        return float(np.sum((self.amplitudes(control) - self._actuators.target) ** 2))
+        return float(np.sum((self.amplitudes(control) - self.description.target) ** 2))
 
     def absolute_sum(self, control: PETSc.Vec) -> float:
         return float(np.abs(self.amplitudes(control)).sum())
@@ -121,7 +120,7 @@ class ActuatorSpace:
 
     def is_constant(self, name: str) -> bool:
         """Whether a shape is the same at all times."""
-        return clock_in(self._actuators.shapes[name]) is None
+        return clock_in(self.description.shapes[name]) is None
 
     @cached_property
     def load_form(self) -> ufl.Form:
@@ -161,11 +160,11 @@ class ActuatorSpace:
         """A shape's L² projection onto the linear functions of each cell, as (cell, corner)."""
         domain = self.domain
         key = f"actuators: '{name}'"
-        points, weights = basix.make_quadrature(domain.mesh.basix_cell(), _DEGREE)
+        points, weights = basix.make_quadrature(domain.mesh.basix_cell(), DEGREE)
         hats = np.column_stack([1 - points.sum(axis=1), points])
         weighted = weights[:, None] * hats
         projection = weighted @ np.linalg.inv(hats.T @ weighted)
-        sample = sampler(key, self._actuators.shapes[name], domain, points)
+        sample = sampler(key, self.description.shapes[name], domain, points)
         cells = domain.cells_in(None)
         values = np.empty(domain.cell_nodes.shape)
         with np.errstate(invalid="ignore"):

@@ -69,6 +69,11 @@ class Starts:
             raise InputError(f"guess: at this state, {flaw}")
         return Start(state, self._problem.controls.cheapest())
 
+    def near(self, state: PETSc.Vec, control: PETSc.Vec) -> list[Start]:
+        """A coarser mesh's optimum, unless no step can begin there."""
+        state = self._within_bounds(state)
+        return [] if self._flaw_at(state) else [Start(state, control, is_near=True)]
+
     def __iter__(self) -> Iterator[Start]:
         """A few usable starts. Raises `InputError` if there is none."""
         flaws = []

@@ -70,7 +70,7 @@ class StateBinding:
             value = datum.to_ufl(coordinates | {"state": self.state})
             return self.kinks.rounded(key, value) if isinstance(value, Expr) else value
         if needs_state(datum):
-            return self.kinks.rounded(key, comparisons_as_numbers(self._called(datum)))
+            return self.kinks.rounded(key, comparisons_as_numbers(self.called(datum)))
         return datum
 
     def _by_region(self, key: str, data: Mapping[Any, Any], is_used: NDArray) -> dict[Any, Any]:
@@ -84,7 +84,7 @@ class StateBinding:
             is_left &= ~is_own
         return {name: bound[name] for name in data}
 
-    def _called(self, function: Callable[..., Any]) -> Expr:
+    def called(self, function: Callable[..., Any]) -> Expr:
         """The position is its first parameter that is not the state, if it has one."""
         position = ufl.SpatialCoordinate(self.domain.mesh)
         others = [name for name in required_parameters(function) if name != "state"]

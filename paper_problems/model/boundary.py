@@ -18,13 +18,11 @@ from meshes.geometry import facet_points
 from paper_problems.errors import AccuracyWarning, InputError
 from paper_problems.model import coefficients
 from paper_problems.model.comparisons import on_true_boundary
-from paper_problems.model.data import OnFacets, is_number, shaped
+from paper_problems.model.data import DEGREE, OnFacets, is_number, shaped
 from paper_problems.model.places import facet_measure, inner_count, is_in_parts, is_outer
 from paper_problems.model.state import slope, state_in
 from paper_problems.model.types import Datum
 
-#: The degree of the quadrature rule for data on facets.
-_DEGREE = 6
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Part:
 
     @property
     def ds(self) -> ufl.Measure:
-        return facet_measure(self.domain, self.facets)(degree=_DEGREE)
+        return facet_measure(self.domain, self.facets)(degree=DEGREE)
 
     def field(self, key: str, datum: Datum) -> Expr:
         """A finite scalar datum on these facets."""
@@ -77,11 +75,13 @@ class Flux(Part):
 
     Attributes:
         surroundings: For Robin's condition, the value at which nothing flows in.
+        datum: What all this was made of: Neumann's inflow, or Robin's pair.
     """
 
     inflow: Expr | None = None
     transfer: Expr | None = None
     surroundings: Expr | None = None
+    datum: Any = None
 
     @property
     def keyword(self) -> str:
@@ -119,7 +119,7 @@ def _dirichlet(part: Part, value: Datum, is_named: bool) -> Condition:
 def _neumann(part: Part, inflow: Datum, _: bool) -> Condition:
     if is_number(inflow, 0):
         return Flux(part.domain, part.facets)
-    return Flux(part.domain, part.facets, part.field("neumann", inflow))
+    return Flux(part.domain, part.facets, part.field("neumann", inflow), datum=inflow)
 
 
 def _robin(part: Part, pair: Any, _: bool) -> Condition:
@@ -132,7 +132,7 @@ def _robin(part: Part, pair: Any, _: bool) -> Condition:
     value = part.field("robin", pair["value"])
     if state_in(transfer) is None and not coefficients.holds_everywhere(transfer >= 0, part.ds):
         raise InputError("robin: the coefficient is negative somewhere")
-    return Flux(part.domain, part.facets, transfer * value, transfer, value)
+    return Flux(part.domain, part.facets, transfer * value, transfer, value, pair)
 
 
 #: Each keyword, and what makes a condition from its datum on a part.

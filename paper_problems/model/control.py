@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from paper_problems.model.bounds import Bounds
 from paper_problems.model.observation import Target
-from paper_problems.model.types import Datum
+from paper_problems.model.types import Datum, Place
 
 type Element = Literal["P0", "P1", "broken P1"]
 
@@ -28,6 +28,7 @@ class Control:
         sets_values: Whether the state equals it on the facets, which the equation has as `Steered`.
         target: The control that costs nothing, if that is not zero.
         sparsity: The factor of its L¹ norm in the cost.
+        region: As an `Extent` has it.
     """
 
     element: Element
@@ -38,6 +39,7 @@ class Control:
     sets_values: bool = False
     target: Target | None = None
     sparsity: float = 0
+    region: Place | None = None
 
 
 @dataclass(frozen=True, eq=False)

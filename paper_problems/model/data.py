@@ -30,6 +30,7 @@ from paper_problems.model.numpy_functions import (
     at_points,
     sampled_in_cells,
     sampled_on_facets,
+    tensor_at_points,
     wrong_shape,
 )
 from paper_problems.model.time_tables import is_time_table
@@ -42,6 +43,8 @@ from paper_problems.model.ufl_functions import (
     symbolic,
 )
 
+#: That of the quadrature rule for the data of `OptimalControl`, and for any data on facets.
+DEGREE = 6
 #: A message lists at most so many regions, to stay short.
 _LISTED_REGIONS = 12
 
@@ -223,6 +226,21 @@ def _new_sampler(key: str, datum: Datum, domain: Domain, reference: NDArray) -> 
     return _compiled_sampler(expression, domain, reference)
 
 
+def tensor_sampler(key: str, datum: Datum, domain: Domain, reference: NDArray) -> Sampler:
+    """Like `sampler`, for a stationary datum of any shape. It gives (cell, point, *that shape)."""
+    datum = parsed(key, datum, domain)
+    if isinstance(datum, Mapping):
+        return _sampler_by_region(key, datum, domain, reference, tensor_sampler)
+    if isinstance(datum, list | tuple | np.ndarray):
+        rows = [tensor_sampler(key, row, domain, reference) for row in datum]
+        return lambda cells: np.stack(np.broadcast_arrays(*(row(cells) for row in rows)), axis=2)
+    if is_for_numpy(datum, domain):
+        return lambda cells: tensor_at_points(key, datum, mapped_points(domain, cells, reference))
+    if callable(datum) and (expression := as_ufl(key, datum, domain, ("DG", 2))).ufl_shape:
+        return _compiled_sampler(expression, domain, reference)
+    return _new_sampler(key, datum, domain, reference)
+
+
 def sample_scalar(
     key: str, function: Formula | Callable[..., Any], points: NDArray, dim: int
 ) -> NDArray:
@@ -235,16 +253,25 @@ def sample_scalar(
 
 
 def _sampler_by_region(
-    key: str, by_region: Mapping[Any, Datum], domain: Domain, reference: NDArray
+    key: str,
+    by_region: Mapping[Any, Datum],
+    domain: Domain,
+    reference: NDArray,
+    make: Callable[[str, Datum, Domain, NDArray], Sampler] = sampler,
 ) -> Sampler:
+    """Beside matrices, a scalar stands for its multiple of the identity."""
     numbers = _region_numbers(key, by_region, domain)
-    samplers = [sampler(key, datum, domain, reference) for datum in by_region.values()]
+    samplers = [make(key, datum, domain, reference) for datum in by_region.values()]
 
     def sample(cells: NDArray) -> NDArray:
-        values = np.empty((len(cells), len(reference)))
-        for number, sample_region in enumerate(samplers):
-            is_in_region = numbers[cells] == number
-            values[is_in_region] = sample_region(cells[is_in_region])
+        masks = [numbers[cells] == number for number in range(len(samplers))]
+        parts = [each(cells[mask]) for each, mask in zip(samplers, masks, strict=True)]
+        shape = max((part.shape[2:] for part in parts), key=len)
+        values = np.empty((len(cells), len(reference), *shape))
+        for mask, part in zip(masks, parts, strict=True):
+            missing = len(shape) - len(part.shape[2:])
+            factor = np.eye(domain.dim) if missing == 2 else 1
+            values[mask] = part.reshape(part.shape + (1,) * missing) * factor
         return values
 
     return sample
@@ -255,7 +282,7 @@ def _compiled_sampler(expression: Expr, domain: Domain, reference: NDArray) -> S
 
     def sample(cells: NDArray) -> NDArray:
         values = compiled.eval(domain.mesh, cells.astype(np.int32))
-        return values.reshape(-1, len(reference))
+        return values.reshape(-1, len(reference), *expression.ufl_shape)
 
     return sample
 

@@ -96,7 +96,8 @@ class Equation:
     ) -> Self:
         """Only the terms come from the keywords, and only their data are checked."""
         data = {"diffusion": 1, **keywords}
-        terms = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
+        made = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
+        terms = (replace(term, datum=data[term.keyword]) for term in filter(None, made))
         dx = ufl.dx(domain.mesh, degree=degree)
         equation = cls(domain, dx, tuple(filter(None, [*terms, capacity])), tuple(conditions))
         if equation.state is None:

@@ -28,7 +28,7 @@ _FLAT = 1e-6
 
 def at_points(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
     """A scalar function's values (cell, point) at points (cell, point, axis)."""
-    values = _values(key, function, points)
+    values = tensor_at_points(key, function, points)
     if values.ndim != 2:
         raise wrong_shape(key, function, "a scalar", values.shape[2:])
     return values
@@ -42,7 +42,7 @@ def wrong_shape(key: str, datum: Any, wanted: str, shape: tuple[int, ...]) -> In
     return InputError(f"{key}: expected {wanted}, got shape {shape}{hint}")
 
 
-def _values(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
+def tensor_at_points(key: str, function: Callable[..., Any], points: NDArray) -> NDArray:
     """Any function's values (cell, point, *its shape) at points (cell, point, axis)."""
     num_cells, points_per_cell, dim = points.shape
     x = np.zeros((3, num_cells * points_per_cell))
@@ -73,7 +73,7 @@ def sampled_in_cells(
     def fill(samples: fem.Function) -> None:
         for cells in chunks(domain.num_owned_cells):
             points = mapped_points(domain, cells, space.element.interpolation_points)
-            fill_cells(samples, cells, _values(key, function, points))
+            fill_cells(samples, cells, tensor_at_points(key, function, points))
         samples.x.scatter_forward()
 
     return _filled(space, fill, function)
@@ -94,7 +94,7 @@ def _value_shape(key: str, function: Callable[..., Any], domain: Domain) -> tupl
     """All ranks try the same point, since those without cells must learn the shape too."""
     in_first_cell = mapped_points(domain, slice(1), np.full((1, domain.dim), 0.25))
     shared_point = np.concatenate(domain.comm.allgather(in_first_cell))[:1]
-    return _values(key, function, shared_point).shape[2:]
+    return tensor_at_points(key, function, shared_point).shape[2:]
 
 
 def sampled_on_facets(

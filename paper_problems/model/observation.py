@@ -18,6 +18,7 @@ from meshes import Domain, walls
 from meshes.geometry import bounding_box
 from meshes.location import locate
 from paper_problems.errors import InputError, naming
+from paper_problems.model.places import Extent
 from paper_problems.model.state import State
 
 #: A position that is written with three digits is off by up to this share of the mesh's size.
@@ -44,11 +45,14 @@ class Target:
     Attributes:
         seen: A function of the state, such as its flux. None is the state itself. It is linear,
             unless it has coefficients that depend on the state.
+        datum, extent: What the values and the measure were made of, for the error estimate.
     """
 
     values: Expr
     measure: ufl.Measure
     seen: Callable[[Expr], Expr] | None = None
+    datum: Any = None
+    extent: Extent | None = None
 
     def bilinear(self, space: fem.FunctionSpace) -> ufl.Form:
         if self.seen is None:

@@ -3,8 +3,8 @@
 import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from meshes import Domain
 from paper_problems.errors import InputError, naming
-from paper_problems.model.data import sampler
+from paper_problems.model.data import Sampler, sampler
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Place
 
@@ -34,23 +34,63 @@ class Marker:
         return self.name
 
 
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Some owned cells, or else (cell, local facet) pairs with their cells.
+
+    Attributes:
+        region: The place that the cells stand for, if its edge may cut through cells.
+    """
+
+    cells: NDArray
+    facets: NDArray | None = None
+    region: Place | None = None
+
+    @classmethod
+    def of_region(cls, key: str, region: Place | None, domain: Domain) -> Self:
+        places = [] if region is None else _listed(region)
+        may_cut = any(_is_comparison(place, domain.region_names) for place in places)
+        return cls(region_cells(key, region, domain), region=region if may_cut else None)
+
+    @classmethod
+    def of_facets(cls, facets: NDArray) -> Self:
+        return cls(facets[:, 0], facets)
+
+    def where(self, is_kept: NDArray) -> Self:
+        facets = None if self.facets is None else self.facets[is_kept]
+        return replace(self, cells=self.cells[is_kept], facets=facets)
+
+
 def region_cells(key: str, region: Place | None, domain: Domain) -> NDArray[np.int32]:
     """The owned cells of named regions, or those at whose midpoint a comparison holds."""
-    if region is None:
-        return domain.cells_in(None)
     cells = domain.cells_in(None)
-    is_inside = np.zeros(domain.num_owned_cells, bool)
-    for place in _listed(region):
-        if _is_comparison(place, domain.region_names):
-            midpoint = np.full((1, domain.dim), 1 / (domain.dim + 1))
-            at_midpoints = sampler(key, place, domain, midpoint)
-            is_inside |= at_midpoints(cells)[:, 0] > 0
-        else:
-            with naming(key):
-                is_inside[domain.cells_in(place)] = True
+    if region is None:
+        return cells
+    midpoint = np.full((1, domain.dim), 1 / (domain.dim + 1))
+    is_inside = region_sampler(key, region, domain, midpoint)(cells)[:, 0] > 0
     if domain.comm.allreduce(int(is_inside.sum())) == 0:
         raise InputError(f"{key}: holds no cell")
     return cells[is_inside]
+
+
+def region_sampler(key: str, region: Place, domain: Domain, reference: NDArray) -> Sampler:
+    """The `sampler` of the datum that is 1 in a region, and 0 elsewhere."""
+    is_named = np.zeros(domain.num_owned_cells, bool)
+    comparisons = []
+    for place in _listed(region):
+        if _is_comparison(place, domain.region_names):
+            comparisons.append(sampler(key, place, domain, reference))
+        else:
+            with naming(key):
+                is_named[domain.cells_in(place)] = True
+
+    def sample(cells: NDArray) -> NDArray:
+        is_inside = np.repeat(is_named[cells, None], len(reference), axis=1)
+        for comparison in comparisons:
+            is_inside |= comparison(cells) > 0
+        return is_inside.astype(float)
+
+    return sample
 
 
 def cell_measure(domain: Domain, cells: NDArray) -> ufl.Measure:

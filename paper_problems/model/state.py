@@ -27,10 +27,15 @@ def state_in(*expressions: Expr | ufl.Form | None) -> State | None:
     return next((function for function in functions if isinstance(function, State)), None)
 
 
+def derivative_by(state: State, expression: Expr) -> Expr:
+    """By the state's value at the same point."""
+    return expand_derivatives(ufl.diff(expression, state))
+
+
 def slope(expression: Expr) -> Expr | None:
-    """The derivative of a scalar by the state's value at the same point, unless that is zero."""
+    """The derivative of a scalar by its state, unless that is zero."""
     state = state_in(expression)
     if state is None:
         return None
-    derivative = expand_derivatives(ufl.diff(expression, state))
+    derivative = derivative_by(state, expression)
     return None if isinstance(derivative, ufl.classes.Zero) else derivative

@@ -5,7 +5,7 @@ A new term is one more class here, with a line in `TERMS` and a keyword for its 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import ufl
 from dolfinx import fem
@@ -34,6 +34,7 @@ class Term:
     Attributes:
         dx: The measure whose rule the coefficient is sampled for.
         upwinding: With convection, what takes the place of v in all terms but the diffusion.
+        datum: What the coefficient was made of.
     """
 
     keyword: ClassVar[str]
@@ -41,6 +42,7 @@ class Term:
     coefficient: Expr
     dx: ufl.Measure
     upwinding: Upwinding | None = field(default=None, kw_only=True)
+    datum: Any = field(default=None, kw_only=True)
 
     def bilinear(self, space: fem.FunctionSpace, factor: Expr = 1) -> list[ufl.Form]:
         """Its share of a(y, v), times a factor that is constant on each cell."""

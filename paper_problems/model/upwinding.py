@@ -36,11 +36,13 @@ class Upwinding:
 
     Attributes:
         peclet: The largest of the cells' Péclet numbers. Above 1, a layer fits into a cell.
+        peclets: Those of the owned cells, unless they change in time.
     """
 
     scale: fem.Function
     shift: fem.Function
     peclet: float
+    peclets: NDArray | None = None
 
     @classmethod
     def none(cls, domain: Domain) -> Self:
@@ -84,7 +86,7 @@ class Upwinding:
         delay /= np.maximum(1, delay * reaction)
         shift = ((1 - fading) * delay)[:, None] * velocity
         _, largest = extrema(domain.comm, peclet)
-        return cls(cellwise(domain, 1 - fading**2), cellwise(domain, shift), largest)
+        return cls(cellwise(domain, 1 - fading**2), cellwise(domain, shift), largest, peclet)
 
 
 def upwind_test(space: fem.FunctionSpace, upwinding: Upwinding | None) -> Expr:
@@ -93,6 +95,16 @@ def upwind_test(space: fem.FunctionSpace, upwinding: Upwinding | None) -> Expr:
     if upwinding is None:
         return test
     return upwinding.scale * test + ufl.dot(upwinding.shift, ufl.grad(test))
+
+
+def layer_share(peclet: NDArray) -> NDArray:
+    """A source within a cell raises the state's mean by this share of what it does without flow."""
+    return np.where(peclet < _SMALL_PECLET, 1, _ratio(3 * _upwind_share(peclet), peclet))
+
+
+def layer_diffusion(peclet: NDArray, rate: NDArray) -> NDArray:
+    """The factor of b bᵀ whose diffusion has that effect, for the rate Σ|b·∇λ| of each cell."""
+    return _ratio(1 / layer_share(peclet) - 1, peclet * rate)
 
 
 def _delay(gradients: NDArray, velocity: NDArray, diffusion: NDArray) -> tuple[NDArray, NDArray]:

@@ -19,7 +19,7 @@ from paper_problems.model.bounds import Bounds
 from paper_problems.model.cell_functions import cellwise
 from paper_problems.model.clock import Clock, clock_in
 from paper_problems.model.control import Actuators, Control
-from paper_problems.model.data import is_number
+from paper_problems.model.data import DEGREE, is_number
 from paper_problems.model.description import Description
 from paper_problems.model.equation import Equation
 from paper_problems.model.formulas import parse
@@ -27,11 +27,11 @@ from paper_problems.model.kinks import Kinks
 from paper_problems.model.logs import Log, Names
 from paper_problems.model.observation import FinalTarget, Observation, Readings, Target
 from paper_problems.model.places import (
+    Extent,
     cell_measure,
     comparisons_among,
     data_by_part,
     is_in_parts,
-    region_cells,
 )
 from paper_problems.model.selection import with_selections
 from paper_problems.model.terms import Capacity
@@ -42,8 +42,6 @@ from paper_problems.optimal_control.amplitudes import by_actuator
 from paper_problems.optimal_control.keywords import Arguments
 
 PREFIX = "optimal_control_"
-#: The degree of the quadrature rule for the data.
-_DEGREE = 6
 _DATA = (kinds.DATUM, kinds.BOUND, kinds.BY_PART, kinds.ROBIN, kinds.TARGETS_BY_PART)
 
 #: Observations by the keyword that has made them. `boundary_target` makes one for each part.
@@ -79,12 +77,12 @@ def describe(domain: Domain, data: Arguments, sensor_names: Names) -> Described:
     capacity = initial = None
     if clock is not None:
         capacity = Capacity.of(
-            1 if data.capacity is None else data.capacity, domain, _DEGREE, clock
+            1 if data.capacity is None else data.capacity, domain, DEGREE, clock
         )
         initial = 0 if data.initial is None else data.initial
     binding = StateBinding(domain)
     keywords = _with_state(binding, data)
-    equation = Equation.of(domain, keywords, _DEGREE, controlled, steered, capacity)
+    equation = Equation.of(domain, keywords, DEGREE, controlled, steered, capacity)
     control: Control | Actuators
     if data.actuators is not None:
         control = _actuators(domain, data, data.actuators, clock)
@@ -142,22 +140,22 @@ def _is_in(domain: Domain, data: Arguments, key: str) -> NDArray | None:
 
 
 def _control(domain: Domain, data: Arguments, is_controlled: NDArray | None) -> Control:
-    facets = None if is_controlled is None else domain.part_facets[is_controlled]
-    if facets is None:
-        cells = region_cells("control_region", data.control_region, domain)
+    if is_controlled is None:
+        extent = Extent.of_region("control_region", data.control_region, domain)
     else:
-        cells = facets[:, 0]
+        extent = Extent.of_facets(domain.part_facets[is_controlled])
     target = None
     if not is_number(data.control_target, 0):
-        target = _target(domain, "control_target", data.control_target, cells, facets)
+        target = _target(domain, "control_target", data.control_target, extent)
     return Control(
-        element=(data.control_space or "P0") if facets is None else "P1",
-        cells=cells,
+        element=(data.control_space or "P0") if extent.facets is None else "P1",
+        cells=extent.cells,
         bounds=Bounds(data.control_lower, data.control_upper, "control_"),
-        facets=facets,
+        facets=extent.facets,
         sets_values=data.control_dirichlet is not None,
         target=target,
         sparsity=data.sparsity,
+        region=extent.region,
     )
 
 
@@ -198,18 +196,19 @@ def _shape(domain: Domain, name: str, shape: Any) -> Datum:
 
 def _observations(equation: Equation, data: Arguments, sensor_names: Names) -> Observations:
     domain = equation.domain
-    cells = region_cells("target_region", data.target_region, domain)
+    extent = Extent.of_region("target_region", data.target_region, domain)
     observations: Observations = []
     if data.target is not None:
-        observations.append(("target", _target(domain, "target", data.target, cells)))
+        observations.append(("target", _target(domain, "target", data.target, extent)))
     if data.flux_target is not None:
-        flux = coefficients.field("flux_target", data.flux_target, domain, _DEGREE, (domain.dim,))
-        dx = cell_measure(domain, cells)(degree=_DEGREE)
-        observations.append(("flux_target", Target(flux, dx, seen=equation.flux)))
+        flux = coefficients.field("flux_target", data.flux_target, domain, DEGREE, (domain.dim,))
+        dx = cell_measure(domain, extent.cells)(degree=DEGREE)
+        target = Target(flux, dx, equation.flux, data.flux_target, extent)
+        observations.append(("flux_target", target))
     if data.boundary_target is not None:
         observations += _boundary_targets(equation, data.boundary_target)
     if data.final_target is not None:
-        final = _target(domain, "final_target", data.final_target, cells)
+        final = _target(domain, "final_target", data.final_target, extent)
         observations.append(("final_target", FinalTarget(final.values, final.measure)))
     if data.sensors is not None:
         table = np.asarray(data.sensors)
@@ -241,16 +240,15 @@ def _boundary_targets(equation: Equation, value: Any) -> Observations:
         if domain.comm.allreduce(int((is_inside & ~is_given).sum())) == 0 and domain.comm.rank == 0:
             remark = f"{key}: has no effect on '{name}', where the state's values are given"
             warnings.warn(remark, AccuracyWarning, stacklevel=2)
-        part = whole.where(is_inside)
-        targets.append((key, Target(part.field(key, datum), part.ds)))
+        extent = Extent.of_facets(whole.facets[is_inside])
+        targets.append((key, _target(domain, key, datum, extent)))
     return targets
 
 
-def _target(
-    domain: Domain, key: str, datum: Datum, cells: NDArray, facets: NDArray | None = None
-) -> Target:
-    if facets is not None:
-        part = Part(domain, facets)
-        return Target(part.field(key, datum), part.ds)
-    values = coefficients.field(key, datum, domain, _DEGREE)
-    return Target(values, cell_measure(domain, cells)(degree=_DEGREE))
+def _target(domain: Domain, key: str, datum: Datum, extent: Extent) -> Target:
+    if extent.facets is not None:
+        part = Part(domain, extent.facets)
+        return Target(part.field(key, datum), part.ds, datum=datum, extent=extent)
+    values = coefficients.field(key, datum, domain, DEGREE)
+    dx = cell_measure(domain, extent.cells)(degree=DEGREE)
+    return Target(values, dx, datum=datum, extent=extent)

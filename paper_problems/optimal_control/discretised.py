@@ -20,8 +20,9 @@ from paper_problems.discrete.time.discretisation import DiscretisationInTime
 from paper_problems.discrete.time.doubts import Growth, overshoot
 from paper_problems.discrete.time.linearisation import NonlinearEvolution
 from paper_problems.discrete.time.starts import StartsInTime
-from paper_problems.errors import AccuracyWarning, ConvergenceError, InputError
+from paper_problems.errors import OWN_FILES, AccuracyWarning, ConvergenceError, InputError
 from paper_problems.model.description import Description
+from paper_problems.optimal_control.coarse_optimum import CoarseOptimum
 from paper_problems.optimal_control.description import PREFIX, Described
 from paper_problems.optimise import thresholds
 from paper_problems.optimise.nonlinear.newton import StateSolver
@@ -39,11 +40,13 @@ class Linear:
 
     is_affine = True
 
-    def __init__(self, p1: P1) -> None:
+    def __init__(self, p1: P1, coarse: CoarseOptimum | None = None) -> None:
         self.p1 = p1
+        self._coarse = coarse
 
     def optimiser(self, settings: Settings) -> Optimiser:
-        return Optimiser(self.p1.problem, self.p1.squared_misfit, settings)
+        start = self._coarse and self._coarse.control_in(self.p1)
+        return Optimiser(self.p1.problem, self.p1.squared_misfit, settings, start)
 
     def state(self, control: PETSc.Vec) -> PETSc.Vec:
         return self.p1.problem.state(control)
@@ -150,14 +153,18 @@ class Nonlinear(ABC):
 
     def _chosen(self, starts: Starts | StartsInTime) -> Iterator[Start]:
         guess = self._described.guess
-        return iter(starts if guess is None else [starts.given(guess)])
+        if guess is None:
+            yield from starts
+        else:
+            yield starts.given(guess)
 
 
 class _Stationary(Nonlinear):
     p1: Discretisation[Any]
     _problem: NonlinearDiscretisation
 
-    def __init__(self, described: Described) -> None:
+    def __init__(self, described: Described, coarse: CoarseOptimum | None) -> None:
+        self._coarse = coarse
         super().__init__(described)
         if self.p1.states.equation.convection is not None:
             check_inlets(self.p1.states, self._problem.operator(self._first.state))
@@ -169,7 +176,11 @@ class _Stationary(Nonlinear):
         self.p1 = discretise(description, PREFIX)
         self._problem = NonlinearDiscretisation(self.p1, self._described.kinks)
         levels = [level for each in self._described.tables for level in each.table.levels]
-        return self._chosen(Starts(self.p1, self._problem, levels))
+        starts = Starts(self.p1, self._problem, levels)
+        near = []
+        if coarse := self._coarse:
+            near = starts.near(coarse.state_in(self.p1), coarse.control_in(self.p1))
+        return chain(near, self._chosen(starts))
 
     def _values(self, state: PETSc.Vec) -> NDArray:
         return self.p1.states.function(state).x.array
@@ -235,14 +246,14 @@ def _overshoot(p1: P1, state: PETSc.Vec) -> str | None:
 def _warn(p1: P1, remarks: list[str | None]) -> None:
     if p1.states.equation.domain.comm.rank == 0:
         for remark in filter(None, remarks):
-            warnings.warn(remark, AccuracyWarning, stacklevel=6)
+            warnings.warn(remark, AccuracyWarning, skip_file_prefixes=OWN_FILES)
 
 
-def discretised(described: Described) -> Linear | Nonlinear:
+def discretised(described: Described, coarse: CoarseOptimum | None = None) -> Linear | Nonlinear:
     description = described.description
     equation = description.equation
     if equation.state is not None:
-        return _Stationary(described) if described.clock is None else _InTime(described)
+        return _Stationary(described, coarse) if described.clock is None else _InTime(described)
     if described.guess is not None and equation.domain.comm.rank == 0:
         remark = "guess: has no effect, since no coefficient depends on the state"
         warnings.warn(remark, AccuracyWarning, stacklevel=2)
@@ -251,4 +262,4 @@ def discretised(described: Described) -> Linear | Nonlinear:
     p1 = discretise(description, PREFIX)
     if equation.convection is not None:
         check_inlets(p1.states, p1.states.operator)
-    return Linear(p1)
+    return Linear(p1, coarse)

@@ -10,11 +10,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from paper_problems.core.problem import Problem
-from paper_problems.errors import AccuracyWarning, InputError, Interrupted
+from meshes import Domain
+from paper_problems.core.adaptivity import AdaptiveProblem, theta_for_share
+from paper_problems.core.shared_keywords import Limits
+from paper_problems.errors import OWN_FILES, AccuracyWarning, InputError, Interrupted
 from paper_problems.model.logs import Names, log_table, stationary_table
 from paper_problems.model.types import Datum
 from paper_problems.optimal_control import room
+from paper_problems.optimal_control.coarse_optimum import CoarseOptimum
 from paper_problems.optimal_control.cost import Cost
 from paper_problems.optimal_control.description import PREFIX, describe
 from paper_problems.optimal_control.discretised import Linear, Nonlinear, discretised
@@ -35,10 +38,12 @@ log = logging.getLogger(__name__)
 
 #: The tolerance for a trial weight.
 _ROUGH = 1e-3
+#: `adapt` refines the cells with this share of the indicators. Each level then about doubles.
+_MARKED_SHARE = 0.5
 _DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
 
 
-class OptimalControl(Arguments, Problem[OptimalSolution]):
+class OptimalControl(Arguments, AdaptiveProblem[OptimalSolution, CoarseOptimum]):
     """Steer a state y with a control u, within bounds on either or both.
 
     Minimise the misfits of all targets and sensors that are given, each as half its square, plus
@@ -150,17 +155,30 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
         equation, cost = self._discretised()
         return equation, cost, unknowns_of(control, cost.p1.controls), self.weight
 
-    def _discretised(self) -> tuple[Linear | Nonlinear, Cost]:
+    def _discretised(self, start: CoarseOptimum | None = None) -> tuple[Linear | Nonlinear, Cost]:
         PETSc.garbage_cleanup(self.domain.comm)
         room.require(self, self.domain)
         described = describe(self.domain, self, self._sensor_names)
         if described.is_changing:
             room.require(self, self.domain, is_changing=True)
-        equation = discretised(described)
+        equation = discretised(described, start)
         return equation, Cost(equation.p1, described.keys, self.sparsity)
 
-    def _solve(self) -> OptimalSolution:
-        equation, cost = self._discretised()
+    def _require_adaptable(self) -> None:
+        if self.duration is not None:
+            raise InputError("adapt: a problem in time has no error estimate to refine by")
+
+    def _theta(self, solution: OptimalSolution, limits: Limits) -> float:
+        return theta_for_share(solution, _MARKED_SHARE) if limits.theta is None else limits.theta
+
+    def _memory_on(self, fine: Domain) -> float:
+        return room.stationary(self, fine)
+
+    def _start_from(self, coarse: OptimalSolution) -> CoarseOptimum:
+        return CoarseOptimum.of(coarse, self.domain)
+
+    def _solve_from(self, start: CoarseOptimum | None) -> OptimalSolution:
+        equation, cost = self._discretised(start)
         optimiser = equation.optimiser(self._settings(cost))
         try:
             choice, optimum = self._minimised(cost, optimiser)
@@ -173,7 +191,7 @@ class OptimalControl(Arguments, Problem[OptimalSolution]):
             remarks.append(ambiguity)
         if self.domain.comm.rank == 0:
             for remark in (*(f"weight: {each}" for each in remarks), *optimum.remarks):
-                warnings.warn(remark, AccuracyWarning, stacklevel=4)
+                warnings.warn(remark, AccuracyWarning, skip_file_prefixes=OWN_FILES)
         equation.assume(optimum.state)
         equation.warn_of(optimum.state, is_solved=not optimum.failure)
         lines = statement(self, cost.p1.states.equation, choice.weight)

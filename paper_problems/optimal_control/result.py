@@ -10,6 +10,7 @@ from paper_problems.discrete.controls import ControlSpace, SteeringSpace
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.flows import Supply, flows_of
 from paper_problems.discrete.time.discretisation import DiscretisationInTime
+from paper_problems.estimate.estimate import Estimate
 from paper_problems.optimal_control.cost import Cost
 from paper_problems.optimal_control.discretised import P1
 from paper_problems.optimal_control.result_in_time import attributes_in_time
@@ -32,19 +33,26 @@ def solution_of(
     is_affine: bool,
 ) -> OptimalSolution:
     p1 = cost.p1
+    domain = p1.states.equation.domain
     costs = cost.terms(optimum.control, optimum.state, choice.weight)
+    objective = sum(costs.values())
     misfit = cost.relative_misfit(optimum.state)
     kind: type[OptimalSolution]
     if isinstance(p1, DiscretisationInTime):
         kind, attributes = SolutionInTime, attributes_in_time(p1, optimum)
     else:
         kind, attributes = OptimalSolution, _stationary_attributes(p1, optimum)
+    estimate = Estimate.none(domain.num_owned_cells)
+    if isinstance(p1, Discretisation) and not optimum.failure:
+        estimate = Estimate.of(p1, optimum, choice.weight, objective)
     flows = attributes.pop("flows")
     assert optimum.optimality is not None
     return kind(
-        domain=p1.states.equation.domain,
+        domain=domain,
         **attributes,
-        objective=sum(costs.values()),
+        objective=objective,
+        error=estimate.error,
+        indicators=estimate.indicators,
         costs=costs,
         misfit=misfit,
         inflow=flows.inflow,
@@ -59,7 +67,7 @@ def solution_of(
         inner_iterations=optimum.inner_iterations,
         optimality=optimum.optimality,
         outer_steps=len(optimum.history) if optimum.residual is not None else 1,
-        history=list(optimum.history),
+        outer_history=list(optimum.history),
         residual=optimum.residual,
         is_local=not is_affine,
         failure=optimum.failure,

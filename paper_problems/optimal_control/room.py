@@ -36,6 +36,15 @@ def bytes_per_cell(dim: int, cells: float, method: str | None) -> float:
     return for_active_sets + 1100
 
 
+def stationary(data: Arguments, domain: Domain) -> float:
+    dim, cells = domain.dim, domain.num_cells
+    if data.actuators is None:
+        return cells * bytes_per_cell(dim, cells, data._first_method)
+    count = len(data.actuators)
+    responses = _ACTUATOR_BYTES * count * (domain.num_vertices + count * domain.comm.size)
+    return cells * bytes_per_cell(dim, cells, None) + responses
+
+
 def in_time(dim: int, cells: float, stages: int, parts: list[str]) -> float:
     per_stage = sum(_IN_TIME[part][dim - 1] for part in ("state", *parts))
     return cells * (bytes_per_cell(dim, cells, None) + stages * per_stage)
@@ -61,14 +70,9 @@ def require(data: Arguments, domain: Domain, is_changing: bool = False) -> None:
         if data.actuators:
             shapes = min(most_shapes(len(data.actuators)), domain.num_vertices)
             needed += domain.comm.size * stages * _MODEL_BYTES * shapes**2
-    elif data.actuators is None:
-        key = "mesh"
-        needed = cells * bytes_per_cell(dim, cells, data._first_method)
     else:
-        key = "actuators"
-        count = len(data.actuators)
-        needed = cells * bytes_per_cell(dim, cells, None)
-        needed += _ACTUATOR_BYTES * count * (domain.num_vertices + count * domain.comm.size)
+        key = "mesh" if data.actuators is None else "actuators"
+        needed = stationary(data, domain)
     if reason := memory.shortage(domain.comm, cells * max(stages, 1), needed):
         counted = f". Each of the {cells} cells counts {stages} times" if stages else ""
         raise InputError(f"{key}: the problem is too large: {reason}{counted}")

@@ -1,11 +1,13 @@
 """The optimum of `OptimalControl`, and what it has to show."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from paper_problems.core.adaptivity import EstimatedSolution
 from paper_problems.core.bounded_solution import BoundedSolution
 from paper_problems.optimise.problem import OuterStep
 from paper_problems.optimise.weight import Trial
@@ -13,6 +15,8 @@ from paper_problems.output import wording
 from paper_problems.output.figures import Figure, l_curve
 
 _LOCAL = "local, since the equation is nonlinear"
+#: A mesh is too coarse if the error estimate exceeds this share of the objective.
+_TOO_COARSE = 0.05
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Actuator:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class OptimalSolution(BoundedSolution):
+class OptimalSolution(BoundedSolution, EstimatedSolution):
     """The optimum of `OptimalControl`.
 
     For `actuators`, its `control` has the sum of amplitude × shape, as a mean on each cell.
@@ -52,10 +56,12 @@ class OptimalSolution(BoundedSolution):
         misfit: With `sensors`, the distance from their readings, relative to the size of those.
         is_local: Whether the equation is nonlinear, so that a better optimum may lie elsewhere.
         outer_steps: How many linearised problems have led to it. That is 1 for a linear equation.
-        history: If coefficients depend on the state, each of those steps with its `length`, the
-            state's `change`, and the `residual` and `optimality` after it.
+        outer_history: If coefficients depend on the state, each of those steps with its `length`,
+            the state's `change`, and the `residual` and `optimality` after it.
         residual: Likewise how much Newton's method would still change the state, against its range.
     """
+
+    _ERROR = "estimate"
 
     costs: dict[str, float]
     actuators: list[Any]
@@ -71,10 +77,15 @@ class OptimalSolution(BoundedSolution):
     misfit: float | None
     is_local: bool
     outer_steps: int
-    history: list[OuterStep]
+    outer_history: list[OuterStep]
     residual: float | None
     _step_solver: str
     _statement: list[str]
+
+    @property
+    def error_estimate(self) -> float | None:
+        """About how far the objective lies from that of the continuous problem. None in time."""
+        return None if math.isnan(self.error) else self.error
 
     @property
     def amplitudes(self) -> dict[str, Any]:
@@ -106,17 +117,25 @@ class OptimalSolution(BoundedSolution):
         if self.actuators:
             details["amplitudes"] = self.amplitudes
             details["actuators"] = [asdict(actuator) for actuator in self.actuators]
-        if self.history:
-            steps = enumerate(self.history, 1)
-            details["history"] = [{"outer_step": count, **asdict(step)} for count, step in steps]
+        if self.outer_history:
+            steps = enumerate(self.outer_history, 1)
+            rows = [{"outer_step": count, **asdict(step)} for count, step in steps]
+            details["outer_history"] = rows
         return details | {"statement": self._statement}
+
+    def fields(self) -> dict[str, fem.Function]:
+        fields = super().fields()
+        if self.error_estimate is None:
+            del fields["indicator"]
+        return fields
 
     def figures(self) -> dict[str, Figure]:
         return super().figures() | self._weight_figure()
 
     def __repr__(self) -> str:
         facts = {"costs": self.costs, "inflow": self.inflow, "carried": self.carried}
-        lines = [f"  {key}: {wording.in_words(facts[key])}" for key in facts if facts[key]]
+        texts = {key: wording.in_words(fact) for key, fact in (self._about_error() | facts).items()}
+        lines = [f"  {key.replace('_', ' ')}: {text}" for key, text in texts.items() if text]
         if self.is_local and self.converged:
             lines.append(f"  optimum: {_LOCAL}; {self.outer_steps} outer steps")
         if self.weight_rule:
@@ -125,6 +144,20 @@ class OptimalSolution(BoundedSolution):
             table = wording.table_lines([asdict(actuator) for actuator in self.actuators])
             lines += [f"  {line}" for line in table]
         return "\n".join([super().__repr__(), *lines])
+
+    def _about_error(self) -> dict[str, Any]:
+        return {"error_estimate": self.error_estimate, "accuracy": self._accuracy()}
+
+    def _accuracy(self) -> str | None:
+        """A line for the summary, unless all is well."""
+        if self.error_estimate is None:
+            unreadable = "no error estimate, since some data have no value between the solver's points"
+            return unreadable if self.converged else None
+        if self.error <= _TOO_COARSE * self.objective:
+            return None
+        is_share = self.error < 10 * self.objective
+        amount = f"{self.error / self.objective:.0%}" if is_share else f"{self.error:.2g}"
+        return f"the mesh is too coarse: the objective is off by about {amount}; refine, or adapt"
 
     def _weight_figure(self) -> dict[str, Figure]:
         if not self.trials:

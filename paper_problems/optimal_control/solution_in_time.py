@@ -100,6 +100,9 @@ class SolutionInTime(OptimalSolution):
             figures = {"solution": state, "control": control}
         return figures | {"series": self._courses.plots()} | self._weight_figure()
 
+    def _accuracy(self) -> str:
+        return "a problem in time has no error estimate; compare with a finer mesh and more steps"
+
     def _control_values(self) -> NDArray:
         if self.actuators:
             return np.ravel(self._series["control"].values)

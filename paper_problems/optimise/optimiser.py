@@ -58,6 +58,7 @@ class Optimiser:
 
     Args:
         squared_misfit: That of a state.
+        start: A control near the optimum, for the first solve.
 
     Attributes:
         settings: Their method is the one that ran last.
@@ -68,20 +69,24 @@ class Optimiser:
         problem: LinearQuadraticProblem,
         squared_misfit: Callable[[PETSc.Vec], float],
         settings: Settings,
+        start: PETSc.Vec | None = None,
     ) -> None:
+        self._start = start
         self.settings = settings
         self._problem = problem
         self._squared_misfit = squared_misfit
 
-    def solve(self, weight: float, tolerance: float, start: PETSc.Vec | None = None) -> Optimum:
-        """Only the active-set method profits from a `start`, which is a control near the best."""
+    def solve(self, weight: float, tolerance: float) -> Optimum:
+        start = self._start
+        self._start = None
         if self.settings.method == "active-set":
             optimum = self._by_active_sets(weight, tolerance, start)
             if self.settings.is_fixed or not optimum.failure:
                 return optimum
             log.info("active sets: %s; going on by interior points", optimum.failure)
             self.settings = replace(self.settings, method="interior-point")
-        return self._interior_point.solve(weight, tolerance)
+            start = None
+        return self._interior_point.solve(weight, tolerance, start)
 
     def last_iterate(self, weight: float) -> Optimum:
         """After an interrupted solve."""

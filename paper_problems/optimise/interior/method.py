@@ -65,8 +65,11 @@ class InteriorPoint:
     def system(self) -> NewtonSystem:
         return self._system_for(self.problem)
 
-    def solve(self, weight: float, tolerance: float) -> Optimum:
+    def solve(self, weight: float, tolerance: float, start: PETSc.Vec | None = None) -> Optimum:
         """The optimum, or the best iterate with a `failure`.
+
+        Args:
+            start: A control near the optimum. Without a weight it would only cost steps.
 
         Raises:
             Infeasible: If no control keeps the state's bounds.
@@ -78,6 +81,12 @@ class InteriorPoint:
             return self._optimum(_Result(cheapest, 0 * baseline.state, 0), [], None)
 
         counts: list[int] = []
+        if start is not None and weight > 0:
+            best, failure = self._follow_path(baseline, tolerance, counts, start)
+            if best.certificate.optimality <= tolerance and failure in (None, _STALLED):
+                return self._optimum(best, counts, None)
+            log.info("that start has led to no optimum; starting again without it")
+            counts = []
         best, failure = self._follow_path(baseline, tolerance, counts)
         has_stalled_early = failure == _STALLED and best.certificate.optimality > tolerance
         if has_stalled_early and self.system.tighten():
@@ -100,11 +109,11 @@ class InteriorPoint:
         return replace(optimum, adjoint=certificate.adjoint, optimality=certificate.optimality)
 
     def _follow_path(
-        self, baseline: Baseline, tolerance: float, counts: list[int]
+        self, baseline: Baseline, tolerance: float, counts: list[int], start: PETSc.Vec | None = None
     ) -> tuple["_Result", str | None]:
         """The best result, and why the steps ended if that was early. `counts` gets theirs."""
         scales = Scales.of(baseline, thresholds.STATE_OFFSET * baseline.state_size)
-        path = CentralPath(baseline, scales, self.system)
+        path = CentralPath(baseline, scales, self.system, start)
         first_mu = path.mu
         rounding = Rounding(path.point, first_mu, scales)
         best = None

@@ -65,19 +65,28 @@ class Direction(NamedTuple):
 class CentralPath:
     """Follows it from a start inside the control's bounds. All methods are collective.
 
+    Args:
+        near: A control near the optimum. The path is then joined nearer to its end.
+
     Attributes:
         point: The latest iterate.
         length: That of the latest step, up to 1.
         unmet: The share that is left of the start's violation of the state's bounds.
     """
 
-    def __init__(self, baseline: Baseline, scales: Scales, system: NewtonSystem) -> None:
+    def __init__(
+        self,
+        baseline: Baseline,
+        scales: Scales,
+        system: NewtonSystem,
+        near: PETSc.Vec | None = None,
+    ) -> None:
         self._baseline = baseline
         self._problem = problem = baseline.problem
         self._scales = scales
         self._system = system
         self._comm = problem.load.comm.tompi4py()
-        self.point = self._start()
+        self.point = self._start(near)
         self._all_shares = self._sum([each.shares for each in self.point.barriers])
         self.length = 1.0
         self.unmet = 1.0
@@ -134,17 +143,18 @@ class CentralPath:
             length = corrected_length
         return direction
 
-    def _start(self) -> Point:
-        """The cheapest control, moved into its box, with all products s λ equal."""
+    def _start(self, near: PETSc.Vec | None) -> Point:
+        """That control or the cheapest, moved into its box, with all products s λ equal."""
         problem = self._problem
         controls = problem.controls
         scales = self._scales
         shares = self._baseline.shares
-        mu = scales.cost
+        distance = 1 if near is None else thresholds.NEAR_START
+        mu = distance**2 * scales.cost
         widening = np.maximum(scales.control - (controls.upper - controls.lower), 0) / 2
         lower, upper = controls.lower - widening, controls.upper + widening
-        control = self._baseline.control.copy()
-        inset = scales.control / 2
+        control = (self._baseline.control if near is None else near).copy()
+        inset = distance * scales.control / 2
         control.array[:] = np.minimum(np.maximum(control.array_r, lower + inset), upper - inset)
         barriers: list[Barrier] = [BoundBarrier.centred(control.array_r, lower, upper, shares, mu)]
         if controls.sparsity is not None:
@@ -157,7 +167,7 @@ class CentralPath:
         slack = thresholds.STATE_SLACK * self._baseline.state_size
         alike = np.full(state.local_size, 1 / max(state.size, 1))
         on_state = BoundBarrier.centred(
-            state.array_r, lower - slack, upper + slack, alike, mu, scales.state
+            state.array_r, lower - slack, upper + slack, alike, mu, distance * scales.state
         )
         return Point(Fields(state, control, problem.adjoint(state)), on_state, tuple(barriers))
 

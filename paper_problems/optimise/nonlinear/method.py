@@ -69,7 +69,8 @@ class SequentialQuadratic:
         self.settings = settings
         self._problem = problem
         problem.anchor(start.state)
-        self._iterate = Iterate(problem, *start)
+        self._iterate = Iterate(problem, start.state, start.control)
+        self._near = start.control if start.is_near else None
         self._least_size = thresholds.RANGE_OFFSET * _size(self._iterate.linearisation)
         self._adjoint: PETSc.Vec | None = None
         self._latest: _Step | None = None
@@ -98,8 +99,8 @@ class SequentialQuadratic:
 
     def start_again(self, start: Start | None = None) -> None:
         """The problem has changed. By default the next solve starts from the last iterate."""
-        latest = self._iterate
-        self._iterate = Iterate(self._problem, *(start or (latest.state, latest.control)))
+        point = start or self._iterate
+        self._iterate = Iterate(self._problem, point.state, point.control)
 
     def solve(self, weight: float, tolerance: float) -> Optimum:
         """A local optimum, or the last iterate with a `failure`.
@@ -169,9 +170,12 @@ class SequentialQuadratic:
         That it misses them proves nothing yet, since it is only a linearisation.
         """
         widened = model.linearisation.widened(thresholds.WIDENING * miss)
-        optimiser = self._optimiser(widened, may_fail=model.kind is not Kind.CONVEX)
+        near = self._near if reached is None else reached.control
+        if self.settings.method != "active-set":  # the models change too much for a barrier
+            near = None
+        optimiser = self._optimiser(widened, near, may_fail=model.kind is not Kind.CONVEX)
         try:
-            optimum = optimiser.solve(run.weight, run.tolerance, reached and reached.control)
+            optimum = optimiser.solve(run.weight, run.tolerance)
         except Infeasible as error:
             if miss or model.kind is Kind.HELD:
                 raise ConvergenceError(str(error)) from None
@@ -196,11 +200,13 @@ class SequentialQuadratic:
         run.prices = prices
         return length
 
-    def _optimiser(self, model: Linearisation, may_fail: bool = False) -> Optimiser:
+    def _optimiser(
+        self, model: Linearisation, start: PETSc.Vec | None = None, may_fail: bool = False
+    ) -> Optimiser:
         settings = self.settings
         if may_fail:
             settings = replace(settings, is_fixed=True, max_steps=thresholds.MAX_TRIAL_STEPS)
-        return Optimiser(model.problem, model.squared_misfit, settings)
+        return Optimiser(model.problem, model.squared_misfit, settings, start)
 
     def _assessed(self, run: _Run) -> Optimum:
         """The iterate, with the latest multipliers and the optimality that they give it."""

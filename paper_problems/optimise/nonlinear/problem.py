@@ -22,10 +22,15 @@ class OutsideDomain(ConvergenceError):
 
 
 class Start(NamedTuple):
-    """A state at which F has a derivative, and an admissible control."""
+    """A state at which F has a derivative, and an admissible control.
+
+    Attributes:
+        is_near: Whether it is known to be near the optimum, as that of a coarser mesh is.
+    """
 
     state: PETSc.Vec
     control: PETSc.Vec
+    is_near: bool = False
 
 
 @dataclass(frozen=True, eq=False)

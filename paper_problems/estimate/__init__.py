@@ -1,0 +1,1 @@
+"""How far the objective of a P1 optimum lies from that of the continuous problem."""

@@ -1,0 +1,174 @@
+"""A P1 optimum on some cells or facets at a time, at the points of a rule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from meshes import Domain
+from meshes.facets import opposite
+from meshes.geometry import chunks, gradients_and_volumes
+from paper_problems.estimate.bubbles import bubble_derivatives, bubble_values, edge_corners
+from paper_problems.estimate.rules import Rule
+from paper_problems.model.places import Extent
+from paper_problems.model.upwinding import Upwinding
+
+#: An array with so many values fits into the processor's cache, with a few others.
+_VALUES = 1 << 15
+#: Batches are no smaller than this, so that Python's share of the time stays small.
+_FEWEST_CELLS = 256
+
+
+class Cells:
+    """The owned cells, with a solution on them.
+
+    Attributes:
+        gradients: Those of the barycentric coordinates, as (axis, corner, cell).
+        state, adjoint: Their values, as (corner, cell).
+        tested_adjoint: Likewise the adjoint as the upwinded equation has it, if there is one.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        state: fem.Function,
+        adjoint: fem.Function,
+        upwinding: Upwinding | None,
+    ) -> None:
+        self.domain = domain
+        self.gradients, self.volumes = gradients_and_volumes(domain)
+        self.state = self.values(state)
+        self.adjoint = self.values(adjoint)
+        self.tested_adjoint = None
+        if upwinding is not None:
+            gradient = np.einsum("aic,ic->ac", self.gradients, self.adjoint)
+            shift = np.einsum("ac,ac->c", self.vectors(upwinding.shift), gradient)
+            self.tested_adjoint = self.values(upwinding.scale) * self.adjoint + shift
+
+    def values(self, function: fem.Function) -> NDArray:
+        """Those of a scalar in P1 as (corner, cell). One in P0 has a single row."""
+        return function.x.array.take(self.domain.cell_dofs(function.function_space).T)
+
+    def vectors(self, function: fem.Function) -> NDArray:
+        """Those of a vector in P0, as (axis, cell)."""
+        dofs = self.domain.cell_dofs(function.function_space)[:, 0]
+        return function.x.array.reshape(-1, self.domain.dim)[dofs].T
+
+    def batches(self, extent: Extent, rule: Rule) -> Iterator["Batch"]:
+        """Each has one side of its cells, and so no cell twice."""
+        size = max(_VALUES // max(len(rule.points), 4), _FEWEST_CELLS)
+        if extent.facets is None:
+            is_whole = len(extent.cells) == self.domain.num_owned_cells
+            for rows in chunks(len(extent.cells), size):
+                numbers = extent.cells[rows]
+                yield Batch(self, rule, None, rows, numbers, rows if is_whole else numbers)
+            return
+        sides = opposite(self.domain.dim, extent.facets[:, 1])
+        for side in range(self.domain.dim + 1):
+            on_side = np.flatnonzero(sides == side)
+            for part in chunks(len(on_side), size):
+                numbers = extent.facets[on_side[part], 0]
+                yield Batch(self, rule, side, on_side[part], numbers, numbers)
+
+
+@dataclass(eq=False)
+class Batch:
+    """Its values are arrays (point, cell), perhaps with one row that stands for all points.
+
+    Attributes:
+        side: The corner that its facets lie opposite, or None if it has cells.
+        rows: Its places in the extent.
+        numbers, cells: Those of its cells, and the fastest index for them.
+    """
+
+    whole: Cells
+    rule: Rule
+    side: int | None
+    rows: NDArray | slice
+    numbers: NDArray
+    cells: NDArray | slice
+
+    @cached_property
+    def points(self) -> NDArray:
+        return self.rule.in_cell(self.side)
+
+    @cached_property
+    def gradients(self) -> NDArray:
+        return self.whole.gradients[..., self.cells]
+
+    @cached_property
+    def sizes(self) -> NDArray:
+        volumes = self.whole.volumes[self.cells]
+        if self.side is None:
+            return volumes
+        inverse_heights = np.linalg.norm(self.gradients[:, self.side], axis=0)
+        return self.whole.domain.dim * volumes * inverse_heights
+
+    @cached_property
+    def state(self) -> NDArray:
+        return self.linear(self.whole.state)
+
+    @cached_property
+    def adjoint(self) -> NDArray:
+        return self.linear(self.whole.adjoint)
+
+    @cached_property
+    def tested_adjoint(self) -> NDArray:
+        """Terms on facets are not upwinded."""
+        upwinded = self.whole.tested_adjoint
+        return self.adjoint if upwinded is None or self.side is not None else self.linear(upwinded)
+
+    def linear(self, values: NDArray) -> NDArray:
+        """A function with these values (corner or 1, cell) on all cells."""
+        own = values[:, self.cells]
+        return own if len(own) == 1 else self.points @ own
+
+    def bubbles(self, heights: NDArray) -> NDArray:
+        """The sum of the bubbles with these heights (edge, cell) on all cells."""
+        return bubble_values(self.points) @ heights[:, self.cells]
+
+    def gradient(self, values: NDArray) -> NDArray:
+        """That of a linear function, as (axis, 1, cell). An offset, as of kelvin, drops out."""
+        own = values[:, self.cells]
+        return np.einsum("aic,ic->ac", self.gradients[:, 1:], own[1:] - own[0])[:, None]
+
+    def integral(self, values: NDArray) -> NDArray:
+        """Over each cell or facet. The values may have more axes in front."""
+        return self._weighted(self.rule.weights, values) * self.sizes
+
+    def solver_integral(self, values: NDArray) -> NDArray:
+        """Likewise by the solver's rule."""
+        return self._weighted(self.rule.solver_weights, values) * self.sizes
+
+    def tested(self, values: NDArray) -> NDArray:
+        """The integrals of values times each bubble, as (edge, cell)."""
+        table = bubble_values(self.points).T * self.rule.weights
+        return self._weighted(table, values) * self.sizes
+
+    def tested_by_gradients(self, vectors: NDArray) -> NDArray:
+        """Likewise of vectors (axis, point, cell) times each bubble's gradient."""
+        table = bubble_derivatives(self.points) * self.rule.weights
+        if vectors.shape[1] == 1:
+            table = table.sum(axis=2)
+        along = np.einsum("aic,aqc->iqc", self.gradients, vectors)
+        return table.reshape(len(table), -1) @ along.reshape(-1, along.shape[2]) * self.sizes
+
+    def conductances(self, integrals: NDArray) -> NDArray:
+        """For a `BubbleForm`, from the integrals of a scalar or of a matrix."""
+        gradients = self.gradients
+        first, second = edge_corners(len(gradients))
+        if integrals.ndim == 1:
+            fluxes = integrals * gradients
+        else:
+            fluxes = np.einsum("abc,bic->aic", integrals, gradients)
+        pairs = zip(first, second, strict=True)
+        return -np.array([np.einsum("ac,ac->c", fluxes[:, i], gradients[:, j]) for i, j in pairs])
+
+    @staticmethod
+    def _weighted(weights: NDArray, values: NDArray) -> NDArray:
+        if values.shape[-2] == 1:
+            return weights.sum(axis=-1, keepdims=True) @ values
+        return weights @ values
