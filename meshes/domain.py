@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -142,9 +143,10 @@ class Domain:
         """The number of vertices on all ranks together, the boundary's too."""
         return self.mesh.topology.index_map(0).size_global
 
-    @property
+    @cached_property
     def cell_nodes(self) -> NDArray[np.int32]:
         """The rows of `points` that are each owned cell's corners."""
+        # DOLFINx copies them all whenever it is asked.
         return self.mesh.geometry.dofmaps[0][: self.num_owned_cells]
 
     @property

@@ -145,4 +145,6 @@ def barycentric(corners: NDArray, points: NDArray) -> NDArray:
 def mapped_points(domain: Domain, cells: NDArray | slice, reference: NDArray) -> NDArray:
     """Images (cell, point, axis) of points of the reference cell, always with three axes."""
     weights = np.column_stack([1 - reference.sum(axis=1), reference])
-    return weights @ domain.mesh.geometry.x[domain.cell_nodes[cells]]
+    corners = domain.mesh.geometry.x.take(domain.cell_nodes[cells].T, axis=0)
+    # This is one large product for each axis, and leaves each axis contiguous for formulas.
+    return (weights @ np.ascontiguousarray(corners.transpose(2, 0, 1))).T

@@ -18,6 +18,7 @@ LAYERS = [
     ("solvers",),
     ("optimise", "model"),
     ("discrete", "output"),
+    ("estimate",),
     ("core", "report"),
     (*CLASSES, "cases"),
     ("cli",),

@@ -128,7 +128,7 @@ def test_a_step_that_makes_the_diffusion_negative_is_shortened():
     keywords = {"dirichlet": {"xmin": 0}, "boundary_target": {"xmax": 0.9}, "weight": 0.1}
     assert bar("1 - state", **keywords).solve().objective == pytest.approx(best.fun, rel=1e-9)
     solution = OptimalControl(irregular(1, 20), 0.9, diffusion="1 - state", weight=1e-4).solve()
-    assert solution.history[0].length < 1 and extremes(solution)[1] < 1
+    assert solution.outer_history[0].length < 1 and extremes(solution)[1] < 1
     with pytest.raises(ConvergenceError, match="diffusion is not positive") as caught:
         OptimalControl(irregular(1, 20), 3, diffusion="1 - state", weight=1e-4).solve()
     assert not caught.value.solution.converged
@@ -253,7 +253,7 @@ def test_a_symmetric_saddle_is_left():
     assert solution.objective < 0.95 * problem.objective(0.57 * stronger)
     assert solution.optimality < 1e-8
     # The Hessian is not definite there, and yet the last steps converge faster than linearly.
-    *_, before, last = (step.change for step in solution.history)
+    *_, before, last = (step.change for step in solution.outer_history)
     assert last < before**1.5
 
 

@@ -134,7 +134,7 @@ def test_a_nonlinear_equation():
     assert (orders(manufacture, solutions=solutions) > [1.9, 0.95]).all()
     coarse, fine = solutions
     assert fine.outer_steps <= coarse.outer_steps
-    *_, before, last = (step.change for step in fine.history)
+    *_, before, last = (step.change for step in fine.outer_history)
     assert last < before**1.5
 
 

@@ -169,7 +169,11 @@ class LimitTypes(TypedDict, total=False):
 class Limits(Keywords):
     """The keywords of `adapt`."""
 
-    goal: float | None = keyword(kinds.POSITIVE, "Stop at this error. For `OptimalControl`, that is its `error_estimate`.", default=None)
+    goal: float | None = keyword(
+        kinds.POSITIVE,
+        "Stop at this error. For `OptimalControl`, that is its `error_estimate`.",
+        default=None,
+    )
     max_dofs: int | None = keyword(
         kinds.POSITIVE, "Solve on no refined mesh with more vertices.", default=None
     )

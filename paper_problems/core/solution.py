@@ -72,7 +72,9 @@ class Solution:
         inherited = ""
         for base in cls.__bases__:
             listed = inspect.cleandoc(base.__doc__ or "").partition(heading)[2]
-            inherited += listed.removeprefix(os.path.commonprefix([inherited, listed]).rstrip(" \n"))
+            inherited += listed.removeprefix(
+                os.path.commonprefix([inherited, listed]).rstrip(" \n")
+            )
         cls.__doc__ = own + heading + inherited + added
 
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use

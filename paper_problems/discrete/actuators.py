@@ -24,7 +24,6 @@ from paper_problems.solvers.assembly import from_rows
 from paper_problems.solvers.blocks import diagonal_matrix, like
 
 
-
 class Assembled(NamedTuple):
     """`sizes` are the integrals of the shapes' absolute values."""
 

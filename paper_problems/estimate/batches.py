@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.facets import opposite
 from meshes.geometry import chunks, gradients_and_volumes
-from paper_problems.estimate.bubbles import bubble_derivatives, bubble_values, edge_corners
+from paper_problems.estimate.bubbles import (
+    Edges,
+    add_at,
+    bubble_derivatives,
+    bubble_values,
+    edge_corners,
+)
 from paper_problems.estimate.rules import Rule
 from paper_problems.model.places import Extent
 from paper_problems.model.upwinding import Upwinding
@@ -39,6 +45,7 @@ class Cells:
         upwinding: Upwinding | None,
     ) -> None:
         self.domain = domain
+        self.edges = Edges(domain)
         self.gradients, self.volumes = gradients_and_volumes(domain)
         self.state = self.values(state)
         self.adjoint = self.values(adjoint)
@@ -96,6 +103,10 @@ class Batch:
         return self.rule.in_cell(self.side)
 
     @cached_property
+    def edges(self) -> NDArray:
+        return self.whole.edges.numbers(self.cells)
+
+    @cached_property
     def gradients(self) -> NDArray:
         return self.whole.gradients[..., self.cells]
 
@@ -127,8 +138,12 @@ class Batch:
         return own if len(own) == 1 else self.points @ own
 
     def bubbles(self, heights: NDArray) -> NDArray:
-        """The sum of the bubbles with these heights (edge, cell) on all cells."""
-        return bubble_values(self.points) @ heights[:, self.cells]
+        """The sum of the bubbles with a vector of heights."""
+        return bubble_values(self.points) @ heights.take(self.edges)
+
+    def add(self, vector: NDArray, values: NDArray) -> None:
+        """Add values (edge, cell) to a vector."""
+        add_at(vector, self.edges, values)
 
     def gradient(self, values: NDArray) -> NDArray:
         """That of a linear function, as (axis, 1, cell). An offset, as of kelvin, drops out."""

@@ -5,8 +5,11 @@ and no ghost cell. Their matrices are never assembled: in space that would cost 
 An array has the cells along its last axis, where NumPy is fastest.
 """
 
+import copy
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from dolfinx import la
@@ -19,12 +22,13 @@ from paper_problems.estimate.rules import exact_rule
 
 #: The arrays of so many cells fit into the processor's cache.
 _CACHED_CELLS = 2048
-#: CG stops once its next step promises less than this share of the energy. That takes about four.
-_LEAST_GAIN = 0.02
+#: CG stops once its next step promises less than this share of the energy. That takes about three.
+_LEAST_GAIN = 0.05
 #: Only very flat cells need more steps than this, and then gain little from them.
 _MAX_STEPS = 40
 
 
+@cache
 def edge_corners(dim: int) -> NDArray:
     """The first and the second corner of each edge of a cell, as two rows."""
     return np.transpose(local_edges(dim))
@@ -44,27 +48,34 @@ def bubble_derivatives(points: NDArray) -> NDArray:
 
 
 @cache
-def mass_table(dim: int, side: int | None) -> NDArray:
+def mass_table(dim: int, side: int | None, is_centred: bool = False) -> NDArray:
     """The means of the bubbles' products on a cell, or on the side opposite a corner."""
     rule = exact_rule(dim if side is None else dim - 1, 4)
     values = bubble_values(rule.in_cell(side))
+    if is_centred:
+        values -= rule.weights @ values
     return values.T @ (rule.weights[:, None] * values)
 
 
 @cache
-def _means(dim: int, side: int | None) -> NDArray:
-    rule = exact_rule(dim if side is None else dim - 1, 2)
-    return rule.weights @ bubble_values(rule.in_cell(side))
+def _mass_roots(dim: int, side: int | None, is_centred: bool) -> NDArray:
+    return _roots(mass_table(dim, side, is_centred)[None], len(local_edges(dim)))
 
 
 @cache
-def _stiffness_tables(dim: int) -> NDArray:
-    """For each edge, the means of the products of the bubbles' derivatives along it."""
+def _stiffness_roots(dim: int) -> NDArray:
+    """For each edge, of the means of the products of the bubbles' derivatives along it."""
     rule = exact_rule(dim, 2)
     first, second = edge_corners(dim)
     derivatives = bubble_derivatives(rule.points)
     along = derivatives[:, first] - derivatives[:, second]
-    return np.einsum("q,amq,bmq->mab", rule.weights, along, along)
+    return _roots(np.einsum("q,amq,bmq->mab", rule.weights, along, along), rank=dim)
+
+
+def _roots(tables: NDArray, rank: int) -> NDArray:
+    """For each semidefinite matrix of this rank, an R for which RᵀR is that matrix."""
+    _, sizes, directions = np.linalg.svd(tables)
+    return np.ascontiguousarray((np.sqrt(sizes)[..., None] * directions)[:, :rank])
 
 
 class Edges:
@@ -80,91 +91,142 @@ class Edges:
         topology.create_connectivity(domain.dim, 1)
         by_cell = topology.connectivity(domain.dim, 1).array
         by_cell = by_cell.reshape(-1, len(local_edges(domain.dim)))[: domain.num_owned_cells]
-        self.of_cells = np.ascontiguousarray(by_cell.T, dtype=np.intp)
-        self._comm = domain.comm
+        self.of_cells = by_cell.T.astype(np.intp, order="C")
+        self.domain = domain
         self._map = topology.index_map(1)
 
-    def summed(self, values: NDArray, cells: NDArray | slice = slice(None)) -> NDArray:
-        """The vector of the sums of all ranks' values (edge, cell). Collective."""
-        vector = la.vector(self._map)
-        edges = self.of_cells[:, cells]
-        vector.array[:] = np.bincount(edges.ravel(), values.ravel(), len(vector.array))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array
+    def zeros(self) -> NDArray:
+        return np.zeros(self._map.size_local + self._map.num_ghosts)
 
-    def by_cell(self, vector: NDArray) -> NDArray:
-        """Its entries as (edge, cell)."""
-        return vector.take(self.of_cells)
+    def numbers(self, cells: NDArray | slice) -> NDArray:
+        return self.of_cells[:, cells]
+
+    def completed(self, vector: NDArray) -> NDArray:
+        """The sum of all ranks' vectors. Collective."""
+        if self.domain.comm.size == 1:
+            return vector
+        shared = la.vector(self._map)
+        shared.array[:] = vector
+        shared.scatter_reverse(la.InsertMode.add)
+        shared.scatter_forward()
+        return shared.array
 
     def shared_out(self, vector: NDArray) -> NDArray:
         """For each cell, its equal shares of its edges' entries. Collective."""
-        return self.by_cell(vector / self.summed(np.ones(self.of_cells.shape))).sum(axis=0)
+        counts = np.bincount(self.of_cells.ravel(), minlength=len(vector))
+        shares = vector / self.completed(counts)
+        return sum(shares.take(numbers) for numbers in self.of_cells)
 
     def dot(self, one: NDArray, other: NDArray) -> float:
         owned = slice(self._map.size_local)
-        return self._comm.allreduce(float(one[owned] @ other[owned]))
+        return self.domain.comm.allreduce(float(one[owned] @ other[owned]))
+
+
+def add_at(vector: NDArray, numbers: NDArray, values: NDArray) -> None:
+    """NumPy is fast at this only along one axis."""
+    np.add.at(vector, numbers.ravel(), values.ravel())
+
+
+class _Block(NamedTuple):
+    """Some cells, whose matrices are sums of terms factor × rootᵀ root.
+
+    Attributes:
+        factors, roots: As (term, cell), and as (term, rank, edge).
+    """
+
+    cells: NDArray | slice
+    edges: NDArray
+    factors: NDArray
+    roots: NDArray
+
+    def half(self, vector: NDArray) -> NDArray:
+        """The roots times the cells' entries of a vector, as (term, rank, cell)."""
+        half = self.roots.reshape(-1, len(self.edges)) @ vector.take(self.edges, mode="clip")
+        return half.reshape(*self.roots.shape[:2], -1)
+
+    def times(self, vector: NDArray) -> NDArray:
+        half = self.half(vector)
+        half *= self.factors[:, None]
+        return self.roots.reshape(-1, len(self.edges)).T @ half.reshape(-1, half.shape[2])
+
+    def diagonals(self) -> NDArray:
+        return np.einsum("mre,mre->em", self.roots, self.roots) @ self.factors
 
 
 class BubbleForm:
-    """A symmetric form with constant coefficients on each cell. It starts as zero.
+    """A symmetric form with constant coefficients on each cell.
+
+    It starts as zero, and all must be added to it before it is used.
 
     Attributes:
-        conductances: As (edge, cell): minus the entries of the cell's P1 stiffness matrix.
         masses: By the side opposite a corner, or None for the cell: its size times the factor.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        self._dim = dim = domain.dim
-        self._count = count = domain.num_owned_cells
-        self.conductances = np.zeros((len(local_edges(dim)), count))
-        self.masses = {side: np.zeros(count) for side in (None, *range(dim + 1))}
-        self._terms: list[tuple[NDArray | slice, NDArray, NDArray]] | None = None
+    def __init__(self, edges: Edges) -> None:
+        self._edges = edges
+        self._dim = edges.domain.dim
+        self._count = edges.domain.num_owned_cells
+        self.masses: dict[int | None, NDArray] = defaultdict(partial(np.zeros, self._count))
 
-    def action(self, values: NDArray) -> NDArray:
-        """The cells' matrices times values (edge, cell)."""
-        result = np.zeros_like(values)
-        for cells, factors, tables in self._nonzero_terms():
-            images = tables.reshape(-1, len(values)) @ values[:, cells]
-            images = images.reshape(len(tables), len(values), -1)
-            result[:, cells] += np.einsum("mc,mec->ec", factors, images)
-        return result
+    @cached_property
+    def conductances(self) -> NDArray:
+        """As (edge, cell): minus the entries of each cell's P1 stiffness matrix."""
+        return np.zeros(self._edges.of_cells.shape)
 
-    def squares(self, values: NDArray) -> NDArray:
-        """The form on each cell, of the bubbles with these heights and themselves."""
-        return np.einsum("ec,ec->c", values, self.action(values))
+    def action(self, vector: NDArray) -> NDArray:
+        """Collective."""
+        image = self._edges.zeros()
+        for block in self._blocks:
+            add_at(image, block.edges, block.times(vector))
+        return self._edges.completed(image)
 
-    def variances(self, values: NDArray) -> NDArray:
-        """Likewise, without their means on the cells and facets."""
-        result = self.squares(values)
-        for side, masses in self.masses.items():
-            if masses.any():
-                result -= masses * (_means(self._dim, side) @ values) ** 2
-        return result
+    def diagonal(self) -> NDArray:
+        """Collective."""
+        diagonal = self._edges.zeros()
+        for block in self._blocks:
+            add_at(diagonal, block.edges, block.diagonals())
+        return self._edges.completed(diagonal)
 
-    def diagonals(self) -> NDArray:
-        """Those of the cells' matrices, as (edge, cell)."""
-        result = np.zeros_like(self.conductances)
-        for cells, factors, tables in self._nonzero_terms():
-            result[:, cells] += np.einsum("mee->em", tables) @ factors
-        return result
+    def traces(self) -> NDArray:
+        """That of each cell's matrix."""
+        traces = np.zeros(self._count)
+        for block in self._blocks:
+            traces[block.cells] += (block.roots**2).sum(axis=(1, 2)) @ block.factors
+        return traces
 
-    def _nonzero_terms(self) -> list[tuple[NDArray | slice, NDArray, NDArray]]:
-        """Some cells, with their factors and the matrices that those multiply."""
-        if self._terms is None:
-            self._terms = list(self._split(self.conductances, _stiffness_tables(self._dim)))
-            for side, masses in self.masses.items():
-                self._terms += self._split(masses[None], mass_table(self._dim, side)[None])
-        return self._terms
+    def products(self, vector: NDArray, *others: NDArray) -> NDArray:
+        """On each cell, the form of a vector with itself and with each other one, as rows."""
+        products = np.zeros((1 + len(others), self._count))
+        for block in self._blocks:
+            halves = [block.half(each) for each in (vector, *others)]
+            for row, half in zip(products, halves, strict=True):
+                terms = np.einsum("mrc,mrc->mc", halves[0], half)
+                row[block.cells] += np.einsum("mc,mc->c", block.factors, terms)
+        return products
 
-    def _split(
-        self, factors: NDArray, tables: NDArray
-    ) -> Iterator[tuple[NDArray | slice, NDArray, NDArray]]:
-        nonzero = np.flatnonzero(factors.any(axis=0))
-        is_dense = len(nonzero) > self._count / 4
-        for part in chunks(self._count if is_dense else len(nonzero), _CACHED_CELLS):
-            cells = part if is_dense else nonzero[part]
-            yield cells, factors[:, cells], tables
+    def centred(self) -> Self:
+        """The form of the functions' distances from their means, on each cell and facet."""
+        centred = copy.copy(self)
+        centred._blocks = list(self._split(is_centred=True))
+        return centred
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        return list(self._split(is_centred=False))
+
+    def _split(self, is_centred: bool) -> Iterator[_Block]:
+        terms = [
+            (masses[None], _mass_roots(self._dim, side, is_centred))
+            for side, masses in self.masses.items()
+        ]
+        if "conductances" in vars(self):
+            terms.append((self.conductances, _stiffness_roots(self._dim)))
+        for factors, roots in terms:
+            nonzero = np.flatnonzero(factors.any(axis=0))
+            is_dense = len(nonzero) > self._count / 4
+            for part in chunks(self._count if is_dense else len(nonzero), _CACHED_CELLS):
+                cells = part if is_dense else nonzero[part]
+                yield _Block(cells, self._edges.numbers(cells), factors[:, cells], roots)
 
 
 def solved(
@@ -180,7 +242,7 @@ def solved(
     square = edges.dot(residual, direction)
     energy = 0.0
     for _ in range(_MAX_STEPS):
-        image = edges.summed(form.action(edges.by_cell(direction)))
+        image = form.action(direction)
         curvature = edges.dot(direction, image)
         if not curvature > 0:
             break
@@ -193,5 +255,6 @@ def solved(
         square = edges.dot(residual, preconditioned)
         if length * square <= _LEAST_GAIN * energy:
             break
-        direction = preconditioned + square / last_square * direction
+        direction *= square / last_square
+        direction += preconditioned
     return solution, residual

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from paper_problems.discrete.actuators import ActuatorSpace
 from paper_problems.discrete.controls import ControlSpace, SteeringSpace
-from paper_problems.estimate.gradient import Gradient
 from paper_problems.estimate.batches import Batch, Cells
 from paper_problems.estimate.equation import Data, Gain
+from paper_problems.estimate.gradient import Gradient
 from paper_problems.estimate.integration import Integrand, Sums, integrate
 from paper_problems.estimate.rules import SURVEY_DEGREE
 from paper_problems.estimate.samples import Samples
@@ -34,7 +34,7 @@ def pointwise_gains(
 ) -> NDArray:
     """On each cell, the change of the Lagrangian at the `PointwiseOptimum`. Collective."""
     values = _values(space, control, cells)
-    sums = Sums(cells.domain)
+    sums = Sums(cells.edges)
     integrand = PointwiseOptimum(space.description, values, weight, gradient, cells)
     integrate(integrand, cells, sums)
     return sums.change
@@ -114,7 +114,7 @@ class PointwiseOptimum(Integrand):
         weight = self._weight
         control = batch.linear(self._values)
         target = data.get("target", 0)
-        gradient = batch.linear(self._gradient.corners) + batch.bubbles(self._gradient.bubbles)
+        gradient = self._gradient.at(batch)
         curvature = self._gradient.curvature[batch.cells]
         best = self._least(weight * target + curvature * control - gradient, curvature, data)
         exact = gradient * best + weight / 2 * (best - target) ** 2

@@ -5,7 +5,7 @@ residual is the derivative of that by p, and the adjoint's has the one by y.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,8 +33,9 @@ def add_equation(equation: Equation, cells: Cells, sums: Sums) -> None:
     for term in others:
         integrand = _INTEGRANDS[term.keyword](term, cells)
         integrate(integrand, cells, sums)
-        if isinstance(integrand, Transport) and equation.upwinding is not None:
-            sums.operator.conductances += integrand.conductances(equation.upwinding.peclets)
+        if isinstance(integrand, Transport):
+            assert term.upwinding is not None and term.upwinding.peclets is not None
+            sums.operator.conductances += integrand.conductances(term.upwinding.peclets)
     for flux in equation.fluxes:
         if flux.inflow is not None:
             integrate(Inflow(flux, cells), cells, sums)
@@ -71,11 +72,11 @@ class Conduction(Integrand):
         of_state = batch.gradient(batch.whole.state)
         of_adjoint = batch.gradient(batch.whole.adjoint)
         cells = batch.cells
-        sums.state_residual[:, cells] -= batch.tested_by_gradients(times(diffusion, of_state))
-        sums.adjoint_residual[:, cells] -= batch.tested_by_gradients(times(diffusion, of_adjoint))
+        batch.add(sums.state_residual, -batch.tested_by_gradients(times(diffusion, of_state)))
+        batch.add(sums.adjoint_residual, -batch.tested_by_gradients(times(diffusion, of_adjoint)))
         if "diffusion_slope" in data:
             change = dot(times(data["diffusion_slope"], of_state), of_adjoint)
-            sums.adjoint_residual[:, cells] -= batch.tested(change)
+            batch.add(sums.adjoint_residual, -batch.tested(change))
         sums.operator.conductances[:, cells] += batch.conductances(batch.integral(diffusion))
         size = diffusion if diffusion.ndim == 2 else np.trace(diffusion)
         self._integrals[:, cells] += batch.integral(np.array([size, 1 / size]))
@@ -106,9 +107,9 @@ class Gain(Integrand):
         gain = self.gain(batch, data)
         if "inside" in data:
             gain = gain * data["inside"]
-        sums.state_residual[:, batch.cells] += batch.tested(gain)
+        batch.add(sums.state_residual, batch.tested(gain))
         if (loss := self.loss(batch, data)) is not None:
-            sums.adjoint_residual[:, batch.cells] -= batch.tested(loss * batch.adjoint)
+            batch.add(sums.adjoint_residual, -batch.tested(loss * batch.adjoint))
             # A gain that rises with the state cannot outweigh the diffusion within one cell.
             sums.operator.masses[batch.side][batch.cells] += batch.integral(np.maximum(loss, 0))
 
@@ -156,7 +157,7 @@ class Transport(_InAllCells):
     def add_residuals(self, sums: Sums, batch: Batch, data: Data) -> None:
         super().add_residuals(sums, batch, data)
         velocity = self._velocity(data)
-        sums.adjoint_residual[:, batch.cells] -= batch.tested_by_gradients(velocity * batch.adjoint)
+        batch.add(sums.adjoint_residual, -batch.tested_by_gradients(velocity * batch.adjoint))
         self._integrals[:, batch.cells] += batch.integral(velocity)
 
     def conductances(self, peclets: NDArray) -> NDArray:
@@ -199,4 +200,8 @@ class Inflow(Gain):
 
 
 #: A term that is missing here is an error, so that no estimate can leave it out.
-_INTEGRANDS = {"convection": Transport, "reaction": Reaction, "source": Source}
+_INTEGRANDS: dict[str, Callable[[Term, Cells], Integrand]] = {
+    "convection": Transport,
+    "reaction": Reaction,
+    "source": Source,
+}

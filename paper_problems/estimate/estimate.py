@@ -63,7 +63,6 @@ class Estimate:
         indicators = np.abs(terms).sum(axis=0)
         local = np.array([np.sum(terms), indicators.sum()])
         change, size = p1.states.unknowns.comm.allreduce(local).tolist()
-        cls.debug = [np.sum(terms, axis=1), change]
         if not math.isfinite(size):
             return cls.none(len(indicators))
         if max(size, objective) <= noise:
@@ -79,14 +78,14 @@ def _terms(p1: Discretisation[Any], optimum: Optimum, weight: float) -> tuple[li
     state = states.function(optimum.state)
     adjoint = states.unknowns.function(states.without_steered(optimum.adjoint), "adjoint")
     cells = Cells(equation.domain, state, adjoint, equation.upwinding)
-    sums = Sums(equation.domain)
+    sums = Sums(cells.edges)
     add_equation(equation, cells, sums)
     add_misfits(p1, state, cells, sums)
     add_control(p1.controls, optimum.control, cells, sums)
     errors = Enrichment.of(equation, cells, sums)
 
     # The control takes up the smooth part of the state's error, or else P1 has most of that.
-    of_equation = errors.weighted_residual + sums.misfit.variances(errors.state) / 2
+    of_equation = errors.weighted_residual + sums.misfit.centred().products(errors.state)[0] / 2
     terms = [sums.change, of_equation]
     if isinstance(space := p1.controls, ControlSpace):
         gradient = gradient_of(
@@ -96,7 +95,9 @@ def _terms(p1: Discretisation[Any], optimum: Optimum, weight: float) -> tuple[li
         of_equation *= 1 - free_shares(space, optimum.control, weight, gradient, cells)
     if optimum.multiplier is not None:
         forces = states.unknowns.function(optimum.multiplier, "multiplier")
-        terms += [contact_costs(each, forces, cells, errors.state) for each in p1.state_bounds.given]
+        terms += [
+            contact_costs(each, forces, cells, errors.state) for each in p1.state_bounds.given
+        ]
     return terms, _NOISE * _size_of_cost(p1, optimum, weight, cells, sums)
 
 
@@ -106,7 +107,7 @@ def _size_of_cost(
     """About what it would be if nothing in its squares cancelled."""
     comm = cells.domain.comm
     squares = cells.state[0] ** 2
-    size = comm.allreduce(float(sums.misfit.diagonals().sum(axis=0) @ squares))
+    size = comm.allreduce(float(sums.misfit.traces() @ squares))
     if any(isinstance(each, Readings) for each in p1.observations):
         size += extrema(comm, squares)[1]
     return size + weight * p1.controls.admissible.square(optimum.control)

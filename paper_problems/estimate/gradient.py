@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from meshes.parallel import combined
 from paper_problems.discrete.controls import ControlSpace, SteeringSpace
-from paper_problems.estimate.batches import Cells
+from paper_problems.estimate.batches import Batch, Cells
 from paper_problems.estimate.bubbles import BubbleForm
 from paper_problems.estimate.enrichment import Enrichment
 from paper_problems.estimate.rules import exact_rule
@@ -23,12 +23,20 @@ class Gradient:
     """The misfits' gradient by the control, and their second derivative on the scale of a cell.
 
     Attributes:
-        corners, bubbles: Its linear part as (corner, cell), and its bubbles as (edge, cell).
+        corners, bubbles: Its linear part as (corner, cell), and the vector of its bubbles.
+        trust: The share of those that counts on each cell, if not all.
     """
 
     corners: NDArray
     bubbles: NDArray
     curvature: NDArray
+    trust: NDArray | None = None
+
+    def at(self, batch: Batch) -> NDArray:
+        bubbles = batch.bubbles(self.bubbles)
+        if self.trust is not None:
+            bubbles *= self.trust[batch.cells]
+        return bubbles + batch.linear(self.corners)
 
 
 def gradient_of(
@@ -43,13 +51,13 @@ def gradient_of(
     mass = _mass(space.description, cells)
     if isinstance(space, SteeringSpace):
         # The state has the control's own bubble.
-        curvature = _ratio(misfit.diagonals().sum(axis=0), mass.diagonals().sum(axis=0))
+        curvature = _ratio(misfit.traces(), mass.traces())
         return Gradient(_represented(space, adjoint, cells), 0 * errors.adjoint, curvature)
 
     # A control changes in the shape of the adjoint's error. The state answers in about that shape.
     shape = errors.adjoint
-    response = _ratio(mass.squares(shape), errors.adjoint_energy)
-    curvature = response * _ratio(misfit.squares(shape), errors.adjoint_energy)
+    response = _ratio(mass.products(shape)[0], errors.adjoint_energy)
+    curvature = response * _ratio(misfit.products(shape)[0], errors.adjoint_energy)
     if upwinding is None or space.facets is not None:
         return Gradient(cells.adjoint, shape, curvature)
 
@@ -60,11 +68,11 @@ def gradient_of(
         smooth = _with_recovered_slopes(cells.tested_adjoint.mean(axis=0), cells)
     else:
         smooth = _represented(space, adjoint, cells)
-    return Gradient(smooth + trust * (cells.tested_adjoint - smooth), trust * shape, curvature)
+    return Gradient(smooth + trust * (cells.tested_adjoint - smooth), shape, curvature, trust)
 
 
 def _mass(control: Control, cells: Cells) -> BubbleForm:
-    mass = BubbleForm(cells.domain)
+    mass = BubbleForm(cells.edges)
     if control.facets is None:
         mass.masses[None] = cells.volumes
         return mass

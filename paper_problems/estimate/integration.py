@@ -8,12 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from meshes import Domain
 from meshes.parallel import extrema
 from paper_problems.errors import InputError
 from paper_problems.estimate import rules
 from paper_problems.estimate.batches import Batch, Cells
-from paper_problems.estimate.bubbles import BubbleForm
+from paper_problems.estimate.bubbles import BubbleForm, Edges
 from paper_problems.estimate.samples import Samples
 from paper_problems.model.places import Extent
 from paper_problems.solvers.rounding import ASSEMBLY_ROUNDING
@@ -27,21 +26,21 @@ _ROUGH_CELLS = 2000
 
 
 class Sums:
-    """What the terms add to, for each owned cell.
+    """What this rank's terms add to.
 
     Attributes:
-        state_residual, adjoint_residual: Those of the two equations, for each (edge, cell).
+        state_residual, adjoint_residual: Those of the two equations, as vectors of the edges.
         operator: The linearised equation's symmetric part.
         misfit: The second derivative of the misfits.
-        change: The Lagrangian as it should be, less the one that the solver had.
+        change: On each cell, the Lagrangian as it should be, less the one that the solver had.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        self.operator = BubbleForm(domain)
-        self.misfit = BubbleForm(domain)
-        self.state_residual = np.zeros_like(self.operator.conductances)
-        self.adjoint_residual = np.zeros_like(self.operator.conductances)
-        self.change = np.zeros(domain.num_owned_cells)
+    def __init__(self, edges: Edges) -> None:
+        self.operator = BubbleForm(edges)
+        self.misfit = BubbleForm(edges)
+        self.state_residual = edges.zeros()
+        self.adjoint_residual = edges.zeros()
+        self.change = np.zeros(edges.domain.num_owned_cells)
 
 
 class Integrand(ABC):

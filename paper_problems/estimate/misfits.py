@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import PointMisfit
 from paper_problems.estimate.batches import Batch, Cells
-from paper_problems.estimate.bubbles import bubble_values
+from paper_problems.estimate.bubbles import add_at, bubble_values
 from paper_problems.estimate.equation import Data, dot, times, with_slope
 from paper_problems.estimate.integration import Integrand, Sums, integrate
 from paper_problems.estimate.samples import Samples
@@ -20,7 +20,7 @@ def add_misfits(p1: Discretisation, state: fem.Function, cells: Cells, sums: Sum
     for observation, misfit in zip(p1.observations, p1.misfits, strict=True):
         match observation, misfit:
             case Readings() as readings, PointMisfit() as points:
-                _add_readings(readings, points, state, sums)
+                _add_readings(readings, points, state, cells, sums)
             case Target(seen=None) as target, _:
                 integrate(StateMisfit(target, cells), cells, sums)
             case Target() as target, _:
@@ -43,7 +43,7 @@ class StateMisfit(Integrand):
         misfit = batch.state - data["target"]
         if "inside" in data:
             misfit = np.where(data["inside"], misfit, 0)
-        sums.adjoint_residual[:, batch.cells] += batch.tested(misfit)
+        batch.add(sums.adjoint_residual, batch.tested(misfit))
         sums.misfit.masses[batch.side][batch.cells] += batch.integral(_inside(data))
 
     def densities(self, batch: Batch, data: Data) -> tuple[NDArray, NDArray]:
@@ -67,10 +67,10 @@ class FluxMisfit(Integrand):
         inside = _inside(data)
         misfit = inside * self._misfit(batch, data)
         cells = batch.cells
-        sums.adjoint_residual[:, cells] += batch.tested_by_gradients(times(diffusion, misfit))
+        batch.add(sums.adjoint_residual, batch.tested_by_gradients(times(diffusion, misfit)))
         if "diffusion_slope" in data:
             change = times(data["diffusion_slope"], batch.gradient(batch.whole.state))
-            sums.adjoint_residual[:, cells] += batch.tested(dot(change, misfit))
+            batch.add(sums.adjoint_residual, batch.tested(dot(change, misfit)))
         if diffusion.ndim == 2:
             square = diffusion**2
         else:
@@ -91,8 +91,10 @@ def _inside(data: Data) -> NDArray:
     return data.get("inside", np.ones((1, 1)))
 
 
-def _add_readings(readings: Readings, misfit: PointMisfit, state: fem.Function, sums: Sums) -> None:
+def _add_readings(
+    readings: Readings, misfit: PointMisfit, state: fem.Function, cells: Cells, sums: Sums
+) -> None:
     """They add nothing to the second derivative: the control takes up a change at a few points."""
     loads = (misfit.scales**2 * (misfit.fitted(state) - misfit.readings))[readings.held]
     tested = loads[:, None] * bubble_values(readings.weights)
-    np.add.at(sums.adjoint_residual.T, readings.cells, tested)
+    add_at(sums.adjoint_residual, cells.edges.numbers(readings.cells), tested.T)

@@ -24,7 +24,6 @@ from paper_problems.model.state import slope, state_in
 from paper_problems.model.types import Datum
 
 
-
 @dataclass(frozen=True)
 class Part:
     """Some (cell, local facet) pairs on this rank, of the boundary or inside the mesh."""

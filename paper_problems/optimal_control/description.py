@@ -76,9 +76,7 @@ def describe(domain: Domain, data: Arguments, sensor_names: Names) -> Described:
     steered = _is_in(domain, data, "control_dirichlet")
     capacity = initial = None
     if clock is not None:
-        capacity = Capacity.of(
-            1 if data.capacity is None else data.capacity, domain, DEGREE, clock
-        )
+        capacity = Capacity.of(1 if data.capacity is None else data.capacity, domain, DEGREE, clock)
         initial = 0 if data.initial is None else data.initial
     binding = StateBinding(domain)
     keywords = _with_state(binding, data)

@@ -151,7 +151,9 @@ class OptimalSolution(BoundedSolution, EstimatedSolution):
     def _accuracy(self) -> str | None:
         """A line for the summary, unless all is well."""
         if self.error_estimate is None:
-            unreadable = "no error estimate, since some data have no value between the solver's points"
+            unreadable = (
+                "no error estimate, since some data have no value between the solver's points"
+            )
             return unreadable if self.converged else None
         if self.error <= _TOO_COARSE * self.objective:
             return None

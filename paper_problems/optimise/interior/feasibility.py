@@ -84,8 +84,8 @@ class _MarginPath(CentralPath):
         gain = np.abs(gradient) * np.minimum(room, self._farthest)
         return mean - self._sum([gain]), largest_violation(problem.state_bounds, state)
 
-    def _start(self) -> Point:
-        point = super()._start()
+    def _start(self, near: PETSc.Vec | None) -> Point:
+        point = super()._start(near)
         state = point.fields.state
         barrier = point.state_barrier
         margin = largest_violation(self._problem.state_bounds, state) + self._scales.state

@@ -109,7 +109,11 @@ class InteriorPoint:
         return replace(optimum, adjoint=certificate.adjoint, optimality=certificate.optimality)
 
     def _follow_path(
-        self, baseline: Baseline, tolerance: float, counts: list[int], start: PETSc.Vec | None = None
+        self,
+        baseline: Baseline,
+        tolerance: float,
+        counts: list[int],
+        start: PETSc.Vec | None = None,
     ) -> tuple["_Result", str | None]:
         """The best result, and why the steps ended if that was early. `counts` gets theirs."""
         scales = Scales.of(baseline, thresholds.STATE_OFFSET * baseline.state_size)

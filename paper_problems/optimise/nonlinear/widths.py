@@ -24,9 +24,10 @@ def rounded_rows(problem: NonlinearProblem, point: Start, width: float) -> PETSc
     """1 in the rows of the equation that this width changes. It leaves the problem's width 0."""
     try:
         problem.width = width
-        rounded = problem.residual(*point)
+        rounded = problem.residual(point.state, point.control)
         problem.width = 0
-        return like(rounded, rounded.array_r != problem.residual(*point).array_r)
+        sharp = problem.residual(point.state, point.control)
+        return like(rounded, rounded.array_r != sharp.array_r)
     except OutsideDomain:
         problem.width = 0
         return like(point.state, 1)
