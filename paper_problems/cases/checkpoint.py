@@ -5,7 +5,6 @@ import json
 import shutil
 import tempfile
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +40,7 @@ class Checkpoint:
 
     def _publish(self, mesh_folder: Path, history: Sequence[Level]) -> None:
         """Point the index to this mesh, and remove the earlier ones."""
-        levels = [asdict(level) for level in history]
+        levels = [level.known() for level in history]
         content = {"case": self.fingerprint, "mesh": mesh_folder.name, "levels": levels}
         files.write_json(self.index, content)
         for older in self.folder.glob("level-*"):

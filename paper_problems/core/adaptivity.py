@@ -51,6 +51,10 @@ class Level:
     seconds: float
     objective: float | None = None
 
+    def known(self) -> dict[str, Any]:
+        """Its entries in summary.json and in a checkpoint."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class EstimatedSolution(Solution):
@@ -70,7 +74,7 @@ class EstimatedSolution(Solution):
     stopped_by: str | None = None
 
     def details(self) -> dict[str, Any]:
-        levels = list(map(asdict, self.history))
+        levels = [level.known() for level in self.history]
         own = {**self._about_error(), "levels": levels, "stopped_by": self.stopped_by}
         return super().details() | own
 
