@@ -103,13 +103,19 @@ def combined(
     return result
 
 
+def summed(index_map: IndexMap, values: NDArray) -> NDArray:
+    """For each local index, ghosts included, the sum of all ranks' values for it."""
+    sums = la.vector(index_map, dtype=values.dtype)
+    sums.array[:] = values
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array
+
+
 def multiplicity(index_map: IndexMap, listed: NDArray) -> NDArray[np.int32]:
     """For each local index, ghosts included, how often all ranks together have listed it."""
-    counts = la.vector(index_map, dtype=np.int32)
-    counts.array[:] = np.bincount(listed.ravel(), minlength=len(counts.array))
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return counts.array
+    counts = np.bincount(listed.ravel(), minlength=index_map.size_local + index_map.num_ghosts)
+    return summed(index_map, counts.astype(np.int32))
 
 
 def extrema(comm: MPI.Intracomm, values: NDArray) -> tuple[float, float]:

@@ -27,6 +27,7 @@ from paper_problems.model.places import (
     is_in_parts,
     is_in_rest,
     part_names,
+    target_comparisons,
 )
 from paper_problems.model.selection import with_selections
 from paper_problems.optimise.problem import INTERRUPTED
@@ -70,7 +71,7 @@ class Problem[S: Solution](Common, ABC):
             domain = self._unselected
         for key, parts in self._of_kind(kinds.PARTS):
             setattr(self, key, part_names(parts, domain))
-        for key, value in self._of_kind(*_BY_PART):
+        for key, value in self._of_kind(*_BY_PART, kinds.TARGETS_BY_PART):
             setattr(self, key, data_by_part(value, domain))
         self._place(domain)
 
@@ -224,8 +225,10 @@ class Problem[S: Solution](Common, ABC):
     def _place(self, domain: Domain) -> None:
         """Take this mesh, and give it a boundary part for each comparison among the keywords."""
         self._unselected = domain
-        self._selected = with_selections(domain, comparisons_among(self._named_parts(), domain))
-        self.mesh = self._selected
+        domain = with_selections(domain, comparisons_among(self._named_parts(), domain))
+        for key, table in self._of_kind(kinds.TARGETS_BY_PART):
+            domain = with_selections(domain, target_comparisons(key, table, domain))
+        self.mesh = self._selected = domain
 
     def _of_kind(self, *wanted: kinds.Kind) -> Iterator[tuple[str, Any]]:
         declared = self.declared()

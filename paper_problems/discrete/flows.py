@@ -20,7 +20,7 @@ from paper_problems.model.boundary import Dirichlet, Part, Steered
 from paper_problems.model.cell_functions import cell_integrals, cell_means
 from paper_problems.model.coefficients import rule_for
 from paper_problems.model.equation import Equation
-from paper_problems.model.places import is_outer
+from paper_problems.model.places import OF_A_TARGET, is_outer
 from paper_problems.model.upwinding import upwind_test
 from paper_problems.solvers.assembly import assemble_array, boundary_dofs
 
@@ -174,5 +174,6 @@ def _by_part(domain: Domain, by_facet: NDArray, counts: NDArray) -> dict[str, fl
 def _distinct_names(domain: Domain) -> list[str]:
     """A part that has a name and a number is listed by its name."""
     names = domain.boundary_names
+    names = {name: names[name] for name in names if not name.startswith(OF_A_TARGET)}
     worded = {frozenset(labels) for name, labels in names.items() if not name.isdigit()}
     return [name for name in names if not name.isdigit() or frozenset(names[name]) not in worded]

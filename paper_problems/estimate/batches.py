@@ -11,14 +11,10 @@ from numpy.typing import NDArray
 from meshes import Domain
 from meshes.facets import opposite
 from meshes.geometry import chunks, gradients_and_volumes
-from paper_problems.estimate.bubbles import (
-    Edges,
-    add_at,
-    bubble_derivatives,
-    bubble_values,
-    edge_corners,
-)
+from meshes.parallel import combined
+from paper_problems.estimate.bubbles import Edges, add_at
 from paper_problems.estimate.rules import Rule
+from paper_problems.estimate.shapes import bubble_derivatives, bubble_values, edge_corners
 from paper_problems.model.places import Extent
 from paper_problems.model.upwinding import Upwinding
 
@@ -63,6 +59,13 @@ class Cells:
         """Those of a vector in P0, as (axis, cell)."""
         dofs = self.domain.cell_dofs(function.function_space)[:, 0]
         return function.x.array.reshape(-1, self.domain.dim)[dofs].T
+
+    def around_corners(self, values: NDArray) -> NDArray:
+        """For each (corner, cell), the sum of the values of all cells around it. Collective."""
+        nodes = self.domain.cell_nodes.T
+        index_map = self.domain.mesh.geometry.index_map()
+        by_corner = np.broadcast_to(values, nodes.shape)
+        return combined(self.domain.comm, index_map, nodes, by_corner, np.add, 0)[nodes]
 
     def batches(self, extent: Extent, rule: Rule) -> Iterator["Batch"]:
         """Each has one side of its cells, and so no cell twice."""

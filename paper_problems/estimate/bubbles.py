@@ -12,13 +12,13 @@ from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from dolfinx import la
 from numpy.typing import NDArray
 
 from meshes import Domain
 from meshes.geometry import chunks
+from meshes.parallel import summed
 from meshes.subdivision import local_edges
-from paper_problems.estimate.rules import exact_rule
+from paper_problems.estimate.shapes import mass_table, of_bubbles, stiffness_tables
 
 #: The arrays of so many cells fit into the processor's cache.
 _CACHED_CELLS = 2048
@@ -29,47 +29,14 @@ _MAX_STEPS = 40
 
 
 @cache
-def edge_corners(dim: int) -> NDArray:
-    """The first and the second corner of each edge of a cell, as two rows."""
-    return np.transpose(local_edges(dim))
-
-
-def bubble_values(points: NDArray) -> NDArray:
-    """As (point, edge), at barycentric points."""
-    first, second = edge_corners(points.shape[1] - 1)
-    return 4 * points[:, first] * points[:, second]
-
-
-def bubble_derivatives(points: NDArray) -> NDArray:
-    """As (edge, corner, point), by each barycentric coordinate."""
-    corners = np.eye(points.shape[1])[..., None]
-    first, second = edge_corners(points.shape[1] - 1)
-    return 4 * (corners[first] * points.T[second, None] + corners[second] * points.T[first, None])
-
-
-@cache
-def mass_table(dim: int, side: int | None, is_centred: bool = False) -> NDArray:
-    """The means of the bubbles' products on a cell, or on the side opposite a corner."""
-    rule = exact_rule(dim if side is None else dim - 1, 4)
-    values = bubble_values(rule.in_cell(side))
-    if is_centred:
-        values -= rule.weights @ values
-    return values.T @ (rule.weights[:, None] * values)
-
-
-@cache
 def _mass_roots(dim: int, side: int | None, is_centred: bool) -> NDArray:
-    return _roots(mass_table(dim, side, is_centred)[None], len(local_edges(dim)))
+    table = of_bubbles(mass_table(dim, side, is_centred), dim)
+    return _roots(table[None], rank=len(table))
 
 
 @cache
 def _stiffness_roots(dim: int) -> NDArray:
-    """For each edge, of the means of the products of the bubbles' derivatives along it."""
-    rule = exact_rule(dim, 2)
-    first, second = edge_corners(dim)
-    derivatives = bubble_derivatives(rule.points)
-    along = derivatives[:, first] - derivatives[:, second]
-    return _roots(np.einsum("q,amq,bmq->mab", rule.weights, along, along), rank=dim)
+    return _roots(of_bubbles(stiffness_tables(dim), dim), rank=dim)
 
 
 def _roots(tables: NDArray, rank: int) -> NDArray:
@@ -93,23 +60,17 @@ class Edges:
         by_cell = by_cell.reshape(-1, len(local_edges(domain.dim)))[: domain.num_owned_cells]
         self.of_cells = by_cell.T.astype(np.intp, order="C")
         self.domain = domain
-        self._map = topology.index_map(1)
+        self.index_map = topology.index_map(1)
 
     def zeros(self) -> NDArray:
-        return np.zeros(self._map.size_local + self._map.num_ghosts)
+        return np.zeros(self.index_map.size_local + self.index_map.num_ghosts)
 
     def numbers(self, cells: NDArray | slice) -> NDArray:
         return self.of_cells[:, cells]
 
     def completed(self, vector: NDArray) -> NDArray:
         """The sum of all ranks' vectors. Collective."""
-        if self.domain.comm.size == 1:
-            return vector
-        shared = la.vector(self._map)
-        shared.array[:] = vector
-        shared.scatter_reverse(la.InsertMode.add)
-        shared.scatter_forward()
-        return shared.array
+        return summed(self.index_map, vector.astype(float, copy=False))
 
     def shared_out(self, vector: NDArray) -> NDArray:
         """For each cell, its equal shares of its edges' entries. Collective."""
@@ -118,7 +79,7 @@ class Edges:
         return sum(shares.take(numbers) for numbers in self.of_cells)
 
     def dot(self, one: NDArray, other: NDArray) -> float:
-        owned = slice(self._map.size_local)
+        owned = slice(self.index_map.size_local)
         return self.domain.comm.allreduce(float(one[owned] @ other[owned]))
 
 
@@ -229,32 +190,41 @@ class BubbleForm:
                 yield _Block(cells, self._edges.numbers(cells), factors[:, cells], roots)
 
 
-def solved(
-    edges: Edges, form: BubbleForm, load: NDArray, inverse_diagonal: NDArray
-) -> tuple[NDArray, NDArray]:
-    """The bubbles that take up a load, by a few steps of CG, and what is left of the load.
+class BubbleSolver:
+    """Solves with a form by a few steps of CG. All methods are collective.
 
-    Those with a zero in the `inverse_diagonal` stay zero. Collective.
+    Args:
+        is_free: Which edges are unknowns.
     """
-    solution = np.zeros_like(load)
-    residual = load.copy()
-    direction = inverse_diagonal * residual
-    square = edges.dot(residual, direction)
-    energy = 0.0
-    for _ in range(_MAX_STEPS):
-        image = form.action(direction)
-        curvature = edges.dot(direction, image)
-        if not curvature > 0:
-            break
-        length = square / curvature
-        solution += length * direction
-        residual -= length * image
-        energy += length * square
-        preconditioned = inverse_diagonal * residual
-        last_square = square
-        square = edges.dot(residual, preconditioned)
-        if length * square <= _LEAST_GAIN * energy:
-            break
-        direction *= square / last_square
-        direction += preconditioned
-    return solution, residual
+
+    def __init__(self, form: BubbleForm, edges: Edges, is_free: NDArray) -> None:
+        self._form = form
+        self._edges = edges
+        self._inverse_diagonal = is_free / form.diagonal()
+        self.products = form.products
+
+    def solved(self, load: NDArray, given: NDArray | None) -> tuple[NDArray, NDArray]:
+        """The solution with these `given` heights of the others, and what is left of the load."""
+        edges = self._edges
+        solution = edges.zeros() if given is None else given.copy()
+        residual = load.copy() if given is None else load - self._form.action(given)
+        direction = self._inverse_diagonal * residual
+        square = edges.dot(residual, direction)
+        energy = 0.0
+        for _ in range(_MAX_STEPS):
+            image = self._form.action(direction)
+            curvature = edges.dot(direction, image)
+            if not curvature > 0:
+                break
+            length = square / curvature
+            solution += length * direction
+            residual -= length * image
+            energy += length * square
+            preconditioned = self._inverse_diagonal * residual
+            last_square = square
+            square = edges.dot(residual, preconditioned)
+            if length * square <= _LEAST_GAIN * energy:
+                break
+            direction *= square / last_square
+            direction += preconditioned
+        return solution, residual

@@ -108,7 +108,7 @@ class PointwiseOptimum(Integrand):
         self._gradient = gradient
 
     def add_residuals(self, sums: Sums, batch: Batch, data: Data) -> None:
-        """`FieldSource` has."""
+        """`FieldSource` has added those."""
 
     def densities(self, batch: Batch, data: Data) -> tuple[NDArray, NDArray]:
         weight = self._weight

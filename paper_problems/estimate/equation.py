@@ -9,11 +9,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.checks import is_cellwise_constant
 
 from paper_problems.estimate.batches import Batch, Cells
-from paper_problems.estimate.bubbles import edge_corners
+from paper_problems.estimate.cut_cells import missed_resistance
 from paper_problems.estimate.integration import Integrand, Sums, integrate
 from paper_problems.estimate.samples import Samples
+from paper_problems.estimate.shapes import edge_corners
 from paper_problems.model.boundary import Flux
 from paper_problems.model.equation import Equation
 from paper_problems.model.places import Extent
@@ -29,7 +31,7 @@ def add_equation(equation: Equation, cells: Cells, sums: Sums) -> None:
     diffusion, *others = equation.terms
     conduction = Conduction(diffusion, cells)
     integrate(conduction, cells, sums)
-    sums.operator.conductances *= conduction.harmonic_share()
+    sums.change += conduction.in_cut_cells()
     for term in others:
         integrand = _INTEGRANDS[term.keyword](term, cells)
         integrate(integrand, cells, sums)
@@ -64,31 +66,40 @@ class Conduction(Integrand):
     def __init__(self, term: Term, cells: Cells) -> None:
         self.extent = Extent(cells.domain.cells_in(None))
         self.data = with_slope("diffusion", term.keyword, term.datum, cells)
-        self._volumes = cells.volumes
-        self._integrals = np.zeros((2, len(cells.volumes)))
+        self._cells = cells
+        self._varies = not is_cellwise_constant(term.coefficient)
+        count = len(cells.volumes) if self._varies else 0
+        self._sizes = np.zeros((2, count))
+        self._fluxes = np.zeros((2, cells.domain.dim, count))
 
     def add_residuals(self, sums: Sums, batch: Batch, data: Data) -> None:
         diffusion = data["diffusion"]
         of_state = batch.gradient(batch.whole.state)
         of_adjoint = batch.gradient(batch.whole.adjoint)
-        cells = batch.cells
-        batch.add(sums.state_residual, -batch.tested_by_gradients(times(diffusion, of_state)))
-        batch.add(sums.adjoint_residual, -batch.tested_by_gradients(times(diffusion, of_adjoint)))
+        fluxes = times(diffusion, of_state), times(diffusion, of_adjoint)
+        batch.add(sums.state_residual, -batch.tested_by_gradients(fluxes[0]))
+        batch.add(sums.adjoint_residual, -batch.tested_by_gradients(fluxes[1]))
         if "diffusion_slope" in data:
             change = dot(times(data["diffusion_slope"], of_state), of_adjoint)
             batch.add(sums.adjoint_residual, -batch.tested(change))
-        sums.operator.conductances[:, cells] += batch.conductances(batch.integral(diffusion))
-        size = diffusion if diffusion.ndim == 2 else np.trace(diffusion)
-        self._integrals[:, cells] += batch.integral(np.array([size, 1 / size]))
+        sums.operator.conductances[:, batch.cells] += batch.conductances(batch.integral(diffusion))
+        if self._varies:
+            size = diffusion if diffusion.ndim == 2 else np.trace(diffusion) / len(diffusion)
+            self._sizes[:, batch.cells] += batch.integral(np.array([size, 1 / size]))
+            self._fluxes[..., batch.cells] += batch.integral(np.array(fluxes))
 
     def densities(self, batch: Batch, data: Data) -> tuple[NDArray, NDArray]:
         flux = -times(data["diffusion"], batch.gradient(batch.whole.state))
         density = dot(flux, batch.gradient(batch.whole.adjoint))
         return density, density
 
-    def harmonic_share(self) -> NDArray:
-        """The harmonic mean of D over its mean. Across a jump, a cell conducts only so well."""
-        return self._volumes**2 / self._integrals.prod(axis=0)
+    def in_cut_cells(self) -> NDArray | float:
+        """Once it has been integrated, what jumps inside cells add. Collective."""
+        if not self._varies:
+            return 0
+        volumes = self._cells.volumes
+        mean, inverse = self._sizes / volumes
+        return missed_resistance(self._cells, mean, 1 / inverse, self._fluxes / volumes)
 
 
 class Gain(Integrand):
@@ -104,10 +115,7 @@ class Gain(Integrand):
         return None
 
     def add_residuals(self, sums: Sums, batch: Batch, data: Data) -> None:
-        gain = self.gain(batch, data)
-        if "inside" in data:
-            gain = gain * data["inside"]
-        batch.add(sums.state_residual, batch.tested(gain))
+        batch.add(sums.state_residual, batch.tested(self.gain(batch, data)))
         if (loss := self.loss(batch, data)) is not None:
             batch.add(sums.adjoint_residual, -batch.tested(loss * batch.adjoint))
             # A gain that rises with the state cannot outweigh the diffusion within one cell.

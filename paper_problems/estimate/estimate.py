@@ -46,10 +46,12 @@ class Estimate:
     Attributes:
         error: That distance. It is NaN if there is no estimate.
         indicators: The sum of the terms' sizes on each owned cell.
+        is_doubtful: Whether flat cells may have kept it far too small.
     """
 
     error: float
     indicators: NDArray
+    is_doubtful: bool = False
 
     @classmethod
     def none(cls, num_owned_cells: int) -> Self:
@@ -59,7 +61,7 @@ class Estimate:
     def of(cls, p1: Discretisation[Any], optimum: Optimum, weight: float, objective: float) -> Self:
         """A nonlinear equation's coefficients must hold at the optimum. Collective."""
         with np.errstate(all="ignore"):  # data may make no sense where the solver has not looked
-            terms, noise = _terms(p1, optimum, weight)
+            terms, noise, is_doubtful = _terms(p1, optimum, weight)
         indicators = np.abs(terms).sum(axis=0)
         local = np.array([np.sum(terms), indicators.sum()])
         change, size = p1.states.unknowns.comm.allreduce(local).tolist()
@@ -68,11 +70,14 @@ class Estimate:
         if max(size, objective) <= noise:
             return cls(0.0, 0 * indicators)
         # No objective is negative.
-        return cls(max(change, min(-change, objective), _UNCERTAINTY * size), indicators)
+        error = max(change, min(-change, objective), _UNCERTAINTY * size)
+        return cls(error, indicators, is_doubtful)
 
 
-def _terms(p1: Discretisation[Any], optimum: Optimum, weight: float) -> tuple[list[NDArray], float]:
-    """Each on the owned cells, and the size below which they are the solver's noise."""
+def _terms(
+    p1: Discretisation[Any], optimum: Optimum, weight: float
+) -> tuple[list[NDArray], float, bool]:
+    """Each on the owned cells; the size of the solver's noise; and whether they are doubtful."""
     states = p1.states
     equation = states.equation
     state = states.function(optimum.state)
@@ -82,7 +87,7 @@ def _terms(p1: Discretisation[Any], optimum: Optimum, weight: float) -> tuple[li
     add_equation(equation, cells, sums)
     add_misfits(p1, state, cells, sums)
     add_control(p1.controls, optimum.control, cells, sums)
-    errors = Enrichment.of(equation, cells, sums)
+    errors = Enrichment.of(states, cells, sums)
 
     # The control takes up the smooth part of the state's error, or else P1 has most of that.
     of_equation = errors.weighted_residual + sums.misfit.centred().products(errors.state)[0] / 2
@@ -98,7 +103,7 @@ def _terms(p1: Discretisation[Any], optimum: Optimum, weight: float) -> tuple[li
         terms += [
             contact_costs(each, forces, cells, errors.state) for each in p1.state_bounds.given
         ]
-    return terms, _NOISE * _size_of_cost(p1, optimum, weight, cells, sums)
+    return terms, _NOISE * _size_of_cost(p1, optimum, weight, cells, sums), errors.is_stiff
 
 
 def _size_of_cost(

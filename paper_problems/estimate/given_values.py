@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 
 from meshes.facets import opposite
 from paper_problems.estimate.batches import Batch, Cells
-from paper_problems.estimate.bubbles import Edges, add_at, edge_corners, mass_table
+from paper_problems.estimate.bubbles import Edges, add_at
 from paper_problems.estimate.equation import Data
 from paper_problems.estimate.integration import Integrand, Sums, integrate
 from paper_problems.estimate.samples import Samples
+from paper_problems.estimate.shapes import edge_corners, mass_table, of_bubbles
 from paper_problems.model.boundary import Dirichlet, Steered
 from paper_problems.model.equation import Equation
 from paper_problems.model.places import Extent
@@ -39,7 +40,8 @@ class _Remainder(Integrand):
         self.data = {"value": Samples.of("dirichlet", part.value, cells.domain)}
 
     def add_residuals(self, sums: Sums, batch: Batch, data: Data) -> None:
-        inverse = np.linalg.pinv(mass_table(batch.whole.domain.dim, batch.side))
+        dim = batch.whole.domain.dim
+        inverse = np.linalg.pinv(of_bubbles(mass_table(dim, batch.side), dim))
         remainder = np.nan_to_num(data["value"] - batch.state, posinf=0, neginf=0)
         batch.add(sums.state_residual, inverse @ batch.tested(remainder) / batch.sizes)
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from meshes.parallel import combined
 from paper_problems.discrete.controls import ControlSpace, SteeringSpace
 from paper_problems.estimate.batches import Batch, Cells
 from paper_problems.estimate.bubbles import BubbleForm
@@ -90,14 +89,7 @@ def _represented(space: ControlSpace, adjoint: PETSc.Vec, cells: Cells) -> NDArr
 
 def _with_recovered_slopes(means: NDArray, cells: Cells) -> NDArray:
     """Values (corner, cell) with these means, and the slopes of their averages at the vertices."""
-    domain = cells.domain
-    nodes = domain.cell_nodes.T
-    index_map = domain.mesh.geometry.index_map()
-    integrals, volumes = (
-        combined(domain.comm, index_map, nodes, np.broadcast_to(each, nodes.shape), np.add, 0)
-        for each in (means * cells.volumes, cells.volumes)
-    )
-    averages = integrals[nodes] / volumes[nodes]
+    averages = cells.around_corners(means * cells.volumes) / cells.around_corners(cells.volumes)
     return means + averages - averages.mean(axis=0)
 
 

@@ -20,9 +20,9 @@ from paper_problems.solvers.rounding import ASSEMBLY_ROUNDING
 #: A datum is rough where it is further from a quadratic than this share of its range.
 _ROUGH = 2e-3
 #: The fine rule has twenty times the survey's points. So only this share of the cells gets it,
-_ROUGH_SHARE = 0.03
+_ROUGH_SHARE = 0.05
 #: or on a small mesh so many, the roughest first.
-_ROUGH_CELLS = 2000
+_ROUGH_CELLS = 5000
 
 
 class Sums:
@@ -163,7 +163,6 @@ def _roughest(comm: MPI.Intracomm, roughness: NDArray) -> NDArray:
     """Which are rough, and among the roughest of all ranks' if those are too many."""
     most = max(_ROUGH_SHARE * comm.allreduce(len(roughness)), _ROUGH_CELLS)
     limit = 1.0
-    # Data that jump reach about 1/_ROUGH. They all count, however many cells that makes.
-    while comm.allreduce(int((roughness > limit).sum())) > most and limit < 0.05 / _ROUGH:
-        limit *= 2
+    while comm.allreduce(int((roughness > limit).sum())) > most:
+        limit *= 1.2
     return roughness > limit

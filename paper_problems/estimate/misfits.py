@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.discrete.misfits import PointMisfit
 from paper_problems.estimate.batches import Batch, Cells
-from paper_problems.estimate.bubbles import add_at, bubble_values
+from paper_problems.estimate.bubbles import add_at
 from paper_problems.estimate.equation import Data, dot, times, with_slope
 from paper_problems.estimate.integration import Integrand, Sums, integrate
 from paper_problems.estimate.samples import Samples
+from paper_problems.estimate.shapes import bubble_values
 from paper_problems.model.observation import Readings, Target
 from paper_problems.model.terms import Term
 

@@ -17,7 +17,7 @@ _SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.C
 #: That of a first look at data. It has the fewest points that all lie inside, and are symmetric.
 SURVEY_DEGREE = 5
 #: The survey also looks at the corners, from this share of the way to the midpoint.
-_INSET = 0.01
+_INSET = 0.002
 #: By dimension, the degree on each part of a barycentric subdivision: 128, 198 and 336 points.
 _FINE_DEGREES = {0: 0, 1: 127, 2: 12, 3: 5}
 

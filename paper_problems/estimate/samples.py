@@ -17,6 +17,7 @@ from paper_problems.model.data import Sampler, parsed, tensor_sampler
 from paper_problems.model.places import region_sampler
 from paper_problems.model.state import State, derivative_by, state_in
 from paper_problems.model.types import Datum, Place
+from paper_problems.model.ufl_functions import is_for_numpy
 
 #: Gives a datum on a batch, as (*its shape, point or 1, cell or 1).
 type Reader = Callable[[Batch], NDArray]
@@ -45,12 +46,14 @@ class Samples:
         self.is_cellwise = is_cellwise
         self.is_relative = is_relative
         self._number: float | None = None
+        self._is_for_numpy = False
 
     @classmethod
     def of(cls, key: str, datum: Datum, domain: Domain, is_relative: bool = False) -> Self:
         datum = parsed(key, datum, domain)
         sampler_at = partial(tensor_sampler, key, datum, domain)
         samples = cls(domain, sampler_at, _is_cellwise(key, datum, domain), is_relative)
+        samples._is_for_numpy = is_for_numpy(datum, domain)
         if isinstance(datum, Real):
             samples._number = float(datum)
         return samples
@@ -87,18 +90,29 @@ class Samples:
             return lambda _: number
         if self.is_cellwise:
             rule = exact_rule(self._dim, 0)
-        is_for_facets = rule.points.shape[1] == self._dim
-        sides = list(range(self._dim + 1)) if is_for_facets else [None]
-        # One sampler serves all sides, since it may have to be compiled.
-        sample = self._sampler_at(np.vstack([rule.in_cell(side) for side in sides])[:, 1:])
+        samplers = self._samplers(rule)
 
         def read(batch: Batch) -> NDArray:
-            values = sample(batch.numbers)
-            if is_for_facets:
-                values = np.split(values, len(sides), axis=1)[batch.side or 0]
+            values = samplers[batch.side](batch.numbers)
             return _without_gaps(np.ascontiguousarray(np.moveaxis(values, (0, 1), (-1, -2))))
 
         return read
+
+    def _samplers(self, rule: Rule) -> Mapping[int | None, Sampler]:
+        """By the side of a batch."""
+        sides = range(self._dim + 1)
+        if rule.points.shape[1] > self._dim:
+            return dict.fromkeys((None, *sides), self._sampler_at(rule.points[:, 1:]))
+        references = [rule.in_cell(side)[:, 1:] for side in sides]
+        if self._is_for_numpy:  # it may hold on the boundary alone
+            return dict(enumerate(map(self._sampler_at, references)))
+        # One sampler serves all sides, since it may have to be compiled.
+        sample = self._sampler_at(np.vstack(references))
+
+        def on_side(side: int, cells: NDArray) -> NDArray:
+            return np.split(sample(cells), len(sides), axis=1)[side]
+
+        return {side: partial(on_side, side) for side in sides}
 
 
 def _without_gaps(values: NDArray) -> NDArray:

@@ -17,6 +17,8 @@ from paper_problems.model.data import Sampler, sampler
 from paper_problems.model.formulas import Formula
 from paper_problems.model.types import Place
 
+#: A target's comparison is selected under its name with this prefix.
+OF_A_TARGET = "target on "
 #: Each `Marker` gets a new number, so that no two share a name.
 _marker_numbers = itertools.count(1)
 #: A dict with one of these keys is itself a value: Robin's pair, a table, or an array of the mesh.
@@ -157,7 +159,7 @@ def is_in_parts(
         with naming(key):
             is_in_part = is_in_rest(named, domain) if part is None else domain.is_in_part(str(part))
         if domain.comm.allreduce(int(is_in_part.sum())) == 0:
-            name = "rest" if part is None else part
+            name = "rest" if part is None else str(part).removeprefix(OF_A_TARGET)
             raise InputError(f"{key}: '{name}' holds no whole facet of the boundary")
         is_inside |= is_in_part
     return is_inside
@@ -184,6 +186,21 @@ def comparisons_among(
         elif _is_comparison(part, domain.boundary_names):
             comparisons[str(part)] = (key, part)
     return comparisons
+
+
+def target_comparisons(
+    key: str, table: Mapping[Any, Any], domain: Domain
+) -> dict[str, tuple[str, Any]]:
+    """Likewise for targets `data_by_part`. They are selected apart from the conditions' parts."""
+    parts = [(key, part) for parts in table for part in parts or ()]
+    named = {OF_A_TARGET + name: each for name, each in comparisons_among(parts, domain).items()}
+    return {name: each for name, each in named.items() if name not in domain.boundary_names}
+
+
+def target_part(part: Any, domain: Domain) -> Any:
+    """The name that one of a target's `part_names` has in a domain with its selections."""
+    own_name = OF_A_TARGET + str(part)
+    return own_name if own_name in domain.boundary_names else part
 
 
 def _listed(place: Any) -> list[Any]:

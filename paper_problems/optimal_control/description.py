@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +29,10 @@ from paper_problems.model.observation import FinalTarget, Observation, Readings,
 from paper_problems.model.places import (
     Extent,
     cell_measure,
-    comparisons_among,
     data_by_part,
     is_in_parts,
+    target_part,
 )
-from paper_problems.model.selection import with_selections
 from paper_problems.model.terms import Capacity
 from paper_problems.model.time_binding import with_time
 from paper_problems.model.time_grid import TimeGrid
@@ -218,21 +217,20 @@ def _observations(equation: Equation, data: Arguments, sensor_names: Names) -> O
 
 
 def _boundary_targets(equation: Equation, value: Any) -> Observations:
-    """Their comparisons are selected apart, so that they take no facet from a condition's."""
     key = "boundary_target"
     domain = equation.domain
     is_given = Part(domain, equation.facets_with(Dirichlet)).is_among
     table = data_by_part(value, domain)
     if not table:
         raise InputError(f"{key}: names no part")
-    named: Sequence[Any] = [part for parts in table for part in parts or ()]
-    selected = with_selections(domain, comparisons_among([(key, part) for part in named], domain))
+    named = [target_part(part, domain) for parts in table for part in parts or ()]
     whole = Part(domain, domain.part_facets)
     targets: Observations = []
     taken: dict[str, NDArray] = {}
     for parts, datum in table.items():
         name = ", ".join(map(str, parts or ["rest"]))
-        is_inside = is_in_parts(key, parts or [None], selected, named)
+        own_names = [target_part(part, domain) for part in parts or ()]
+        is_inside = is_in_parts(key, own_names or [None], domain, named)
         require_free(whole, f"{key}: '{name}'", is_inside, taken, "target")
         taken[f"'{name}'"] = is_inside
         if domain.comm.allreduce(int((is_inside & ~is_given).sum())) == 0 and domain.comm.rank == 0:

@@ -70,6 +70,7 @@ def solution_of(
         outer_history=list(optimum.history),
         residual=optimum.residual,
         is_local=not is_affine,
+        _is_estimate_doubtful=estimate.is_doubtful,
         failure=optimum.failure,
         _step_solver=optimum.method,
         _statement=statement,

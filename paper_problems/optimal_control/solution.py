@@ -15,6 +15,7 @@ from paper_problems.output import wording
 from paper_problems.output.figures import Figure, l_curve
 
 _LOCAL = "local, since the equation is nonlinear"
+_FLAT_CELLS = "the error estimate may be far too small, since many cells are flat and obtuse"
 #: A mesh is too coarse if the error estimate exceeds this share of the objective.
 _TOO_COARSE = 0.05
 
@@ -79,6 +80,7 @@ class OptimalSolution(BoundedSolution, EstimatedSolution):
     outer_steps: int
     outer_history: list[OuterStep]
     residual: float | None
+    _is_estimate_doubtful: bool
     _step_solver: str
     _statement: list[str]
 
@@ -156,7 +158,7 @@ class OptimalSolution(BoundedSolution, EstimatedSolution):
             )
             return unreadable if self.converged else None
         if self.error <= _TOO_COARSE * self.objective:
-            return None
+            return _FLAT_CELLS if self._is_estimate_doubtful else None
         is_share = self.error < 10 * self.objective
         amount = f"{self.error / self.objective:.0%}" if is_share else f"{self.error:.2g}"
         return f"the mesh is too coarse: the objective is off by about {amount}; refine, or adapt"

@@ -9,7 +9,7 @@ from typing import Literal
 
 from petsc4py import PETSc
 
-type System = Literal["state", "coupled", "tracking", "schur", "coarsest", "stage"]
+type System = Literal["state", "coupled", "tracking", "schur", "coarsest", "stage", "quadratic"]
 
 #: The largest size at which a factorisation is the fastest way, on a line, a plane and in space.
 #: The more solves share the factors, the larger it is.
@@ -26,6 +26,8 @@ LARGEST_FACTORISED: dict[System, tuple[float, float, float]] = {
     "coarsest": (10_000, 10_000, 10_000),
     # Likewise a stage in time, whose many small solves would be all messages. In unknowns.
     "stage": (100_000, 10_000, 2000),
+    # P2, for the error estimate on flat cells. Here it is the only way, but takes long beyond.
+    "quadratic": (math.inf, 600_000, 100_000),
 }
 #: State and adjoint at all times together are factorised up to this many unknowns in space,
 _NARROW = 300
