@@ -50,6 +50,20 @@ def constant_target(dim, weight):
     return Known(partial(irregular, dim), {"target": 1, "weight": weight}, cost)
 
 
+def fin(thickness, weight=1e-3):
+    """An insulated strip between two held ends. Its cells are flat and obtuse."""
+
+    def mesh(cells):
+        domain = SQUARE(cells)
+        domain.points[:, 1] *= thickness
+        return domain
+
+    (waves,), eigenvalues = _modes(1, 10_000)
+    cost = thickness * _tracking(1, _of_one(waves), eigenvalues, weight)
+    ends = {"dirichlet": {("xmin", "xmax"): 0}, "neumann": 0}
+    return Known(mesh, {"target": 1, "weight": weight, **ends}, cost)
+
+
 def disc_target(weight=1e-5):
     waves, eigenvalues = _modes(2, 500)
     lengths = np.sqrt(eigenvalues)
@@ -180,6 +194,7 @@ KNOWN = {
     "an outflow layer of width 1e-4": partial(channel, 1e-4),
     "a diffusion that jumps by 100": partial(jump, meshes.square),
     "the same inside cells": partial(jump, SQUARE),
+    "a plate of thickness 0.01": partial(fin, 0.01),
     "three sensors": partial(sensors, 2),
     "three sensors in 3D": partial(sensors, 3),
     "boundary values that jump at two corners": hot_side,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from known_costs import sensors
+from known_costs import fin, sensors
 from mpi4py import MPI
 from support import WORLD, irregular, serial, solve_text
 
@@ -70,6 +70,27 @@ def test_each_level_starts_from_the_last(keywords):
     cold = OptimalControl(warm.domain, **keywords).solve()
     assert warm.objective == pytest.approx(cold.objective, rel=1e-7)
     assert warm.iterations < cold.iterations
+
+
+@pytest.mark.serial
+def test_a_goal_holds_in_a_thin_plate_whose_cells_bisection_makes_obtuse():
+    known = fin(0.01)
+    plate = meshes.square(6)
+    plate.points[:, 1] *= 0.01
+    solution = OptimalControl(plate, **known.keywords).adapt(goal=2e-3 * known.cost)
+    assert solution.stopped_by == "goal"
+    assert solution.error_estimate == pytest.approx(solution.objective - known.cost, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "part", ["x < 0.49 and y < 1e-6", serial(lambda x: (x[0] < 0.49) & (x[1] < 1e-6))]
+)
+def test_a_boundary_target_keeps_the_facets_of_the_first_mesh(part):
+    """Three of the eight lie within it. A control this costly leaves half their length as cost."""
+    keywords = {"boundary_target": {part: 1}, "dirichlet": {"ymax": 0}, "neumann": 0}
+    solution = OptimalControl(meshes.square(8), weight=1e6, **keywords).adapt(max_levels=3, theta=0)
+    assert solution.objective == pytest.approx(3 / 16, rel=1e-5)
+    assert set(solution.inflow) == {"xmin", "xmax", "ymin", "ymax"}
 
 
 def _linear(domain):

@@ -11,16 +11,22 @@ from support import WORLD, irregular, serial, solve_text
 import meshes
 from paper_problems import ConvergenceError, OptimalControl
 from paper_problems.estimate import rules
+from paper_problems.solvers import policy
 
 #: The factors that the manual's table has on these meshes, where it is beyond 1.15.
 WORSE = {
     "a weight of 1e-8": 1.5,
     "a lower bound on the state": 2.5,
     "an outflow layer of width 1e-4": 1.7,
+    "a plate of thickness 0.01": 1.6,
     "the same inside cells": 1.7,
     "boundary values that jump at two corners": 3,
 }
-ON_ALL_RANKS = {"three sensors in 3D", "a target that jumps inside cells"}
+ON_ALL_RANKS = {
+    "three sensors in 3D",
+    "a target that jumps inside cells",
+    "a plate of thickness 0.01",
+}
 
 
 @pytest.mark.parametrize("name", [name if name in ON_ALL_RANKS else serial(name) for name in KNOWN])
@@ -78,6 +84,25 @@ def test_it_counts_an_edge_that_cuts_through_cells(keywords):
         for cells in (14, 80)
     )
     assert cut.error_estimate == pytest.approx(abs(cut.objective - aligned.objective), rel=0.3)
+
+
+@pytest.mark.serial
+def test_it_counts_a_sliver_that_conducts_badly():
+    """The jump lies just before a vertex of the first grid, and on one of the second."""
+    keywords = {"diffusion": "where(x < 0.37, 400, 1)", "dirichlet": {"xmin": 1, "xmax": 0}}
+    cut, aligned = (
+        OptimalControl(meshes.interval(n), 0, weight=1, **keywords).solve() for n in (32, 1000)
+    )
+    assert cut.error_estimate == pytest.approx(abs(cut.objective - aligned.objective), rel=0.3)
+
+
+@pytest.mark.serial
+def test_too_many_flat_cells_for_a_factorisation_get_a_line(monkeypatch):
+    known = KNOWN["a plate of thickness 0.01"]()
+    problem = OptimalControl(known.mesh(32), **known.keywords | {"weight": 1})
+    assert problem.solve().details()["accuracy"] is None
+    monkeypatch.setitem(policy.LARGEST_FACTORISED, "quadratic", (0, 0, 0))
+    assert "may be far too small, since many cells are flat" in str(problem.solve())
 
 
 @pytest.mark.serial

@@ -19,8 +19,8 @@ from paper_problems.solvers.blocks import like
 from paper_problems.solvers.linear import LinearSolver, factorisation
 
 #: A cell is flat beyond this ratio of a negative conductance to the mean one. On a triangle, that
-#: is the cotangent of what its largest angle lacks of 180°.
-_FLAT = 5
+#: is the cotangent of what its largest angle lacks of 180°. Sound tetrahedra reach further.
+_FLAT = {2: 2, 3: 4}
 #: A mesh generator leaves a few slivers, which do no harm.
 _FEW = 0.02
 #: The memory for P2 and its factors on each cell, in the plane and in space.
@@ -31,6 +31,8 @@ def has_flat_cells(edges: Edges, conductances: NDArray) -> bool:
     """Collective."""
     domain = edges.domain
     dim = domain.dim
+    if dim == 1:
+        return False
     first, second = edge_corners(dim)
     along = (np.eye(dim + 1)[first] - np.eye(dim + 1)[second])[:, 1:]
     table = np.einsum("ma,mb->abm", along, along)
@@ -42,7 +44,7 @@ def has_flat_cells(edges: Edges, conductances: NDArray) -> bool:
         stiffness = (table @ own[:, is_obtuse]).T
         # Half a square has the determinant 1/4, and the conductances 1/2.
         means = np.abs(determinants(stiffness)) ** (1 / dim)
-        count += int(np.sum(negative[is_obtuse] > _FLAT * means))
+        count += int(np.sum(negative[is_obtuse] > _FLAT[dim] * means))
     return domain.comm.allreduce(count) > _FEW * domain.num_cells
 
 
