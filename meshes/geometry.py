@@ -100,20 +100,19 @@ def hat_gradients(corners: NDArray) -> NDArray:
     return np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
 
 
-def gradients_and_volumes(domain: Domain) -> tuple[NDArray, NDArray]:
-    """The `hat_gradients` of all owned cells as (axis, corner, cell), and their volumes."""
-    dim = domain.dim
-    coordinates = np.ascontiguousarray(domain.points.T)
-    gradients = np.empty((dim, dim + 1, domain.num_owned_cells))
-    sizes = np.empty(domain.num_owned_cells)
-    for part in chunks(len(sizes), _CACHED_CELLS):
-        corners = coordinates.take(domain.cell_nodes[part].T, axis=1)
-        edges = corners[:, 1:] - corners[:, :1]
-        cofactors = _cofactors(edges)
-        sizes[part] = np.einsum("ac,ac->c", edges[:, 0], cofactors[:, 0])
-        gradients[:, 1:, part] = cofactors / sizes[part]
-        gradients[:, 0, part] = -gradients[:, 1:, part].sum(axis=1)
-    return gradients, np.abs(sizes) / math.factorial(dim)
+def hat_gradients_by_axis(domain: Domain, cells: NDArray | slice) -> NDArray:
+    """The `hat_gradients` of some cells as (axis, corner, cell), in which layout they are fast."""
+    corners = _corners_by_axis(domain, cells)[: domain.dim]
+    edges = corners[:, 1:] - corners[:, :1]
+    cofactors = _cofactors(edges)
+    gradients = cofactors / np.einsum("ac,ac->c", edges[:, 0], cofactors[:, 0])
+    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+
+
+def _corners_by_axis(domain: Domain, cells: NDArray | slice) -> NDArray:
+    """As (axis, corner, cell), always with three axes."""
+    corners = domain.mesh.geometry.x.take(domain.cell_nodes[cells].T, axis=0)
+    return np.ascontiguousarray(corners.transpose(2, 0, 1))
 
 
 def _cofactors(matrices: NDArray) -> NDArray:
@@ -145,6 +144,5 @@ def barycentric(corners: NDArray, points: NDArray) -> NDArray:
 def mapped_points(domain: Domain, cells: NDArray | slice, reference: NDArray) -> NDArray:
     """Images (cell, point, axis) of points of the reference cell, always with three axes."""
     weights = np.column_stack([1 - reference.sum(axis=1), reference])
-    corners = domain.mesh.geometry.x.take(domain.cell_nodes[cells].T, axis=0)
     # This is one large product for each axis, and leaves each axis contiguous for formulas.
-    return (weights @ np.ascontiguousarray(corners.transpose(2, 0, 1))).T
+    return (weights @ _corners_by_axis(domain, cells)).T

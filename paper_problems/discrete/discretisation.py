@@ -57,6 +57,11 @@ class Discretisation[C: (ControlSpace, FreeControlSpace, ActuatorSpace)]:
         require_feasible(self.state_bounds, domain, self.states.unknowns)
         return nodal_bounds(self.state_bounds, domain, self.states.unknowns)
 
+    def forget_solvers(self) -> None:
+        """Free the equation's matrix and its factors or levels. They are made anew if needed."""
+        vars(self).pop("problem", None)
+        self.states.forget_solver()
+
     def squared_misfit(self, state: PETSc.Vec) -> float:
         """The sum over the observations. Unlike yᵀQ y − 2 qᵀy, it loses no digits near zero."""
         return sum(self.squared_misfits(state))

@@ -113,6 +113,11 @@ class StateEquation:
     def operator_of(self, matrix: PETSc.Mat) -> EllipticOperator:
         return EllipticOperator(matrix, self._prefix, self.equation.domain.dim, self._levels)
 
+    def forget_solver(self) -> None:
+        for name in ("operator", "matrix"):
+            vars(self).pop(name, None)
+        self._levels.cache_clear()
+
     @property
     def hierarchy(self) -> Hierarchy:
         return self._levels()

@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from meshes import Domain
 from meshes.facets import opposite
-from meshes.geometry import chunks, gradients_and_volumes
-from meshes.parallel import combined
+from meshes.geometry import chunks, hat_gradients_by_axis, volumes
+from meshes.parallel import summed
 from paper_problems.estimate.bubbles import Edges, add_at
 from paper_problems.estimate.rules import Rule
 from paper_problems.estimate.shapes import bubble_derivatives, bubble_values, edge_corners
 from paper_problems.model.places import Extent
 from paper_problems.model.upwinding import Upwinding
+
+#: A scalar in P0 or P1, or its values (corner or 1, cell) on all cells.
+type Linear = fem.Function | NDArray
 
 #: An array with so many values fits into the processor's cache, with a few others.
 _VALUES = 1 << 15
@@ -27,10 +30,10 @@ _FEWEST_CELLS = 256
 class Cells:
     """The owned cells, with a solution on them.
 
+    Little is kept for each cell, since fresh memory costs more time than a batch's arithmetic.
+
     Attributes:
-        gradients: Those of the barycentric coordinates, as (axis, corner, cell).
-        state, adjoint: Their values, as (corner, cell).
-        tested_adjoint: Likewise the adjoint as the upwinded equation has it, if there is one.
+        tested_adjoint: With upwinding, the adjoint as the equation has it.
     """
 
     def __init__(
@@ -42,30 +45,39 @@ class Cells:
     ) -> None:
         self.domain = domain
         self.edges = Edges(domain)
-        self.gradients, self.volumes = gradients_and_volumes(domain)
-        self.state = self.values(state)
-        self.adjoint = self.values(adjoint)
+        self.volumes = volumes(domain)
+        self.state = state
+        self.adjoint = adjoint
         self.tested_adjoint = None
         if upwinding is not None:
-            gradient = np.einsum("aic,ic->ac", self.gradients, self.adjoint)
-            shift = np.einsum("ac,ac->c", self.vectors(upwinding.shift), gradient)
-            self.tested_adjoint = self.values(upwinding.scale) * self.adjoint + shift
+            dofs = domain.cell_dofs(upwinding.shift.function_space)[:, 0]
+            shifts = upwinding.shift.x.array.reshape(-1, domain.dim)[dofs].T
+            values = self.values(adjoint)
+            shifted = np.sum(self.derivatives_along(shifts) * values, axis=0)
+            self.tested_adjoint = self.values(upwinding.scale) * values + shifted
 
-    def values(self, function: fem.Function) -> NDArray:
-        """Those of a scalar in P1 as (corner, cell). One in P0 has a single row."""
-        return function.x.array.take(self.domain.cell_dofs(function.function_space).T)
+    def values(self, linear: Linear, cells: NDArray | slice = slice(None)) -> NDArray:
+        """As (corner, cell). A function in P0 has a single row."""
+        if isinstance(linear, np.ndarray):
+            return linear[:, cells]
+        return linear.x.array.take(self.domain.cell_dofs(linear.function_space)[cells].T)
 
-    def vectors(self, function: fem.Function) -> NDArray:
-        """Those of a vector in P0, as (axis, cell)."""
-        dofs = self.domain.cell_dofs(function.function_space)[:, 0]
-        return function.x.array.reshape(-1, self.domain.dim)[dofs].T
+    def derivatives_along(self, vectors: NDArray) -> NDArray:
+        """Those of the hat functions as (corner, cell), for vectors (axis, cell)."""
+        derivatives = np.empty(self.domain.cell_nodes.T.shape)
+        for part in chunks(len(self.volumes), _VALUES // 8):
+            gradients = hat_gradients_by_axis(self.domain, part)
+            derivatives[:, part] = np.einsum("ac,aic->ic", vectors[:, part], gradients)
+        return derivatives
 
     def around_corners(self, values: NDArray) -> NDArray:
         """For each (corner, cell), the sum of the values of all cells around it. Collective."""
         nodes = self.domain.cell_nodes.T
         index_map = self.domain.mesh.geometry.index_map()
-        by_corner = np.broadcast_to(values, nodes.shape)
-        return combined(self.domain.comm, index_map, nodes, by_corner, np.add, 0)[nodes]
+        sums = np.zeros(len(self.domain.points))
+        for corners in nodes:
+            np.add.at(sums, corners, values)
+        return summed(index_map, sums)[nodes]
 
     def batches(self, extent: Extent, rule: Rule) -> Iterator["Batch"]:
         """Each has one side of its cells, and so no cell twice."""
@@ -111,7 +123,7 @@ class Batch:
 
     @cached_property
     def gradients(self) -> NDArray:
-        return self.whole.gradients[..., self.cells]
+        return hat_gradients_by_axis(self.whole.domain, self.cells)
 
     @cached_property
     def sizes(self) -> NDArray:
@@ -135,9 +147,8 @@ class Batch:
         upwinded = self.whole.tested_adjoint
         return self.adjoint if upwinded is None or self.side is not None else self.linear(upwinded)
 
-    def linear(self, values: NDArray) -> NDArray:
-        """A function with these values (corner or 1, cell) on all cells."""
-        own = values[:, self.cells]
+    def linear(self, linear: Linear) -> NDArray:
+        own = self.whole.values(linear, self.cells)
         return own if len(own) == 1 else self.points @ own
 
     def bubbles(self, heights: NDArray) -> NDArray:
@@ -148,9 +159,9 @@ class Batch:
         """Add values (edge, cell) to a vector."""
         add_at(vector, self.edges, values)
 
-    def gradient(self, values: NDArray) -> NDArray:
-        """That of a linear function, as (axis, 1, cell). An offset, as of kelvin, drops out."""
-        own = values[:, self.cells]
+    def gradient(self, linear: Linear) -> NDArray:
+        """As (axis, 1, cell). An offset, as of kelvin, drops out."""
+        own = self.whole.values(linear, self.cells)
         return np.einsum("aic,ic->ac", self.gradients[:, 1:], own[1:] - own[0])[:, None]
 
     def integral(self, values: NDArray) -> NDArray:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -25,7 +26,7 @@ def add_control(
     if isinstance(space, ActuatorSpace):
         integrate(ActuatorSource(space.description, space.amplitudes(control), cells), cells, sums)
     elif not isinstance(space, SteeringSpace):
-        values = _values(space, control, cells)
+        values = space.function(control)
         integrate(FieldSource(space.description, values, cells), cells, sums)
 
 
@@ -33,7 +34,7 @@ def pointwise_gains(
     space: ControlSpace, control: PETSc.Vec, weight: float, gradient: Gradient, cells: Cells
 ) -> NDArray:
     """On each cell, the change of the Lagrangian at the `PointwiseOptimum`. Collective."""
-    values = _values(space, control, cells)
+    values = space.function(control, lifted=True)
     sums = Sums(cells.edges)
     integrand = PointwiseOptimum(space.description, values, weight, gradient, cells)
     integrate(integrand, cells, sums)
@@ -45,19 +46,15 @@ def free_shares(
 ) -> NDArray:
     """On each cell, the share of an error of the state that the control would undo."""
     admissible = space.admissible
-    is_free = _values(space, admissible.constant(admissible.is_free(control)), cells, lifted=False)
+    is_free = cells.values(space.function(admissible.constant(admissible.is_free(control))))
     stiffness = np.maximum(weight + gradient.curvature, np.finfo(float).tiny)
     return is_free.mean(axis=0) * gradient.curvature / stiffness
 
 
-def _values(space: ControlSpace, control: PETSc.Vec, cells: Cells, lifted: bool = True) -> NDArray:
-    return cells.values(space.function(control, lifted=lifted))
-
-
 class FieldSource(Gain):
-    """u p, for a control with these values (corner or 1, cell)."""
+    """u p."""
 
-    def __init__(self, control: Control, values: NDArray, cells: Cells) -> None:
+    def __init__(self, control: Control, values: fem.Function, cells: Cells) -> None:
         # `PointwiseOptimum` has the region's true edge.
         self.extent = Extent(control.cells, control.facets)
         self.data = {}
@@ -94,7 +91,12 @@ class PointwiseOptimum(Integrand):
     always_differs = True
 
     def __init__(
-        self, control: Control, values: NDArray, weight: float, gradient: Gradient, cells: Cells
+        self,
+        control: Control,
+        values: fem.Function,
+        weight: float,
+        gradient: Gradient,
+        cells: Cells,
     ) -> None:
         self.extent = Extent(control.cells, control.facets, control.region)
         given = {"lower" if each.side < 0 else "upper": each.datum for each in control.bounds.given}
@@ -102,7 +104,7 @@ class PointwiseOptimum(Integrand):
             given["target"] = control.target.datum
         self.data = {name: Samples.of(name, datum, cells.domain) for name, datum in given.items()}
         self._values = values
-        self._sizes = np.abs(values) if control.sparsity else None
+        self._sizes = np.abs(cells.values(values)) if control.sparsity else None
         self._sparsity = control.sparsity
         self._weight = weight
         self._gradient = gradient

@@ -171,7 +171,7 @@ class Transport(_InAllCells):
     def conductances(self, peclets: NDArray) -> NDArray:
         """Those of the diffusion along the flow that stands in for it, within a cell."""
         cells = self._cells
-        rates = np.einsum("ac,aic->ic", self._integrals / cells.volumes, cells.gradients)
+        rates = cells.derivatives_along(self._integrals / cells.volumes)
         delay = layer_diffusion(peclets, np.abs(rates).sum(axis=0))
         first, second = edge_corners(cells.domain.dim)
         return -delay * cells.volumes * rates[first] * rates[second]

@@ -111,7 +111,7 @@ def _size_of_cost(
 ) -> float:
     """About what it would be if nothing in its squares cancelled."""
     comm = cells.domain.comm
-    squares = cells.state[0] ** 2
+    squares = cells.state.x.array[cells.domain.cell_dofs(p1.states.space)[:, 0]] ** 2
     size = comm.allreduce(float(sums.misfit.traces() @ squares))
     if any(isinstance(each, Readings) for each in p1.observations):
         size += extrema(comm, squares)[1]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from paper_problems.discrete.controls import ControlSpace, SteeringSpace
-from paper_problems.estimate.batches import Batch, Cells
+from paper_problems.estimate.batches import Batch, Cells, Linear
 from paper_problems.estimate.bubbles import BubbleForm
 from paper_problems.estimate.enrichment import Enrichment
 from paper_problems.estimate.rules import exact_rule
@@ -22,11 +22,11 @@ class Gradient:
     """The misfits' gradient by the control, and their second derivative on the scale of a cell.
 
     Attributes:
-        corners, bubbles: Its linear part as (corner, cell), and the vector of its bubbles.
+        corners, bubbles: Its linear part, and the vector of its bubbles.
         trust: The share of those that counts on each cell, if not all.
     """
 
-    corners: NDArray
+    corners: Linear
     bubbles: NDArray
     curvature: NDArray
     trust: NDArray | None = None

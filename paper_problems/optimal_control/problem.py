@@ -196,6 +196,7 @@ class OptimalControl(Arguments, AdaptiveProblem[OptimalSolution, CoarseOptimum])
         equation.warn_of(optimum.state, is_solved=not optimum.failure)
         lines = statement(self, cost.p1.states.equation, choice.weight)
         method = optimiser.settings.method
+        del optimiser  # the error estimate can use its memory
         return solution_of(cost, optimum, method, choice, lines, is_affine=equation.is_affine)
 
     def _minimised(

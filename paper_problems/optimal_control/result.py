@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from paper_problems.core.bounded_solution import Support
 from paper_problems.discrete.actuators import ActuatorSpace
@@ -44,6 +45,8 @@ def solution_of(
         kind, attributes = OptimalSolution, _stationary_attributes(p1, optimum)
     estimate = Estimate.none(domain.num_owned_cells)
     if isinstance(p1, Discretisation) and not optimum.failure:
+        p1.forget_solvers()
+        PETSc.garbage_cleanup(domain.comm)
         estimate = Estimate.of(p1, optimum, choice.weight, objective)
     flows = attributes.pop("flows")
     assert optimum.optimality is not None
