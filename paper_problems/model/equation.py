@@ -96,8 +96,8 @@ class Equation:
     ) -> Self:
         """Only the terms come from the keywords, and only their data are checked."""
         data = {"diffusion": 1, **keywords}
-        made = (make(data[key], domain, degree) for key, make in TERMS.items() if key in data)
-        terms = (replace(term, datum=data[term.keyword]) for term in filter(None, made))
+        made = {key: make(data[key], domain, degree) for key, make in TERMS.items() if key in data}
+        terms = (replace(term, datum=data[key]) for key, term in made.items() if term)
         dx = ufl.dx(domain.mesh, degree=degree)
         equation = cls(domain, dx, tuple(filter(None, [*terms, capacity])), tuple(conditions))
         if equation.state is None:
