@@ -73,7 +73,7 @@ def converged(name):
     """By Aitken's extrapolation from three regular grids."""
     keywords = CONVERGED[name]
     grid = _REGULAR.get(name, meshes.square)
-    costs = [OptimalControl(grid(cells), **keywords).solve().objective for cells in (128, 256, 512)]
+    costs = [OptimalControl(grid(cells), **keywords).solve().objective for cells in (64, 128, 256)]
     first, second = np.diff(costs)
     return Known(_REGULAR.get(name, SQUARE), keywords, costs[-1] + second**2 / (first - second))
 

@@ -103,6 +103,7 @@ def test_the_optimality_conditions_hold(dim, seed):
     problem = drawn(dim, seed).build()
     solution = problem.solve()
     assert_optimal(problem, solution)
+    assert solution.error_estimate is None if problem.duration else solution.error_estimate > 0
     own = solution.amplitudes or solution.control
     if problem.duration and not solution.actuators:
         own = [solution.control_at(step + 1) for step in range(problem.steps)]
