@@ -73,6 +73,15 @@ def test_each_level_starts_from_the_last(keywords):
 
 
 @pytest.mark.serial
+def test_a_control_on_a_bound_that_varies_starts_on_that_bound():
+    """Its old values lie beyond the other bound in many new cells. From there it is far."""
+    box = {"control_lower": "sin(7 * x)", "control_upper": "sin(7 * x) + 0.1"}
+    keywords = {"target": 1, "weight": 1e-3, "method": "interior-point", **box}
+    warm = OptimalControl(irregular(2, 12), **keywords).adapt(max_levels=3)
+    assert warm.iterations < 1.5 * OptimalControl(warm.domain, **keywords).solve().iterations
+
+
+@pytest.mark.serial
 def test_a_goal_holds_in_a_thin_plate_whose_cells_bisection_makes_obtuse():
     known = fin(0.01)
     plate = meshes.square(6)

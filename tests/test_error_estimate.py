@@ -1,8 +1,10 @@
 """The error estimate of `OptimalControl`, against costs that it has not produced."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from known_costs import KNOWN
 from mpi4py import MPI
@@ -130,6 +132,61 @@ def test_it_does_not_depend_on_how_the_data_are_written():
     )
     for other in others:
         assert other.indicators == pytest.approx(first.indicators, rel=1e-6)
+
+
+@pytest.mark.parametrize("dim", [serial(1), serial(2), 3])
+def test_a_flux_may_be_written_with_the_normal(dim):
+    domain = irregular(dim, 3)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    by_normal = ufl.FacetNormal(domain.mesh)[0] * (x[0] + 3 * x[dim - 1] ** 2 + x[dim // 2])
+    formula = "x + 3 * {}^2 + {}".format("xyz"[dim - 1], "xyz"[dim // 2])
+    one, other = (
+        OptimalControl(domain, 1, weight=0.01, neumann={"xmax": flux}).solve()
+        for flux in (by_normal, formula)
+    )
+    assert one.indicators == pytest.approx(other.indicators, rel=1e-6)
+
+
+@pytest.mark.serial
+def test_a_matrix_may_have_a_row_without_the_state():
+    one, other = (
+        OptimalControl(
+            irregular(2, 4), 1, weight=0.01, diffusion=[["1 + state", 0], [0, last]]
+        ).solve()
+        for last in (1, "1 + 1e-300 * state")
+    )
+    assert one.indicators == pytest.approx(other.indicators, rel=1e-6)
+
+
+@pytest.mark.serial
+def test_a_regions_function_is_not_called_without_points():
+    mesh = meshes.square(4).mesh
+    cells = np.arange(32, dtype=np.int32)
+    is_left = dmesh.compute_midpoints(mesh, 2, cells)[:, 0] < 0.5
+    tags = dmesh.meshtags(mesh, 2, cells, (1 + is_left).astype(np.int32))
+    domain = meshes.Domain.from_mesh(mesh, tags)
+    one, other = (
+        OptimalControl(domain, 1, weight=0.01, source={1: "x > 0.6", 2: left}).solve()
+        for left in (lambda x: np.vectorize(abs)(x[0]), "x")
+    )
+    assert one.error_estimate == pytest.approx(other.error_estimate, rel=1e-6)
+
+
+def test_data_that_hold_at_the_solvers_points_alone_cost_no_solution():
+    domain = meshes.square(4)
+
+    def at_vertices(x):
+        if (np.abs(4 * np.asarray(x, float) - np.round(4 * x)) > 1e-9)[:, x[0] > 0.7].any():
+            raise KeyError("no vertex")
+        return np.full(x.shape[1], 0.5)
+
+    element = basix.ufl.quadrature_element("triangle", degree=6)
+    at_points = fem.Function(fem.functionspace(domain.mesh, element))
+    plain = OptimalControl(domain, 1, weight=1e-3, state_upper=0.5).solve()
+    for keywords in ({"state_upper": at_vertices}, {"state_upper": 0.5, "source": at_points}):
+        solution = OptimalControl(domain, 1, weight=1e-3, **keywords).solve()
+        assert solution.objective == pytest.approx(plain.objective)
+        assert solution.error_estimate is None
 
 
 @pytest.mark.serial

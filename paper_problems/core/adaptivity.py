@@ -61,7 +61,7 @@ class EstimatedSolution(Solution):
     """A solution with an error indicator.
 
     Attributes:
-        indicators: The indicator of each owned cell, and `error` what they come to in all.
+        indicators: The indicator of each owned cell, and `error` the estimate for the whole mesh.
         history: After `adapt`, all levels up to this one.
         stopped_by: After `adapt`: goal, max_dofs, max_levels, memory, rounding or no_estimate.
     """

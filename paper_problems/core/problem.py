@@ -35,14 +35,9 @@ from paper_problems.solvers import memory
 from paper_problems.solvers.options import petsc_options
 
 _BY_PART = (kinds.BY_PART, kinds.ROBIN)
+_DATA = (kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.CONTROL_DATUM, kinds.BOUND, kinds.REGION)
 #: The names of the kinds whose values may hold a Function of the mesh.
-_ON_THE_MESH = {
-    kind.name
-    for kind in (
-        *(kinds.DATUM, kinds.BOUNDARY_DATUM, kinds.CONTROL_DATUM, kinds.BOUND, kinds.REGION),
-        *(kinds.TARGETS_BY_PART, kinds.SHAPES, *_BY_PART),
-    )
-}
+_ON_THE_MESH = {kind.name for kind in (*_DATA, *_BY_PART, kinds.TARGETS_BY_PART, kinds.SHAPES)}
 
 _ABOUT_DATA = """Data:
     A datum is a number; a formula in x, y and z, such as "1 + sin(pi * x)"; a function of x, for

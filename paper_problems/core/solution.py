@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -72,9 +71,8 @@ class Solution:
         inherited = ""
         for base in cls.__bases__:
             listed = inspect.cleandoc(base.__doc__ or "").partition(heading)[2]
-            inherited += listed.removeprefix(
-                os.path.commonprefix([inherited, listed]).rstrip(" \n")
-            )
+            known = inherited.split("\n")
+            inherited += "".join(f"\n{line}" for line in listed.split("\n") if line not in known)
         cls.__doc__ = own + heading + inherited + added
 
     if TYPE_CHECKING:  # a subclass holds it, or computes it on first use

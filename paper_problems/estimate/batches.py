@@ -133,6 +133,12 @@ class Batch:
         inverse_heights = np.linalg.norm(self.gradients[:, self.side], axis=0)
         return self.whole.domain.dim * volumes * inverse_heights
 
+    @property
+    def normals(self) -> NDArray:
+        """Those of its facets, as (axis, cell)."""
+        inward = self.gradients[:, self.side]
+        return -inward / np.linalg.norm(inward, axis=0)
+
     @cached_property
     def state(self) -> NDArray:
         return self.linear(self.whole.state)

@@ -12,6 +12,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from meshes.parallel import combined, multiplicity
+from paper_problems.errors import InputError
 from paper_problems.estimate.batches import Cells
 from paper_problems.estimate.rules import Rule
 from paper_problems.estimate.samples import Samples
@@ -37,7 +38,10 @@ def contact_costs(
     read = Samples.of(bound.key, bound.datum, domain).reader(rule)
     for batch in cells.batches(Extent(touching), rule):
         state = batch.state + batch.bubbles(state_bubbles)
-        excess[batch.cells] = np.fmax.reduce(bound.excess(state, read(batch)), initial=0)
+        try:
+            excess[batch.cells] = np.fmax.reduce(bound.excess(state, read(batch)), initial=0)
+        except InputError:  # a function that refuses these points must not cost the solution
+            excess[batch.cells] = np.nan
 
     dofs = domain.cell_dofs(space)[touching]
     index_map = space.dofmap.index_map

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from meshes.parallel import extrema
 from paper_problems.discrete.controls import ControlSpace
 from paper_problems.discrete.discretisation import Discretisation
+from paper_problems.errors import InputError
 from paper_problems.estimate.batches import Cells
 from paper_problems.estimate.contact import contact_costs
 from paper_problems.estimate.control import add_control, free_shares, pointwise_gains
@@ -60,8 +61,12 @@ class Estimate:
     @classmethod
     def of(cls, p1: Discretisation[Any], optimum: Optimum, weight: float, objective: float) -> Self:
         """A nonlinear equation's coefficients must hold at the optimum. Collective."""
-        with np.errstate(all="ignore"):  # data may make no sense where the solver has not looked
-            terms, noise, is_doubtful = _terms(p1, optimum, weight)
+        # Data may make no sense where the solver has not looked.
+        try:
+            with np.errstate(all="ignore"):
+                terms, noise, is_doubtful = _terms(p1, optimum, weight)
+        except InputError:
+            return cls.none(p1.states.equation.domain.num_owned_cells)
         indicators = np.abs(terms).sum(axis=0)
         local = np.array([np.sum(terms), indicators.sum()])
         change, size = p1.states.unknowns.comm.allreduce(local).tolist()

@@ -21,6 +21,8 @@ from paper_problems.solvers.linear import LinearSolver, factorisation
 #: A cell is flat beyond this ratio of a negative conductance to the mean one. On a triangle, that
 #: is the cotangent of what its largest angle lacks of 180°. Sound tetrahedra reach further.
 _FLAT = {2: 2, 3: 4}
+#: Most cells are ruled out sooner, since none is below minus this share of their largest.
+_OBTUSE = 0.05
 #: A mesh generator leaves a few slivers, which do no harm.
 _FEW = 0.02
 #: The memory for P2 and its factors on each cell, in the plane and in space.
@@ -40,9 +42,9 @@ def has_flat_cells(edges: Edges, conductances: NDArray) -> bool:
     for part in chunks(domain.num_owned_cells):
         own = conductances[:, part]
         negative = -own.min(axis=0)
-        is_obtuse = negative > 0.05 * own.max(axis=0)
+        is_obtuse = negative > _OBTUSE * own.max(axis=0)
         stiffness = (table @ own[:, is_obtuse]).T
-        # Half a square has the determinant 1/4, and the conductances 1/2.
+        # The geometric mean, which for half a square is its two conductances.
         means = np.abs(determinants(stiffness)) ** (1 / dim)
         count += int(np.sum(negative[is_obtuse] > _FLAT[dim] * means))
     return domain.comm.allreduce(count) > _FEW * domain.num_cells

@@ -6,14 +6,19 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.algorithms.analysis import has_type
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
 from meshes import Domain
+from paper_problems.errors import InputError
 from paper_problems.estimate.batches import Batch
 from paper_problems.estimate.rules import Rule, exact_rule
-from paper_problems.model.data import Sampler, parsed, tensor_sampler
+from paper_problems.model.cell_functions import cellwise, fill_cells
+from paper_problems.model.data import Sampler, as_ufl, parsed, tensor_sampler
 from paper_problems.model.places import region_sampler
 from paper_problems.model.state import State, derivative_by, state_in
 from paper_problems.model.types import Datum, Place
@@ -47,13 +52,15 @@ class Samples:
         self.is_relative = is_relative
         self._number: float | None = None
         self._is_for_numpy = False
+        self._normal: fem.Function | None = None
 
     @classmethod
     def of(cls, key: str, datum: Datum, domain: Domain, is_relative: bool = False) -> Self:
-        datum = parsed(key, datum, domain)
+        datum, normal = _without_normal(key, parsed(key, datum, domain), domain)
         sampler_at = partial(tensor_sampler, key, datum, domain)
         samples = cls(domain, sampler_at, _is_cellwise(key, datum, domain), is_relative)
         samples._is_for_numpy = is_for_numpy(datum, domain)
+        samples._normal = normal
         if isinstance(datum, Real):
             samples._number = float(datum)
         return samples
@@ -84,15 +91,18 @@ class Samples:
         return cls(domain, sampler_at, all(term.is_cellwise for term in terms))
 
     def reader(self, rule: Rule) -> Reader:
-        """Making it is collective, and calling it is not."""
+        """Making it is collective, and calling it is not. Either may raise `InputError`."""
         if self._number is not None:
             number = np.full((1, 1), self._number)
             return lambda _: number
-        if self.is_cellwise:
-            rule = exact_rule(self._dim, 0)
-        samplers = self._samplers(rule)
+        try:
+            samplers = self._samplers(rule)
+        except (RuntimeError, ValueError) as error:  # as for a Function at quadrature points
+            raise InputError(f"a datum cannot be compiled for other points: {error}") from error
 
         def read(batch: Batch) -> NDArray:
+            if self._normal is not None:
+                fill_cells(self._normal, batch.numbers, batch.normals.T)
             values = samplers[batch.side](batch.numbers)
             return _without_gaps(np.ascontiguousarray(np.moveaxis(values, (0, 1), (-1, -2))))
 
@@ -101,6 +111,8 @@ class Samples:
     def _samplers(self, rule: Rule) -> Mapping[int | None, Sampler]:
         """By the side of a batch."""
         sides = range(self._dim + 1)
+        if self.is_cellwise:
+            rule = exact_rule(self._dim, 0)
         if rule.points.shape[1] > self._dim:
             return dict.fromkeys((None, *sides), self._sampler_at(rule.points[:, 1:]))
         references = [rule.in_cell(side)[:, 1:] for side in sides]
@@ -113,6 +125,17 @@ class Samples:
             return np.split(sample(cells), len(sides), axis=1)[side]
 
         return {side: partial(on_side, side) for side in sides}
+
+
+def _without_normal(key: str, datum: Datum, domain: Domain) -> tuple[Datum, fem.Function | None]:
+    """A facet's normal has no value in a cell. So a Function stands in for it, if it occurs."""
+    if not callable(datum) or is_for_numpy(datum, domain):
+        return datum, None
+    expression = as_ufl(key, datum, domain, ("DG", 2))
+    if not has_type(expression, ufl.FacetNormal):
+        return datum, None
+    normal = cellwise(domain, np.zeros((domain.num_owned_cells, domain.dim)))
+    return ufl.replace(expression, {ufl.FacetNormal(domain.mesh): normal}), normal
 
 
 def _without_gaps(values: NDArray) -> NDArray:

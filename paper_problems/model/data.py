@@ -233,12 +233,18 @@ def tensor_sampler(key: str, datum: Datum, domain: Domain, reference: NDArray) -
         return _sampler_by_region(key, datum, domain, reference, tensor_sampler)
     if isinstance(datum, list | tuple | np.ndarray):
         rows = [tensor_sampler(key, row, domain, reference) for row in datum]
-        return lambda cells: np.stack(np.broadcast_arrays(*(row(cells) for row in rows)), axis=2)
+        return partial(_sample_rows, rows)
     if is_for_numpy(datum, domain):
         return lambda cells: tensor_at_points(key, datum, mapped_points(domain, cells, reference))
     if callable(datum) and (expression := as_ufl(key, datum, domain, ("DG", 2))).ufl_shape:
         return _compiled_sampler(expression, domain, reference)
     return _new_sampler(key, datum, domain, reference)
+
+
+def _sample_rows(rows: list[Sampler], cells: NDArray) -> NDArray:
+    """A number may stand for a whole row."""
+    reversed_rows = np.broadcast_arrays(*(row(cells).T for row in rows))
+    return np.stack([row.T for row in reversed_rows], axis=2)
 
 
 def sample_scalar(
@@ -264,8 +270,10 @@ def _sampler_by_region(
     samplers = [make(key, datum, domain, reference) for datum in by_region.values()]
 
     def sample(cells: NDArray) -> NDArray:
-        masks = [numbers[cells] == number for number in range(len(samplers))]
-        parts = [each(cells[mask]) for each, mask in zip(samplers, masks, strict=True)]
+        # Without any cells, all are tried, so that such a rank finds a faulty datum too.
+        present = np.unique(numbers[cells]) if len(cells) else range(len(samplers))
+        masks = [numbers[cells] == number for number in present]
+        parts = [samplers[number](cells[mask]) for number, mask in zip(present, masks, strict=True)]
         shape = max((part.shape[2:] for part in parts), key=len)
         values = np.empty((len(cells), len(reference), *shape))
         for mask, part in zip(masks, parts, strict=True):

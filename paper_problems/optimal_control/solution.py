@@ -86,7 +86,10 @@ class OptimalSolution(BoundedSolution, EstimatedSolution):
 
     @property
     def error_estimate(self) -> float | None:
-        """About how far the objective lies from that of the continuous problem. None in time."""
+        """About how far the objective lies from that of the continuous problem.
+
+        It is None in time, without convergence, or for data that hold at the solver's points alone.
+        """
         return None if math.isnan(self.error) else self.error
 
     @property

@@ -141,8 +141,8 @@ LEAST_OBJECTIVE = 1e-3
 LEAST_DECIDED = 1e-8
 #: A change of the state below this share of its size is too near its rounding to set a scale.
 STATE_OFFSET = 1e-6
-#: A coarser mesh's optimum keeps this share of the usual distance from the bounds. That saves a
-#: fifth of the steps. Any nearer, and they become short.
+#: A coarser mesh's optimum keeps this share of the usual distance from the bounds, and of the usual
+#: μ. That saves up to a third of the steps. Any nearer, and they become short.
 NEAR_START = 0.03
 #: The state's range counts as at least this share of its size.
 RANGE_OFFSET = 1e-3

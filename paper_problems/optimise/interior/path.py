@@ -150,7 +150,7 @@ class CentralPath:
         scales = self._scales
         shares = self._baseline.shares
         distance = 1 if near is None else thresholds.NEAR_START
-        mu = distance**2 * scales.cost
+        mu = distance * scales.cost
         widening = np.maximum(scales.control - (controls.upper - controls.lower), 0) / 2
         lower, upper = controls.lower - widening, controls.upper + widening
         control = (self._baseline.control if near is None else near).copy()
