@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 #: The tolerance for a trial weight.
 _ROUGH = 1e-3
-#: `adapt` refines the cells with this share of the indicators. Each level then about doubles.
+#: `adapt` refines the cells with this share of the indicators. A plane mesh then about doubles.
 _MARKED_SHARE = 0.5
 _DOUBT = "The noise may be larger, a sensor faulty, or the equation or the bounds wrong"
 
@@ -55,6 +55,8 @@ class OptimalControl(Arguments, AdaptiveProblem[OptimalSolution, CoarseOptimum])
     With a `duration` and `steps`, the equation also has capacity ∂y/∂t, and starts from `initial`.
     All data and the control may then depend on t, as in `target="t * x"` or `lambda x, t: ...`, and
     the norms are integrated over time.
+
+    A stationary solution has an `error_estimate`, by which `adapt` refines the mesh.
 
     `help` describes each keyword.
 
