@@ -65,5 +65,16 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("paper_problems.output.drawing.prepared", nullcontext)
 
 
+@pytest.fixture
+def no_estimate(monkeypatch):
+    """For tests of other things, since each new law of the state would be compiled for it."""
+    from paper_problems.estimate.estimate import Estimate
+
+    def none(p1, *_):
+        return Estimate.none(p1.states.equation.domain.num_owned_cells)
+
+    monkeypatch.setattr(Estimate, "of", none)
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -25,6 +25,7 @@ from paper_problems import (
 )
 
 pytestmark = [
+    pytest.mark.usefixtures("no_estimate"),
     pytest.mark.serial,
     pytest.mark.filterwarnings("ignore::paper_problems.AccuracyWarning"),
 ]

@@ -8,7 +8,7 @@ import meshes
 from paper_problems import AccuracyWarning, InputError, OptimalControl
 from paper_problems.model.material_tables import MaterialTable
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.usefixtures("no_estimate")]
 
 #: The flow through this bar is the integral of the conductivity between the ends' values.
 BAR = """

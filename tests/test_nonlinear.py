@@ -26,7 +26,10 @@ from paper_problems import (
 )
 from paper_problems.optimise import thresholds
 
-pytestmark = pytest.mark.filterwarnings("error::paper_problems.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::paper_problems.AccuracyWarning"),
+    pytest.mark.usefixtures("no_estimate"),
+]
 
 STEEL = {"state": [293, 1073, 1473], "value": [53.3, 27.3, 27.3]}
 RADIATION = "4.5e-8 * (293^4 - state^4)"

@@ -25,6 +25,8 @@ from paper_problems.cases.casefile import read_case
 from paper_problems.optimise import thresholds
 from paper_problems.solvers import memory
 
+pytestmark = pytest.mark.usefixtures("no_estimate")
+
 EQUATION = {
     "diffusion": [[1.5, 0.3], [0.3, 0.7]],
     "reaction": 0.5,

@@ -16,6 +16,8 @@ from meshes.parallel import extrema
 from paper_problems import OptimalControl
 from paper_problems.solvers.assembly import norm
 
+pytestmark = pytest.mark.usefixtures("no_estimate")
+
 WEIGHT = 0.05
 
 
