@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from meshes.domain import Domain
 from meshes.facets import INTERIOR, labelled_rows
 from meshes.geometry import chunks
-from meshes.parallel import global_numbers
+from meshes.parallel import global_numbers, summed
 
 #: Lengths are measured with this slight anisotropy, which tells equally long edges apart.
 _METRIC = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [3, 7, 11], [5, 11, 13]])
@@ -184,11 +184,7 @@ class Skeleton:
 
     def on_any_rank(self, is_marked: NDArray) -> NDArray:
         """The edges that this rank or another one has marked. Collective."""
-        marks = la.vector(self.edge_map, dtype=np.int32)
-        marks.array[:] = is_marked
-        marks.scatter_reverse(la.InsertMode.add)
-        marks.scatter_forward()
-        return marks.array > 0
+        return summed(self.edge_map, is_marked.astype(np.int32)) > 0
 
 
 class NewVertices:

@@ -35,6 +35,8 @@ _SMALLEST_OF_COORDINATES = 1e-11
 _TRUSTED_CELLS = 10_000
 #: That of Langer et al.
 _THETA = 0.5
+#: Dörfler's marking takes one of these. They lie 7% apart, so that it marks few cells too many.
+_THETAS = np.geomspace(0.9, 1e-12, 400)
 #: The peak memory of a refinement, for each new cell.
 _REFINEMENT_BYTES = 300
 
@@ -234,10 +236,10 @@ def theta_for_share(solution: EstimatedSolution, share: float) -> float:
     _, largest = extrema(comm, solution.indicators)
     if not largest > 0:
         return _THETA
-    thetas = np.geomspace(0.9, 1e-12, 400)
-    ranks = np.searchsorted(-thetas, -solution.indicators / largest, side="right")
-    sums = comm.allreduce(np.bincount(ranks, solution.indicators, len(thetas) + 1)).cumsum()
-    return float(thetas[np.searchsorted(sums[:-2], share * sums[-1])])
+    bins = np.searchsorted(-_THETAS, -solution.indicators / largest, side="right")
+    by_bin = comm.allreduce(np.bincount(bins, solution.indicators, len(_THETAS) + 1))
+    sums = by_bin.cumsum()
+    return float(_THETAS[np.searchsorted(sums[:-2], share * sums[-1])])
 
 
 def _record(number: int, solution: EstimatedSolution) -> Level:

@@ -25,6 +25,8 @@ type Linear = fem.Function | NDArray
 _VALUES = 1 << 15
 #: Batches are no smaller than this, so that Python's share of the time stays small.
 _FEWEST_CELLS = 256
+#: They are no larger than this, since even a rule of one point needs the cells' geometry.
+_MOST_CELLS = 8192
 
 
 class Cells:
@@ -65,7 +67,7 @@ class Cells:
     def derivatives_along(self, vectors: NDArray) -> NDArray:
         """Those of the hat functions as (corner, cell), for vectors (axis, cell)."""
         derivatives = np.empty(self.domain.cell_nodes.T.shape)
-        for part in chunks(len(self.volumes), _VALUES // 8):
+        for part in chunks(len(self.volumes), _MOST_CELLS):
             gradients = hat_gradients_by_axis(self.domain, part)
             derivatives[:, part] = np.einsum("ac,aic->ic", vectors[:, part], gradients)
         return derivatives
@@ -81,7 +83,7 @@ class Cells:
 
     def batches(self, extent: Extent, rule: Rule) -> Iterator["Batch"]:
         """Each has one side of its cells, and so no cell twice."""
-        size = max(_VALUES // max(len(rule.points), 4), _FEWEST_CELLS)
+        size = int(np.clip(_VALUES // len(rule.points), _FEWEST_CELLS, _MOST_CELLS))
         if extent.facets is None:
             is_whole = len(extent.cells) == self.domain.num_owned_cells
             for rows in chunks(len(extent.cells), size):

@@ -22,6 +22,8 @@ from paper_problems.estimate.shapes import mass_table, of_bubbles, stiffness_tab
 
 #: The arrays of so many cells fit into the processor's cache.
 _CACHED_CELLS = 2048
+#: A term in more than this share of the cells is applied to all, since slices need no copies.
+_DENSE_SHARE = 0.25
 #: CG stops once its next step promises less than this share of the energy. That takes about three.
 _LEAST_GAIN = 0.05
 #: Only very flat cells need more steps than this, and then gain little from them.
@@ -184,7 +186,7 @@ class BubbleForm:
             terms.append((self.conductances, _stiffness_roots(self._dim)))
         for factors, roots in terms:
             nonzero = np.flatnonzero(factors.any(axis=0))
-            is_dense = len(nonzero) > self._count / 4
+            is_dense = len(nonzero) > _DENSE_SHARE * self._count
             for part in chunks(self._count if is_dense else len(nonzero), _CACHED_CELLS):
                 cells = part if is_dense else nonzero[part]
                 yield _Block(cells, self._edges.numbers(cells), factors[:, cells], roots)

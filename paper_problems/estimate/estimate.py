@@ -90,7 +90,7 @@ def _terms(
     cells = Cells(equation.domain, state, adjoint, equation.upwinding)
     sums = Sums(cells.edges)
     add_equation(equation, cells, sums)
-    add_misfits(p1, state, cells, sums)
+    add_misfits(p1, cells, sums)
     add_control(p1.controls, optimum.control, cells, sums)
     errors = Enrichment.of(states, cells, sums)
 

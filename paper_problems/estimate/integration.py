@@ -23,6 +23,8 @@ _ROUGH = 2e-3
 _ROUGH_SHARE = 0.05
 #: or on a small mesh so many, the roughest first.
 _ROUGH_CELLS = 5000
+#: The limit of roughness rises by this factor. A small one keeps nearly as many cells as allowed.
+_LIMIT_STEP = 1.2
 
 
 class Sums:
@@ -164,5 +166,5 @@ def _roughest(comm: MPI.Intracomm, roughness: NDArray) -> NDArray:
     most = max(_ROUGH_SHARE * comm.allreduce(len(roughness)), _ROUGH_CELLS)
     limit = 1.0
     while comm.allreduce(int((roughness > limit).sum())) > most:
-        limit *= 1.2
+        limit *= _LIMIT_STEP
     return roughness > limit

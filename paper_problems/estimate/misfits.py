@@ -1,7 +1,6 @@
 """The misfits, in the Lagrangian. Their derivatives by the state add to the adjoint's residual."""
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from paper_problems.discrete.discretisation import Discretisation
@@ -16,12 +15,12 @@ from paper_problems.model.observation import Readings, Target
 from paper_problems.model.terms import Term
 
 
-def add_misfits(p1: Discretisation, state: fem.Function, cells: Cells, sums: Sums) -> None:
+def add_misfits(p1: Discretisation, cells: Cells, sums: Sums) -> None:
     """Collective."""
     for observation, misfit in zip(p1.observations, p1.misfits, strict=True):
         match observation, misfit:
             case Readings() as readings, PointMisfit() as points:
-                _add_readings(readings, points, state, cells, sums)
+                _add_readings(readings, points, cells, sums)
             case Target(seen=None) as target, _:
                 integrate(StateMisfit(target, cells), cells, sums)
             case Target() as target, _:
@@ -92,10 +91,8 @@ def _inside(data: Data) -> NDArray:
     return data.get("inside", np.ones((1, 1)))
 
 
-def _add_readings(
-    readings: Readings, misfit: PointMisfit, state: fem.Function, cells: Cells, sums: Sums
-) -> None:
+def _add_readings(readings: Readings, misfit: PointMisfit, cells: Cells, sums: Sums) -> None:
     """They add nothing to the second derivative: the control takes up a change at a few points."""
-    loads = (misfit.scales**2 * (misfit.fitted(state) - misfit.readings))[readings.held]
+    loads = (misfit.scales**2 * (misfit.fitted(cells.state) - misfit.readings))[readings.held]
     tested = loads[:, None] * bubble_values(readings.weights)
     add_at(sums.adjoint_residual, cells.edges.numbers(readings.cells), tested.T)

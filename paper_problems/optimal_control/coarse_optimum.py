@@ -12,6 +12,9 @@ from paper_problems.discrete.discretisation import Discretisation
 from paper_problems.optimal_control.own_controls import unknowns_of
 from paper_problems.optimal_control.solution import OptimalSolution
 
+#: The transfer leaves rounding errors in the sides, which so many digits ignore.
+_SIDE_DIGITS = 6
+
 
 @dataclass(frozen=True)
 class CoarseOptimum:
@@ -43,7 +46,7 @@ class CoarseOptimum:
         admissible = p1.controls.admissible
         control = unknowns_of(self.control, p1.controls)
         if self.sides is not None:
-            sides = np.round(unknowns_of(self.sides, p1.controls).array_r, 6)
+            sides = np.round(unknowns_of(self.sides, p1.controls).array_r, _SIDE_DIGITS)
             for side, bound in ((-1, admissible.lower), (1, admissible.upper)):
                 np.copyto(control.array, bound, where=(sides == side) & np.isfinite(bound))
         return admissible.clip(control)

@@ -18,6 +18,8 @@ _LOCAL = "local, since the equation is nonlinear"
 _FLAT_CELLS = "the error estimate may be far too small, since many cells are flat and obtuse"
 #: A mesh is too coarse if the error estimate exceeds this share of the objective.
 _TOO_COARSE = 0.05
+#: A larger error is given as a number, since the objective may be 0.
+_LARGEST_SHARE = 10
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class OptimalSolution(BoundedSolution, EstimatedSolution):
             return unreadable if self.converged else None
         if self.error <= _TOO_COARSE * self.objective:
             return _FLAT_CELLS if self._is_estimate_doubtful else None
-        is_share = self.error < 10 * self.objective
+        is_share = self.error < _LARGEST_SHARE * self.objective
         amount = f"{self.error / self.objective:.0%}" if is_share else f"{self.error:.2g}"
         return f"the mesh is too coarse: the objective is off by about {amount}; refine, or adapt"
 
